@@ -1,0 +1,7 @@
+"""The config: its models, its recipes, and reading it from YAML."""
+
+from intentgc.config.loading import ConfigLike, load_config
+from intentgc.config.root import SIDES, Config, relation_name
+from intentgc.config.sources import Kind, Side
+
+__all__ = ["SIDES", "Config", "ConfigLike", "Kind", "Side", "load_config", "relation_name"]

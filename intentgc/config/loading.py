@@ -1,0 +1,132 @@
+"""From a YAML file and `--set` overrides to a checked config."""
+
+import difflib
+import re
+import typing
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import BaseModel, ValidationError
+
+from intentgc.config.root import Config
+from intentgc.errors import InputError
+
+ConfigLike = Config | Mapping[str, Any] | str | Path
+
+_URI = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+:/")
+_SCHEMA = re.compile(r"[A-Za-z_][\w-]*\.[A-Za-z_][\w-]*")
+
+
+def is_uri(place: str) -> bool:
+    return bool(_URI.match(place))
+
+
+def is_schema(place: str) -> bool:
+    """Whether a place reads as `catalog.schema`. A folder so named is written `./catalog.schema`."""
+    return bool(_SCHEMA.fullmatch(place))
+
+
+def load_config(source: ConfigLike, overrides: Sequence[str] = (), output: str | None = None) -> Config:
+    """Read and check a config. `overrides` are `dotted.key=YAML value`.
+
+    Sources are relative to the config file; `output` and `files` to the working directory.
+    """
+    if isinstance(source, Config):
+        values, origin, folder = source.model_dump(mode="json", exclude_unset=True), "the config", Path.cwd()
+    elif isinstance(source, Mapping):
+        values, origin, folder = dict(source), "the config", Path.cwd()
+    else:
+        values, origin, folder = _read_yaml(Path(source)), str(source), Path(source).absolute().parent
+    for override in overrides:
+        values = _overridden(values, override)
+    if output is not None:
+        values["output"] = output
+    try:
+        return _anchored(Config.model_validate(values), folder)
+    except ValidationError as error:
+        problems = [_describe(problem) for problem in error.errors()]
+        raise InputError("\n".join(f"{origin}: {problem}" for problem in problems)) from None
+
+
+def _read_yaml(path: Path) -> dict[str, Any]:
+    try:
+        values = yaml.safe_load(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read the config file {path}: {error.strerror}.") from None
+    except (yaml.YAMLError, ValueError) as error:
+        raise InputError(f"{path} is not valid YAML: {error}") from None
+    if not isinstance(values, dict):
+        raise InputError(f"{path} must hold keys and values, `interactions` among them.")
+    return values
+
+
+def _overridden(values: dict[str, Any], override: str) -> dict[str, Any]:
+    key, equals, text = override.partition("=")
+    if not (key and equals):
+        raise InputError(f'--set takes key=value, not "{override}".')
+    try:
+        value = yaml.safe_load(text)
+    except (yaml.YAMLError, ValueError) as error:
+        raise InputError(f"--set {key}: the value is not valid YAML: {error}") from None
+    # Spark's own keys contain dots.
+    return _with_value(values, key.split(".", 1 if key.startswith("spark.") else -1), value)
+
+
+def _with_value(values: Any, path: list[str], value: Any) -> Any:
+    if not path:
+        return value
+    section = values if isinstance(values, dict) else {}
+    return section | {path[0]: _with_value(section.get(path[0]), path[1:], value)}
+
+
+def _anchored(config: Config, folder: Path) -> Config:
+    """Make every local path absolute, so that it means the same in every process."""
+
+    def absolute(place: str, base: Path) -> str:
+        return place if is_uri(place) else str(base / Path(place).expanduser())
+
+    def anchor(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: anchor(inner) for key, inner in value.items()}
+        if not isinstance(value, BaseModel):
+            return value
+        changes = {name: anchor(getattr(value, name)) for name in value.model_fields_set}
+        if changes.get("path"):
+            changes["path"] = absolute(changes["path"], folder)
+        return value.model_copy(update=changes)
+
+    places = {"files": config.files and absolute(config.files, Path.cwd())}
+    if not is_schema(config.output):
+        places["output"] = absolute(config.output, Path.cwd())
+    return anchor(config).model_copy(update=places)
+
+
+def _describe(problem: Mapping[str, Any]) -> str:
+    location = [str(part) for part in problem["loc"]]
+    key = ".".join(location)
+    if problem["type"] == "extra_forbidden":
+        valid = _keys_under(location[:-1])
+        nearest = difflib.get_close_matches(location[-1], valid, n=1)
+        hint = f'Did you mean "{nearest[0]}"?' if nearest else f"The keys here are: {', '.join(valid)}."
+        return f'unknown key "{key}". {hint}'
+    if problem["type"] == "missing":
+        return f'"{key}" is required.'
+    if problem["type"] == "value_error":
+        return f"{key + ': ' if key else ''}{problem['ctx']['error']}."
+    return f"{key}: {problem['msg']}, not {problem['input']!r}."
+
+
+def _keys_under(location: list[str]) -> list[str]:
+    section: type[BaseModel] = Config
+    parts = iter(location)
+    for part in parts:
+        if part not in section.model_fields:
+            continue
+        annotation = section.model_fields[part].annotation
+        if typing.get_origin(annotation) is dict:
+            next(parts, None)  # a name of the user's choosing
+        options = (annotation, *typing.get_args(annotation))
+        section = next((o for o in options if isinstance(o, type) and issubclass(o, BaseModel)), section)
+    return list(section.model_fields)

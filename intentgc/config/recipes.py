@@ -1,0 +1,28 @@
+"""A recipe is a set of config values, which the user's own keys override."""
+
+from typing import Any
+
+RECIPES: dict[str, dict[str, Any]] = {
+    "default": {},
+    "paper": {
+        "features": {"max_item_ids": 0},
+        "model": {
+            "width": 110,
+            "features": "concat",
+            "history_decay": 0.0,
+            "layers": 2,
+            "activation": "relu",
+            "dense": [800, 300, 100],
+            "start": "random",
+            "embedding_std": 0.4,
+            "dropout": 0.0,
+        },
+        "train": {
+            "loss": "triplet",
+            "negatives": 5,
+            "optimizer": "momentum",
+            "learning_rate": 1e-4,
+            "batch_size": 200,
+        },
+    },
+}

@@ -1,0 +1,70 @@
+"""The whole config."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from intentgc.config.recipes import RECIPES
+from intentgc.config.settings import Evaluate, Features, Model, Recommend, Train, Translate, Validation
+from intentgc.config.sources import Side, Sources
+
+SIDES: tuple[Side, Side] = ("user", "item")
+
+
+class Config(Sources):
+    output: str = Field("intentgc-output", description="Folder, URI or `catalog.schema` for the tables.")
+    files: str | None = Field(
+        None, description="Folder or URI for models and working files; by default `files` under the output."
+    )
+    recipe: Literal["default", "paper"] = Field("default", description="The set of defaults to start from.")
+    seed: int = Field(0, ge=0, lt=2**31, description="Seed of everything random.")
+    relations: list[str] | None = Field(None, description="Relations to keep; all if unset, none if `[]`.")
+    features: Features = Features()
+    validation: Validation = Validation()
+    translate: Translate = Translate()
+    model: Model = Model()
+    train: Train = Train()
+    recommend: Recommend = Recommend()
+    evaluate: Evaluate = Evaluate()
+    spark: dict[str, str | int | float | bool] = Field(
+        {}, description="Spark settings for a session that IntentGC starts, such as `driver.memory: 8g`."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_from_recipe(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        filled = dict(given)
+        for section, defaults in RECIPES.get(str(given.get("recipe")), {}).items():
+            if isinstance(given.get(section, {}), dict):
+                filled[section] = defaults | given.get(section, {})
+        return filled
+
+    @model_validator(mode="after")
+    def _parts_agree(self) -> Self:
+        offered = [relation_name(side, via) for side in SIDES for via in self._offered(side)]
+        for name in self.relations or []:
+            if name not in offered:
+                raise ValueError(f'relations has "{name}", but the sources give only: {", ".join(offered)}')
+        if self.model.start == "identity" and self.model.dense[-1] != self.model.width:
+            raise ValueError("model.start: identity needs the last of model.dense to equal model.width")
+        if self.train.batch_size < self.train.processes:
+            raise ValueError("train.batch_size must be at least train.processes")
+        return self
+
+    def _offered(self, side: Side) -> list[str]:
+        kinds = list(self.fields(side).items())
+        if side == "user":
+            kinds += self.attributes("item").items()
+        names = {name for name, kind in kinds if kind != "number"}
+        return ["item" if side == "user" else "user", *sorted(names)]
+
+    def auxiliaries(self, side: Side) -> list[str]:
+        """What each kept relation of one side runs through, in the order that the model uses."""
+        kept = self.relations
+        return [via for via in self._offered(side) if kept is None or relation_name(side, via) in kept]
+
+
+def relation_name(side: Side, via: str) -> str:
+    return f"{side}-{via}-{side}"

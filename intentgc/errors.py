@@ -1,0 +1,9 @@
+"""Failures that the command line reports without a traceback of its own."""
+
+
+class IntentGCError(Exception):
+    """A run failed for a known reason. Exit status 1."""
+
+
+class InputError(IntentGCError):
+    """The config or the input is at fault. Exit status 2."""

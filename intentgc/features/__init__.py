@@ -1,0 +1,1 @@
+"""Vocabularies and encodings. Fitting and applying are separate steps."""

@@ -1,0 +1,1 @@
+"""Id maps, the heterogeneous graph and its translation."""

@@ -1,0 +1,1 @@
+"""Embeddings and retrieval on executors."""

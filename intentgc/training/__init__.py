@@ -1,0 +1,1 @@
+"""The node store, sampling, the training loop and its launch."""
