@@ -1,0 +1,36 @@
+"""What the rest of the pipeline gets from the user's sources."""
+
+import datetime as dt
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame
+
+# DataFrames that stand in for sources, keyed "interactions", "items", "users" or "links.<name>".
+Frames = Mapping[str, DataFrame]
+
+EVENTS = "user_id string, item_id string, time timestamp, weight double"
+NODES = "side string, node_id string, title string"
+ATTRIBUTES = (
+    "side string, node_id string, field string, position int, value string, number double, time timestamp"
+)
+REJECTS = "source string, row string, reason string"
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Everything that a run dated `date` may learn from. Nothing here depends on partitioning."""
+
+    date: dt.date
+    start_of_date: dt.datetime  # in UTC; every time below is earlier
+    events: DataFrame  # EVENTS: accepted and within the window
+    nodes: DataFrame  # NODES: one row for each id in the items and users sources
+    attributes: DataFrame  # ATTRIBUTES: a row for each word, label, hierarchy level or number
+    rejects: DataFrame  # REJECTS
+    counts: dict[str, int]  # "<source>.read", ".accepted", ".filtered" and ".rejected"
+    cached: tuple[DataFrame, ...] = ()
+
+    def release(self) -> None:
+        """Free what was cached while reading."""
+        for frame in self.cached:
+            frame.unpersist()
