@@ -1,0 +1,28 @@
+"""Dense integer ids for users and items."""
+
+from pyspark.sql import DataFrame, Window
+from pyspark.sql import functions as F
+
+_BUCKETS = 4096
+
+
+def number_nodes(nodes: DataFrame) -> DataFrame:
+    """Add `node`, counting from 0 on each side, to distinct rows of (side, node_id).
+
+    Nodes are ordered by a hash of their id. So the numbers do not depend on partitioning, no
+    single task sorts them all, and a range of numbers is a random sample of the nodes.
+    """
+    bucketed = nodes.withColumn("bucket", F.pmod(F.xxhash64("node_id"), F.lit(_BUCKETS)))
+    before = F.sum("count").over(Window.partitionBy("side").orderBy("bucket")) - F.col("count")
+    starts = bucketed.groupBy("side", "bucket").count().select("side", "bucket", before.alias("start"))
+    place = F.row_number().over(Window.partitionBy("side", "bucket").orderBy("node_id")) - 1
+    return (
+        bucketed.withColumn("place", place)
+        .join(F.broadcast(starts), ["side", "bucket"], "inner")
+        .select(*nodes.columns, (F.col("start") + F.col("place")).cast("int").alias("node"))
+    )
+
+
+def id_map(nodes: DataFrame, side: str, number: str, name: str) -> DataFrame:
+    """One side's map, with the dense id as column `number` and the user's own as column `name`."""
+    return nodes.where(F.col("side") == side).select(F.col("node").alias(number), F.col("node_id").alias(name))

@@ -1,0 +1,112 @@
+"""Files on a local disk or an object store, reachable from Spark and from plain Python alike."""
+
+import json
+import os
+import re
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import fs
+
+from intentgc.config.loading import is_uri
+from intentgc.errors import InputError
+
+
+@dataclass(frozen=True)
+class Place:
+    """An absolute path or a URI. It holds no connection, so it can be sent to executors."""
+
+    location: str
+
+    def __truediv__(self, name: str) -> "Place":
+        return Place(f"{self.location.rstrip('/')}/{name}")
+
+    def __str__(self) -> str:
+        return self.location
+
+    @property
+    def local_path(self) -> Path | None:
+        if self.location.startswith("dbfs:/"):
+            rest = self.location.removeprefix("dbfs:")
+            return Path(rest if rest.startswith("/Volumes/") else f"/dbfs{rest}")
+        if self.location.startswith("file:"):
+            return Path("/", self.location.removeprefix("file:").lstrip("/"))
+        return None if is_uri(self.location) else Path(self.location)
+
+    @property
+    def on_plain_disk(self) -> bool:
+        """Whether this is an ordinary file system, and not an object store or a Databricks mount of one."""
+        path = self.local_path
+        return path is not None and not str(path).startswith(("/Volumes/", "/dbfs/"))
+
+    @property
+    def for_spark(self) -> str:
+        if self.location.startswith("/dbfs/"):
+            return f"dbfs:{self.location.removeprefix('/dbfs')}"
+        # Without a scheme, a cluster would look on its default file system.
+        return f"file:{self.local_path}" if self.on_plain_disk else self.location
+
+    @property
+    def as_spark_pattern(self) -> str:
+        """For Spark's file readers, which take brackets and braces in a path for a glob."""
+        return re.sub(r"([\[\]{}*?\\])", r"\\\1", self.for_spark)
+
+    def resolve(self) -> tuple[fs.FileSystem, str]:
+        if path := self.local_path:
+            return fs.LocalFileSystem(), str(path)
+        try:
+            return fs.FileSystem.from_uri(re.sub(r"^s3[an]:", "s3:", self.location))
+        except pa.ArrowInvalid as error:
+            raise InputError(f"Cannot keep files at {self} ({error}). Set `files` to another place.") from None
+
+    def exists(self) -> bool:
+        system, path = self.resolve()
+        return system.get_file_info(path).type != fs.FileType.NotFound
+
+    def names(self) -> list[str]:
+        """What a folder holds, hidden and half-written files aside; nothing if there is no such folder."""
+        system, path = self.resolve()
+        found = system.get_file_info(fs.FileSelector(path, allow_not_found=True))
+        return sorted(info.base_name for info in found if not info.base_name.startswith((".", "_")))
+
+    def read(self) -> bytes:
+        system, path = self.resolve()
+        with system.open_input_stream(path, compression=None) as stream:
+            return stream.read()
+
+    def write(self, content: bytes | memoryview) -> None:
+        """Write the whole file, or leave the old one."""
+        path = self.local_path
+        if path is None:
+            system, key = self.resolve()
+            with system.open_output_stream(key, compression=None) as stream:  # objects appear on close
+                stream.write(content)
+            return
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+        try:
+            with partial.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def read_json(self) -> Any:
+        return json.loads(self.read())
+
+    def write_json(self, value: Any) -> None:
+        self.write(json.dumps(value, indent=1, default=str).encode())
+
+    def remove(self) -> None:
+        """Remove a file, or a folder with all that it holds, if it is there."""
+        system, path = self.resolve()
+        kind = system.get_file_info(path).type
+        if kind == fs.FileType.Directory:
+            system.delete_dir(path)
+        elif kind == fs.FileType.File:
+            system.delete_file(path)

@@ -1,0 +1,13 @@
+"""The version of everything that IntentGC stores."""
+
+from intentgc.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def require_readable(version: int, what: str) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{what} has format version {version}, and this IntentGC reads up to {FORMAT_VERSION}. "
+            "Upgrade IntentGC."
+        )

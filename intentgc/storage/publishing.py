@@ -1,0 +1,115 @@
+"""The `runs` table, whose `publish` rows decide which run readers see."""
+
+import datetime as dt
+import json
+import logging
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from intentgc.config import Config
+from intentgc.errors import InputError, IntentGCError
+from intentgc.storage.records import STAGES, RecordKey, Records, StageRecord
+from intentgc.storage.run import Run
+from intentgc.storage.schema import RESULTS, RUNS, Table
+from intentgc.storage.tables import Tables
+
+log = logging.getLogger(__name__)
+
+
+class Publication(NamedTuple):
+    date: dt.date
+    run_id: str
+
+
+def publications(tables: Tables) -> list[Publication]:
+    """The published run of each date, latest date first.
+
+    Of the attempts at one date, the one that started last wins, whichever finished last.
+    """
+    if not tables.exists(RUNS):
+        return []
+    rows = tables.read(RUNS).where(F.col("stage") == "publish").select("run_date", "run_id", "status").collect()
+    ended = {row.run_id for row in rows if row.status != "published"}
+    winners = dict(sorted((row.run_date, row.run_id) for row in rows))
+    return sorted((Publication(*winner) for winner in winners.items() if winner[1] not in ended), reverse=True)
+
+
+def published(tables: Tables, date: dt.date | None) -> Publication:
+    """The published run of a date, or of the latest date."""
+    found = publications(tables)
+    for publication in found:
+        if date in (None, publication.date):
+            return publication
+    dates = f" Its latest dates are: {', '.join(str(p.date) for p in found[:5])}." if found else ""
+    raise InputError(f"{tables.output} has no published run{f' for {date}' if date else ''}.{dates}")
+
+
+def open_published(spark: SparkSession, config: Config, date: dt.date | None) -> Run:
+    """A published run, with the settings that made it. `config` says only where it is."""
+    publication = published(Tables(spark, config.output), date)
+    stages = stages_of(Records(config), publication)
+    if "infer" not in stages:
+        raise InputError(f"The files of run {publication.run_id} are not in {Records(config).root} (files).")
+    stored = Config.model_validate(stages["infer"].config | {"output": config.output, "files": config.files})
+    run = Run(spark, stored, publication.date, run_id=publication.run_id)
+    run.stages = stages
+    return run
+
+
+def stages_of(records: Records, publication: Publication) -> dict[str, StageRecord]:
+    present = set(records.keys())
+    keys = (RecordKey(publication.run_id, publication.date, stage) for stage in STAGES)
+    return {key.stage: records.read(key) for key in keys if key in present}
+
+
+def read_published(spark: SparkSession, config: Config, table: Table, date: dt.date | None) -> DataFrame:
+    tables = Tables(spark, config.output)
+    if table is RUNS and tables.exists(RUNS):
+        return tables.read(RUNS).where(F.col("run_date") == date if date else F.lit(True))
+    try:
+        publication = published(tables, date)
+    except InputError:
+        # These tables are whole once their stage is, and people look at them before they train.
+        record = next(Records(config).find(table.stage, date), None)
+        if table.stage not in ("prepare", "translate") or record is None or record.run_date is None:
+            raise
+        log.warning("No run is published, so this is %s from the latest %s", table.name, table.stage)
+        publication = Publication(record.run_date, record.run_id)
+    return tables.read_run(table, *publication)
+
+
+def publish(run: Run) -> None:
+    """Commit a run whose tables are all written, then remove the rows that it supersedes."""
+    for record in run.stages.values():
+        run.records.write(record)
+    commit = run.new_record("publish", "published")
+    commit.finished_at = dt.datetime.now(dt.UTC)
+    append_records(run.tables, [*run.stages.values(), commit])
+    run.stages["publish"] = commit
+
+    attempts = {key.run_id for key in run.records.keys() if key.date == run.date}  # noqa: SIM118
+    # An attempt that died in its first stage left a folder, but no record to tell its date.
+    attempts |= set(run.records.run_ids()) - {key.run_id for key in run.records.keys()}  # noqa: SIM118
+    if attempts == {run.id}:
+        return
+    winner = next((p.run_id for p in publications(run.tables) if p.date == run.date), run.id)
+    for table in RESULTS:
+        run.tables.delete(table, (F.col("run_date") == run.date) & (F.col("run_id") < winner))
+    if winner != run.id:
+        raise IntentGCError(f"Run {winner} started later and is already published for {run.date}, so it stays.")
+
+
+def append_records(tables: Tables, records: Sequence[StageRecord]) -> None:
+    """Add one run's records in a single commit."""
+    rows = [record.model_dump(mode="json") | {"config": json.dumps(record.config)} for record in records]
+    schema = ", ".join(f"{name} {kind}" for name, kind in RUNS.columns.items())
+    # A literal needs no Python worker.
+    frame = tables.spark.range(0, 1, 1, 1).select(
+        F.inline(F.from_json(F.lit(json.dumps(rows)), f"array<struct<{schema}>>"))
+    )
+    date = records[-1].run_date
+    assert date is not None
+    tables.write(RUNS, frame, date, records[-1].run_id)

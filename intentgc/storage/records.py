@@ -1,0 +1,140 @@
+"""Records of finished stages, which let a later process find their files and reuse them."""
+
+import datetime as dt
+import hashlib
+import json
+import secrets
+from collections.abc import Iterator
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+from pydantic import BaseModel
+
+from intentgc.config import Config
+from intentgc.config.loading import is_schema
+from intentgc.config.sources import Sources
+from intentgc.errors import InputError
+from intentgc.storage.files import Place
+from intentgc.storage.formats import FORMAT_VERSION, require_readable
+
+STAGES = ("prepare", "translate", "train", "infer")
+_ID_TIME = "%Y%m%dT%H%M%S%f"
+
+# The settings that decide a stage's result, beyond those of the stages before it.
+_SETTINGS: dict[str, dict[str, Any]] = {
+    "prepare": dict.fromkeys([*Sources.model_fields, "features"], True) | {"validation": {"split", "share"}},
+    "translate": {"relations": True, "translate": {"neighbors", "max_degree", "similarity"}},
+    "train": dict.fromkeys(["seed", "validation", "model", "train"], True) | {"recommend": {"exclude_seen"}},
+    "infer": {"recommend": True, "evaluate": True},
+}
+_WITHOUT_EFFECT = {"train": {"place", "device", "threads", "checkpoint_seconds"}}
+
+
+class StageRecord(BaseModel):
+    format_version: int = FORMAT_VERSION
+    stage: str
+    status: str = "done"  # done, reused or failed; for the stage "publish", published or withdrawn
+    run_id: str
+    run_date: dt.date | None = None
+    origin: str  # the run whose folder holds the stage's files
+    fingerprint: str = ""  # of the settings and inputs
+    upstream: str = ""  # the fingerprint of the stage before
+    config: dict[str, Any]
+    counts: dict[str, int] = {}
+    timings: dict[str, float] = {}
+    figures: dict[str, float] = {}
+    finished_at: dt.datetime | None = None
+    error: str | None = None
+
+
+class RecordKey(NamedTuple):
+    run_id: str
+    date: dt.date
+    stage: str
+
+
+class Records:
+    """The folder of working files: one folder a run, and a record for each of its finished stages."""
+
+    def __init__(self, config: Config) -> None:
+        if config.files is None and is_schema(config.output):
+            raise InputError(
+                f"The output {config.output} is read as catalog.schema, so `files` must name a folder for models. "
+                f"For an output folder of that name, write ./{config.output}."
+            )
+        self.root = Place(config.files) if config.files else Place(config.output) / "files"
+
+    def folder(self, run_id: str) -> Place:
+        return self.root / run_id
+
+    def files_of(self, record: StageRecord) -> Place:
+        return self.folder(record.origin) / record.stage
+
+    def checkpoint(self, fingerprint: str) -> Place:
+        """Shared by every attempt at the same training, since they all pass through the same states."""
+        return self.root / "checkpoints" / f"{fingerprint}.safetensors"
+
+    def keys(self) -> list[RecordKey]:
+        """Newest first."""
+        parts = (name.removesuffix(".json").split("_") for name in (self.root / "records").names())
+        return sorted((RecordKey(i, dt.date.fromisoformat(d), s) for i, d, s in parts), reverse=True)
+
+    def run_ids(self) -> list[str]:
+        """Every run that left files or records, oldest first."""
+        folders = {name for name in self.root.names() if _started(name)}
+        return sorted(folders | {key.run_id for key in self.keys()})
+
+    def find(self, stage: str, date: dt.date | None) -> Iterator[StageRecord]:
+        """Newest first."""
+        return (self.read(key) for key in self.keys() if key.stage == stage and date in (None, key.date))
+
+    def read(self, key: RecordKey) -> StageRecord:
+        values = self._place(key).read_json()
+        require_readable(values["format_version"], f"The record {self._place(key)}")
+        return StageRecord.model_validate(values)
+
+    def write(self, record: StageRecord) -> None:
+        assert record.run_date is not None
+        self._place(RecordKey(record.run_id, record.run_date, record.stage)).write_json(record.model_dump())
+
+    def remove(self, key: RecordKey) -> None:
+        self._place(key).remove()
+
+    def new_run_id(self) -> str:
+        """An id that sorts after every earlier one, even if this machine's clock is behind."""
+        moments = [dt.datetime.now(dt.UTC)]
+        moments += [started + dt.timedelta(microseconds=1) for i in self.run_ids()[-1:] if (started := _started(i))]
+        return f"{max(moments).strftime(_ID_TIME)}-{secrets.token_hex(3)}"
+
+    def _place(self, key: RecordKey) -> Place:
+        return self.root / "records" / f"{key.run_id}_{key.date.isoformat()}_{key.stage}.json"
+
+
+def _started(run_id: str) -> dt.datetime | None:
+    try:
+        return dt.datetime.strptime(run_id.partition("-")[0], _ID_TIME).replace(tzinfo=dt.UTC)
+    except ValueError:
+        return None
+
+
+def settings_of(stage: str, config: Config) -> dict[str, Any]:
+    """The settings that decide a stage's result, under dotted keys."""
+    return _flat(config.model_dump(mode="json", include=_SETTINGS[stage], exclude=_WITHOUT_EFFECT))
+
+
+def changed_settings(record: StageRecord, config: Config) -> list[str]:
+    """The keys in which a config differs from the one that a stage ran with."""
+    then, now = settings_of(record.stage, Config.model_validate(record.config)), settings_of(record.stage, config)
+    return sorted(key for key in then.keys() | now.keys() if then.get(key) != now.get(key))
+
+
+def fingerprint(stage: str, config: Config, *inputs: object) -> str:
+    described = [version("intentgc"), stage, settings_of(stage, config), *inputs]
+    return hashlib.sha256(json.dumps(described, sort_keys=True, default=str).encode()).hexdigest()[:24]
+
+
+def _flat(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in values.items():
+        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat

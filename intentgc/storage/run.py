@@ -1,0 +1,140 @@
+"""One attempt at one or more stages. It writes only under its own id, so attempts cannot mix."""
+
+import datetime as dt
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pyspark.sql import DataFrame, SparkSession
+
+from intentgc.config import Config
+from intentgc.errors import InputError
+from intentgc.sources.inputs import Frames
+from intentgc.storage.files import Place
+from intentgc.storage.records import STAGES, Records, StageRecord, changed_settings, fingerprint
+from intentgc.storage.schema import Table
+from intentgc.storage.tables import Tables
+
+log = logging.getLogger(__name__)
+
+
+class Run:
+    def __init__(
+        self,
+        spark: SparkSession,
+        config: Config,
+        date: dt.date | None = None,
+        frames: Frames | None = None,
+        run_id: str | None = None,
+    ) -> None:
+        self.spark = spark
+        self.config = config
+        self.frames = frames
+        self.requested_date = date
+        self.tables = Tables(spark, config.output)
+        self.records = Records(config)
+        self.id = run_id or self.records.new_run_id()
+        self.stages: dict[str, StageRecord] = {}
+        self._saved: dict[tuple[str, str], DataFrame] = {}
+
+    @property
+    def date(self) -> dt.date:
+        date = self.stages["prepare"].run_date
+        assert date is not None, "prepare settles the date"
+        return date
+
+    @property
+    def folder(self) -> Place:
+        return self.records.folder(self.id)
+
+    def files(self, stage: str) -> Place:
+        return self.records.files_of(self.stages[stage])
+
+    def write(self, table: Table, frame: DataFrame) -> None:
+        self.tables.write(table, frame, self.date, self.id)
+
+    def read(self, table: Table) -> DataFrame:
+        return self.tables.read_run(table, self.date, self.id)
+
+    def save(self, stage: str, name: str, frame: DataFrame, *partition_by: str) -> DataFrame:
+        """Keep a frame among a stage's files, and return it as read from there."""
+        assert self.stages[stage].origin == self.id, "another run's files never change"
+        place = self.files(stage) / name
+        frame.write.partitionBy(*partition_by).parquet(place.for_spark)
+        self._saved[stage, name] = self.spark.read.schema(frame.schema).parquet(place.as_spark_pattern)
+        return self._saved[stage, name]
+
+    def load(self, stage: str, name: str, schema: str | None = None) -> DataFrame:
+        """A saved frame. One that is partitioned and may be empty needs its `schema`."""
+        if (stage, name) not in self._saved:
+            reader = self.spark.read.schema(schema) if schema else self.spark.read
+            self._saved[stage, name] = reader.parquet((self.files(stage) / name).as_spark_pattern)
+        return self._saved[stage, name]
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[StageRecord]:
+        """Time a stage, and record it once it has finished."""
+        record = self.stages[name] = self.new_record(name, "failed")
+        started = time.monotonic()
+        log.info("%s: started", name)
+        try:
+            yield record
+        except Exception as error:
+            record.error = f"{type(error).__name__}: {error}"[:4000]
+            raise
+        finally:
+            record.timings[name] = round(time.monotonic() - started, 2)
+            record.finished_at = dt.datetime.now(dt.UTC)
+        record.status = "done" if record.origin == self.id else "reused"
+        self.records.write(record)
+        log.info("%s: %s in %.1f s", name, record.status, record.timings[name])
+
+    @contextmanager
+    def timed(self, stage: str, step: str) -> Iterator[None]:
+        started = time.monotonic()
+        yield
+        self.stages[stage].timings[f"{stage}.{step}"] = round(time.monotonic() - started, 2)
+
+    def new_record(self, stage: str, status: str) -> StageRecord:
+        prepared = self.stages.get("prepare")
+        return StageRecord(
+            stage=stage,
+            status=status,
+            run_id=self.id,
+            run_date=prepared.run_date if prepared else self.requested_date,
+            origin=self.id,
+            config=self.config.model_dump(mode="json", exclude={"spark"}),  # which may hold credentials
+        )
+
+    def reuse(self, record: StageRecord, *inputs: object) -> bool:
+        """Take over the files of an earlier attempt that had the same settings and inputs, if there is one."""
+        record.fingerprint = fingerprint(record.stage, self.config, self.date, self._before(record.stage), *inputs)
+        for earlier in self.records.find(record.stage, self.date):
+            if earlier.fingerprint == record.fingerprint and self.records.files_of(earlier).exists():
+                record.origin, record.upstream = earlier.origin, earlier.upstream
+                record.counts, record.figures = earlier.counts | record.counts, earlier.figures
+                return True
+        record.upstream = self._before(record.stage)
+        return False
+
+    def adopt(self, stage: str) -> None:
+        """Build on the latest finished attempt at a stage, which must fit this run's config."""
+        date = self.requested_date if stage == "prepare" else self.date
+        changed: list[str] = []
+        for record in self.records.find(stage, date):
+            if record.upstream != self._before(stage) or not self.records.files_of(record).exists():
+                continue
+            differences = changed_settings(record, self.config)
+            if not differences:
+                self.stages[stage] = record.model_copy(update={"run_id": self.id, "status": "reused"})
+                return
+            changed = changed or differences
+        when = f" for {date}" if date else ""
+        why = f" with these settings; the latest differs in {', '.join(changed)}" if changed else ""
+        raise InputError(f"{self.config.output} has no finished {stage}{when}{why}. Run `intentgc {stage}` first.")
+
+    def _before(self, stage: str) -> str:
+        """The fingerprint of the stage that this one builds on."""
+        earlier = [self.stages[name] for name in STAGES[: STAGES.index(stage)] if name in self.stages]
+        return earlier[-1].fingerprint if earlier else ""

@@ -1,0 +1,99 @@
+"""The Delta tables that users read."""
+
+from dataclasses import dataclass
+
+from intentgc.errors import InputError
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    stage: str  # the stage that writes it
+    columns: dict[str, str]  # besides run_date and run_id
+    order: tuple[str, ...]  # of an export
+
+
+def _table(name: str, stage: str, order: str, /, **columns: str) -> Table:
+    return Table(name, stage, columns, tuple(order.split()))
+
+
+INTERACTIONS = _table(
+    "interactions", "prepare", "user_id time item_id", user_id="string", item_id="string", time="timestamp"
+)
+REJECTS = _table("rejects", "prepare", "source reason row", source="string", row="string", reason="string")
+NEIGHBORS = _table(
+    "neighbors",
+    "translate",
+    "relation node_id rank",
+    relation="string",
+    node_id="string",
+    neighbor_id="string",
+    rank="int",
+    weight="double",
+)
+USER_EMBEDDINGS = _table("user_embeddings", "infer", "user_id", user_id="string", embedding="array<float>")
+ITEM_EMBEDDINGS = _table("item_embeddings", "infer", "item_id", item_id="string", embedding="array<float>")
+RECOMMENDATIONS = _table(
+    "recommendations",
+    "infer",
+    "user_id rank",
+    user_id="string",
+    rank="int",
+    item_id="string",
+    score="float",
+    source="string",
+)
+SIMILAR_ITEMS = _table(
+    "similar_items",
+    "infer",
+    "item_id rank",
+    item_id="string",
+    rank="int",
+    similar_item_id="string",
+    score="float",
+)
+SIMILAR_USERS = _table(
+    "similar_users",
+    "infer",
+    "user_id rank",
+    user_id="string",
+    rank="int",
+    similar_user_id="string",
+    score="float",
+)
+METRICS = _table(
+    "metrics", "infer", "split model metric", split="string", model="string", metric="string", value="double"
+)
+RUNS = _table(
+    "runs",
+    "publish",
+    "finished_at",
+    stage="string",
+    status="string",
+    config="string",
+    counts="map<string,bigint>",
+    timings="map<string,double>",
+    figures="map<string,double>",
+    origin="string",
+    finished_at="timestamp",
+    error="string",
+)
+
+RESULTS = (
+    INTERACTIONS,
+    REJECTS,
+    NEIGHBORS,
+    USER_EMBEDDINGS,
+    ITEM_EMBEDDINGS,
+    RECOMMENDATIONS,
+    SIMILAR_ITEMS,
+    SIMILAR_USERS,
+    METRICS,
+)
+
+
+def table_named(name: str) -> Table:
+    tables = {table.name: table for table in (*RESULTS, RUNS)}
+    if name not in tables:
+        raise InputError(f'There is no table "{name}". The tables are: {", ".join(tables)}.')
+    return tables[name]

@@ -1,0 +1,127 @@
+"""Delta tables in a folder or in a catalog schema, behind one interface."""
+
+import datetime as dt
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+
+from delta.exceptions import DeltaConcurrentModificationException
+from delta.tables import DeltaTable
+from filelock import FileLock
+from pyspark.errors import AnalysisException
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from intentgc.config.loading import is_schema
+from intentgc.errors import InputError
+from intentgc.storage.files import Place
+from intentgc.storage.formats import FORMAT_VERSION, require_readable
+from intentgc.storage.schema import RUNS, Table
+
+# Kept in the schema of run_id, where it is written with the first commit and costs no second one.
+_VERSION_KEY = "intentgc.format_version"
+_ATTEMPTS = 5
+
+
+class Tables:
+    def __init__(self, spark: SparkSession, output: str) -> None:
+        self.spark = spark
+        self.output = output
+        self._in_catalog = is_schema(output)
+
+    def exists(self, table: Table) -> bool:
+        if self._in_catalog:
+            return self.spark.catalog.tableExists(self._name(table))
+        return DeltaTable.isDeltaTable(self.spark, self._place(table).for_spark)
+
+    def read(self, table: Table) -> DataFrame:
+        """All rows, of published and unpublished runs."""
+        if self._in_catalog:
+            frame = self.spark.table(self._name(table))
+        else:
+            frame = self.spark.read.format("delta").load(self._place(table).for_spark)
+        version = frame.schema["run_id"].metadata.get(_VERSION_KEY) if "run_id" in frame.columns else None
+        if version is None:
+            raise InputError(f"{self.output} has a table {table.name} that IntentGC did not write.")
+        require_readable(version, f"The table {table.name} in {self.output}")
+        return frame
+
+    def read_run(self, table: Table, date: dt.date, run_id: str) -> DataFrame:
+        return self.read(table).where((F.col("run_date") == date) & (F.col("run_id") == run_id))
+
+    def write(self, table: Table, frame: DataFrame, date: dt.date, run_id: str, replace: bool = False) -> None:
+        """Add rows to a run, or atomically replace the rows that it has."""
+        if self.exists(table):
+            self.read(table)  # refuses a foreign table, or a newer format
+        rows = frame.select(
+            *(F.col(name).cast(kind).alias(name) for name, kind in table.columns.items()),
+            F.lit(date).alias("run_date"),
+            F.lit(run_id).alias("run_id", metadata={_VERSION_KEY: FORMAT_VERSION}),
+        )
+        writer = rows.write.format("delta").mode("overwrite" if replace else "append")
+        if table is not RUNS:
+            writer = writer.partitionBy("run_date", "run_id")
+        if replace:
+            quoted = run_id.replace("\\", "\\\\").replace("'", "\\'")
+            writer = writer.option("replaceWhere", f"run_date = '{date.isoformat()}' AND run_id = '{quoted}'")
+        if self._in_catalog:
+            self._commit(table, lambda: writer.saveAsTable(self._name(table)))
+        else:
+            self._commit(table, lambda: writer.save(self._place(table).for_spark))
+
+    def delete(self, table: Table, condition: Column) -> None:
+        if self.exists(table):
+            self.read(table)
+            self._commit(table, lambda: self._delta(table).delete(condition))
+
+    def vacuum(self, table: Table) -> None:
+        """Free the files of rows deleted longer ago than the table's retention."""
+        if self.exists(table):
+            self._delta(table).vacuum()
+
+    def require_writable(self) -> None:
+        if self._in_catalog:
+            try:
+                found = self.spark.catalog.databaseExists(self._schema())
+            except AnalysisException:
+                found = False
+            if not found:
+                raise InputError(
+                    f"There is no schema {self.output} (output). Create it, or write ./{self.output} for a folder."
+                )
+        elif folder := Place(self.output).local_path:
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+            except (FileExistsError, NotADirectoryError, PermissionError) as error:
+                raise InputError(f"Cannot make the folder {folder} (output): {error.strerror}.") from None
+
+    def _commit(self, table: Table, action: Callable[[], None]) -> None:
+        for attempt in range(1, _ATTEMPTS + 1):
+            try:
+                with self._lock(table):
+                    return action()
+            except DeltaConcurrentModificationException:
+                if attempt == _ATTEMPTS:
+                    raise
+                time.sleep(attempt)
+
+    def _lock(self, table: Table) -> AbstractContextManager[object]:
+        """A local disk gives Delta no atomic commit. The system frees this lock when its holder dies."""
+        folder = Place(self.output)
+        if self._in_catalog or not folder.on_plain_disk:
+            return nullcontext()
+        return FileLock(f"{folder.local_path}/.{table.name}.lock")
+
+    def _delta(self, table: Table) -> DeltaTable:
+        if self._in_catalog:
+            return DeltaTable.forName(self.spark, self._name(table))
+        return DeltaTable.forPath(self.spark, self._place(table).for_spark)
+
+    def _place(self, table: Table) -> Place:
+        return Place(self.output) / table.name
+
+    def _schema(self) -> str:
+        return ".".join(f"`{part}`" for part in self.output.split("."))
+
+    def _name(self, table: Table) -> str:
+        return f"{self._schema()}.`{table.name}`"

@@ -1,0 +1,142 @@
+import math
+from collections import Counter, defaultdict
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pyspark.sql import functions as F
+
+from intentgc.config.settings import Translate
+from intentgc.errors import InputError
+from intentgc.graph.kernel import Postings, top_neighbors
+from intentgc.graph.translation import auxiliary_degrees, auxiliary_id, closest_neighbors, measure
+from intentgc.graph.workload import Workload, plan_blocks, require_affordable
+from intentgc.ragged import Ragged
+
+
+def brute_force(edges, node_count, settings):
+    """Every pair's similarity, from (node, auxiliary) edges."""
+    members = defaultdict(set)
+    for node, auxiliary in edges:
+        members[auxiliary].add(node)
+    similarity = defaultdict(Counter)
+    for group in (group for group in members.values() if len(group) < settings.max_degree):
+        strength = 1 if settings.similarity == "count" else math.log1p(node_count / len(group)) ** 2
+        for node in group:
+            similarity[node].update(dict.fromkeys(group, strength))
+    norm = {n: 1 if settings.similarity == "count" else math.sqrt(row[n]) for n, row in similarity.items()}
+    pairs = {n: {m: w / norm[n] / norm[m] for m, w in row.items() if m != n} for n, row in similarity.items()}
+    return {node: row for node, row in pairs.items() if row}
+
+
+def assert_closest(found, similarity, keep):
+    assert found.keys() == similarity.keys()
+    for node, (neighbors, weights) in found.items():
+        assert len(set(neighbors)) == len(neighbors)
+        assert weights == pytest.approx(sorted(similarity[node].values(), reverse=True)[:keep], rel=2e-6)
+        assert weights == pytest.approx([similarity[node][other] for other in neighbors], rel=2e-6)
+
+
+def by_kernel(groups, node_count, keep, cuts=()):
+    found = {}
+    for first, end in zip((0, *cuts), (*cuts, node_count), strict=True):
+        touched = [sorted(group) for group in groups if any(first <= node < end for node in group)]
+        if touched:
+            members = Ragged.from_lengths(np.array([len(g) for g in touched]), np.concatenate(touched))
+            block = top_neighbors(Postings(members, np.ones(len(touched)), None), first, end, node_count, keep)
+            weights = Ragged.from_lengths(block.neighbors.lengths, block.weights)
+            for row, node in enumerate(block.nodes):
+                found[node] = (block.neighbors[row].tolist(), weights[row].tolist())
+    return found
+
+
+def edge_frame(spark, relations, partitions):
+    rows = [(relation, int(node), str(aux)) for relation, edges in enumerate(relations) for node, aux in edges]
+    frame = spark.createDataFrame(rows, "relation int, src int, value string").repartition(partitions)
+    return frame.select("relation", "src", auxiliary_id(F.col("relation"), F.col("value")).alias("dst")).distinct()
+
+
+def by_spark(spark, relations, node_count, settings, partitions=1, blocks=1):
+    edges = edge_frame(spark, relations, partitions)
+    plan = dict.fromkeys(range(len(relations)), blocks)
+    lists = closest_neighbors(edges, auxiliary_degrees(edges), [node_count] * len(relations), plan, settings)
+    found = [{} for _ in relations]
+    for row in lists.collect():
+        assert row.node not in found[row.relation]
+        found[row.relation][row.node] = (row.neighbors, row.weights)
+    return found
+
+
+@given(
+    groups=st.lists(st.sets(st.integers(0, 69), min_size=2, max_size=30), min_size=1, max_size=25),
+    keep=st.integers(1, 12),
+    cuts=st.sets(st.integers(1, 69), max_size=5),
+)
+def test_the_kernel_equals_brute_force_whatever_the_blocks(groups, keep, cuts):
+    edges = [(node, auxiliary) for auxiliary, group in enumerate(groups) for node in group]
+
+    whole = by_kernel(groups, 70, keep)
+
+    assert_closest(whole, brute_force(edges, 70, Translate()), keep)
+    assert all(weight == int(weight) for _, weights in whole.values() for weight in weights)
+    assert by_kernel(groups, 70, keep, sorted(cuts)) == whole
+
+
+@pytest.mark.parametrize("similarity", ["count", "cosine"])
+def test_random_graphs_equal_brute_force_under_any_partitioning(spark, similarity):
+    random = np.random.default_rng(1)
+    relations = [
+        list(zip(random.integers(150, size=size), random.zipf(1.3, size) % values, strict=True))
+        for size, values in [(1500, 200), (150, 12), (30, 100)]
+    ]
+    settings = Translate(max_degree=40, similarity=similarity)
+
+    found = by_spark(spark, relations, 150, settings)
+
+    for edges, lists in zip(relations, found, strict=True):
+        assert_closest(lists, brute_force(edges, 150, settings), 10)
+    assert by_spark(spark, relations, 150, settings, partitions=5, blocks=7) == found
+
+
+def test_an_auxiliary_node_is_dropped_when_its_distinct_degree_reaches_the_cap(spark):
+    under = [(0, "a"), (1, "a"), (2, "a"), (2, "a"), (2, "a")]
+    at = [(3, "b"), (4, "b"), (5, "b"), (6, "b")]
+    same_value_elsewhere = [(3, "b"), (0, "b")]
+
+    first, second = by_spark(spark, [under + at, same_value_elsewhere], 7, Translate(max_degree=4))
+    workload = measure(auxiliary_degrees(edge_frame(spark, [under + at], 2)), 4)[0]
+
+    assert {node: sorted(lists[0]) for node, lists in first.items()} == {0: [1, 2], 1: [0, 2], 2: [0, 1]}
+    assert second == {0: ([3], [1.0]), 3: ([0], [1.0])}
+    assert (workload.pairs, workload.edges, workload.hubs, workload.hub_edges) == (6, 3, 1, 4)
+
+
+def test_a_brand_does_not_point_at_the_same_ten_members():
+    found = by_kernel([set(range(1000))], 1000, 10)
+
+    chosen = Counter(neighbor for neighbors, _ in found.values() for neighbor in neighbors)
+
+    assert len(chosen) > 300
+    assert max(chosen.values()) < 40
+
+
+def test_too_much_work_is_refused_with_the_largest_cap_that_fits():
+    workload = Workload(degrees=np.array([10, 100, 1000]), counts=np.array([5, 2, 1]))
+
+    require_affordable([workload], 1_019_250)
+    with pytest.raises(InputError, match=r"1,019,250 pairs.*max_degree: 1000 would fit"):
+        require_affordable([workload], 1_019_249)
+    with pytest.raises(InputError, match="max_degree: 100 would fit"):
+        require_affordable([workload], 20_000)
+
+
+def test_blocks_follow_the_memory_budget():
+    workload = Workload(degrees=np.array([3]), counts=np.array([1_000_000]))
+
+    def blocks(megabytes):
+        return plan_blocks({0: workload}, [100_000], 10, megabytes * 2**20, cores=1)[0]
+
+    assert blocks(1000) == 1
+    assert 1 < blocks(100) < blocks(10)
+    assert workload.members_sent_to_a_block(blocks(10)) * 48 < 10 * 2**20
