@@ -1,0 +1,123 @@
+"""Metrics from exact ranks. Each function gives rows of (model, metric, value)."""
+
+import math
+
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+
+POPULARITY = "popularity"
+RARE_BELOW = 5  # events of a rare item or a light user
+_MRR_SCALE = 100
+
+
+def all_metrics(ranked: DataFrame, k: int, catalogue_size: int) -> dict[tuple[str, str], float]:
+    """By (model, metric), from the rows of `ranking.rank_items`."""
+    pairs = pairs_of(ranked)
+    rows = list_metrics(pairs, k).union(pair_metrics(pairs)).union(auc(pairs))
+    rows = rows.union(coverage(ranked, k, catalogue_size))
+    return {(row.model, row.metric): row.value for row in rows.collect() if row.value is not None}
+
+
+def pairs_of(ranked: DataFrame) -> DataFrame:
+    """A row for each model and held-out pair. An item outside the catalogue has no rank, and counts as a miss."""
+    place = F.explode(F.sequence(F.lit(0), F.size("ranks") + F.col("unknown") - 1)).alias("place")
+    columns = {"rank": "ranks", "score": "scores", "uniform": "uniform", "category": "category"}
+    return ranked.select("*", place).select(
+        "model",
+        "node",
+        "activity",
+        F.coalesce(F.get("events", "place"), F.lit(0)).alias("events"),
+        *(F.get(array, "place").alias(name) for name, array in columns.items()),
+    )
+
+
+def list_metrics(pairs: DataFrame, k: int) -> DataFrame:
+    """Recall, NDCG and hit rate at k, as means over users: overall, and as `metric/segment`.
+
+    An item segment keeps the full ranking, and counts only the held-out items in the segment.
+    """
+    events, activity = F.col("events"), F.col("activity")
+    segments = {
+        "": F.lit(True),
+        "/new_items": events == 0,
+        "/rare_items": events < RARE_BELOW,
+        "/popular_items": events >= RARE_BELOW,
+        "/light_users": activity < RARE_BELOW,
+        "/heavy_users": activity >= RARE_BELOW,
+    }
+    member_of = F.array_compact(F.array(*(F.when(test, F.lit(name)) for name, test in segments.items())))
+    hit = F.col("rank") <= k
+    ideal = F.lit([sum(1 / math.log2(place + 2) for place in range(n)) for n in range(k + 1)][1:])
+    wanted = F.count("*")
+    by_user = (
+        pairs.withColumn("segment", F.explode(member_of))
+        .groupBy("model", "segment", "node")
+        .agg(
+            (F.count_if(hit) / wanted).alias("recall"),
+            (F.count_if(hit) > 0).cast("double").alias("hit_rate"),
+            (
+                F.sum(F.when(hit, 1 / F.log2(F.col("rank") + 1)).otherwise(0.0))
+                / ideal[F.least(wanted, F.lit(k)).cast("int") - 1]
+            ).alias("ndcg"),
+        )
+    )
+    baseline = F.max(F.when(F.col("model") == POPULARITY, F.col("ndcg"))).over(Window.partitionBy("segment", "node"))
+    return _long(
+        by_user.withColumn("lead", F.col("ndcg") - baseline),
+        {
+            **{f"{name}@{k}": F.avg(name) for name in ("recall", "ndcg", "hit_rate")},
+            f"ndcg@{k}_stderr": F.stddev("ndcg") / F.sqrt(F.count("*")),
+            f"ndcg@{k}_lead_stderr": F.stddev("lead") / F.sqrt(F.count("*")),
+            "users": F.count("*"),
+        },
+        suffix="segment",
+    )
+
+
+def pair_metrics(pairs: DataFrame) -> DataFrame:
+    """The paper's scaled MRR: the mean of 1 / ceil(rank / 100) over pairs."""
+    reciprocal = F.coalesce(1 / F.ceil(F.col("rank") / _MRR_SCALE), F.lit(0.0))
+    return _long(pairs, {"scaled_mrr": F.avg(reciprocal), "pairs": F.count("*")})
+
+
+def auc(pairs: DataFrame) -> DataFrame:
+    """The paper's AUC: all users pooled, one negative to a positive, a tie counting half."""
+    points = F.array(
+        *(
+            F.struct(
+                F.lit(f"auc_{kind}").alias("metric"),
+                F.col(score).alias("score"),
+                F.lit(positive).alias("positive"),
+                (F.col(kind).isNotNull() & ~F.isnan(kind)).alias("drawn"),
+            )
+            for kind in ("uniform", "category")
+            for score, positive in (("score", 1), (kind, 0))
+        )
+    )
+    levels = (
+        pairs.select("model", F.inline(points))
+        .where("drawn")
+        .groupBy("model", "metric", "score")
+        .agg(F.sum("positive").alias("positives"), F.sum(1 - F.col("positive")).alias("negatives"))
+    )
+    up_to_here = F.sum("negatives").over(Window.partitionBy("model", "metric").orderBy("score"))
+    return (
+        levels.withColumn("wins", F.col("positives") * (up_to_here - F.col("negatives") / 2))
+        .groupBy("model", "metric")
+        .agg((F.sum("wins") / F.sum("positives") / F.sum("negatives")).alias("value"))
+    )
+
+
+def coverage(ranked: DataFrame, k: int, catalogue_size: int) -> DataFrame:
+    """The share of the catalogue in anyone's top k, and how many events a listed item has on average."""
+    listed = ranked.select("model", F.inline(F.arrays_zip("top", "top_events")))
+    return _long(
+        listed, {f"coverage@{k}": F.count_distinct("top") / catalogue_size, f"item_events@{k}": F.avg("top_events")}
+    )
+
+
+def _long(rows: DataFrame, metrics: dict[str, Column], suffix: str | None = None) -> DataFrame:
+    named = [part for name, value in metrics.items() for part in (F.lit(name), value.cast("double"))]
+    wide = rows.groupBy("model", F.col(suffix).alias("suffix") if suffix else F.lit("").alias("suffix"))
+    long = wide.agg(F.create_map(*named).alias("values")).select("model", "suffix", F.explode("values"))
+    return long.select("model", F.concat("key", "suffix").alias("metric"), "value")

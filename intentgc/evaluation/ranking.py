@@ -1,0 +1,111 @@
+"""Exact ranks of held-out items among the whole catalogue, computed on executors."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+
+from intentgc.ragged import Ragged, matrix_from_arrow
+from intentgc.training.negatives import NegativeSampler
+
+RANKED = (
+    "model string, node int, activity int, unknown int, ranks array<int>, events array<int>, "
+    "scores array<float>, uniform array<float>, category array<float>, top array<int>, top_events array<int>"
+)
+_SCORES_AT_ONCE = 8_000_000
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """What an executor needs to know of the items."""
+
+    events: np.ndarray  # of each item, in the data that the models learned from
+    categories: list[np.ndarray]  # each item's category, narrowest level first
+    vectors: Mapping[str, np.ndarray]  # by model
+
+
+def rank_items(users: DataFrame, open_catalogue: Callable[[], Catalogue], k: int, exclude_seen: bool) -> DataFrame:
+    """RANKED: a row for each user and model, all models on the same pairs and the same negatives.
+
+    `users` has node, activity (the number of events), seen, wanted (the held-out items), unknown
+    (how many more are not in the catalogue), and vectors: a struct with the user's vector by model.
+    A model that is not in the struct scores every user alike, by its item vectors of width 1.
+    """
+
+    def rank_partition(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        catalogue = open_catalogue()
+        size = len(catalogue.events)
+        samplers = {
+            "uniform": NegativeSampler(size),
+            "category": NegativeSampler(size, catalogue.categories, catalogue.events),
+        }
+        step = max(1, _SCORES_AT_ONCE // size)
+        for batch in batches:
+            for start in range(0, len(batch), step):
+                yield from _rank_batch(batch.slice(start, step), catalogue, samplers, k, exclude_seen)
+
+    return users.mapInArrow(rank_partition, RANKED)
+
+
+def _rank_batch(
+    batch: pa.RecordBatch, catalogue: Catalogue, samplers: dict[str, NegativeSampler], k: int, exclude_seen: bool
+) -> Iterator[pa.RecordBatch]:
+    seen, wanted = Ragged.from_arrow(batch["seen"]), Ragged.from_arrow(batch["wanted"])
+    owners = wanted.packed_rows()
+    both = np.concatenate([seen.packed_rows(), owners])
+    owned = Ragged.from_lengths(
+        seen.lengths + wanted.lengths, np.concatenate([seen.values, wanted.values])[np.argsort(both, kind="stable")]
+    )
+    keys = (batch["node"].to_numpy().astype(np.int64)[owners] << 32) + wanted.values
+    negatives = {name: sampler.draw(wanted.values, owners, owned, keys) for name, sampler in samplers.items()}
+
+    def by_pair(values: np.ndarray, kind: type) -> pa.Array:
+        return Ragged.from_lengths(wanted.lengths, values.astype(kind)).to_arrow()
+
+    for model, item_vectors in catalogue.vectors.items():
+        if batch["vectors"].type.get_field_index(model) >= 0:
+            scores = matrix_from_arrow(batch["vectors"].field(model)) @ item_vectors.T
+        else:
+            scores = np.tile(item_vectors.T.astype(np.float32), (len(batch), 1))
+        if exclude_seen:
+            scores[seen.packed_rows(), seen.values] = -np.inf
+        top = top_of_rows(scores, k)
+        yield pa.record_batch(
+            {
+                "model": pa.repeat(model, len(batch)),
+                **{name: batch[name] for name in ("node", "activity", "unknown")},
+                "ranks": by_pair(exact_ranks(scores, owners, wanted.values), np.int32),
+                "events": by_pair(catalogue.events[wanted.values], np.int32),
+                "scores": by_pair(scores[owners, wanted.values], np.float32),
+                **{
+                    name: by_pair(np.where(drawn >= 0, scores[owners, drawn], np.nan), np.float32)
+                    for name, drawn in negatives.items()
+                },
+                "top": top.to_arrow(),
+                "top_events": Ragged.from_lengths(top.lengths, catalogue.events[top.values].astype(np.int32)).to_arrow(),
+            }
+        )
+
+
+def exact_ranks(scores: np.ndarray, rows: np.ndarray, items: np.ndarray) -> np.ndarray:
+    """Each item's rank in its row, from 1. Ties go to the lower item, as in the lists."""
+    ranks = np.empty(len(rows), np.int64)
+    for pair, (row, item) in enumerate(zip(rows.tolist(), items.tolist(), strict=True)):
+        line = scores[row]
+        ranks[pair] = 1 + np.count_nonzero(line[:item] >= line[item]) + np.count_nonzero(line[item:] > line[item])
+    return ranks
+
+
+def top_of_rows(scores: np.ndarray, k: int) -> Ragged:
+    """The k best items of each row that have a finite score, best first."""
+    # The k-th largest of some chunks' maxima bounds the k-th largest score from below, and is far cheaper.
+    size = scores.shape[1]
+    maxima = np.maximum.reduceat(scores, np.arange(0, size, max(1, size // (8 * k))), axis=1)
+    floor = np.sort(maxima, axis=1)[:, -min(k, maxima.shape[1])]
+    rows, items = np.nonzero(scores >= np.maximum(floor, np.finfo(np.float32).min)[:, None])
+    order = np.lexsort((-scores[rows, items], rows))
+    counts = np.bincount(rows, minlength=len(scores))
+    found = Ragged.from_lengths(counts, items[order].astype(np.int32))
+    return Ragged(found.starts, np.minimum(counts, k), found.values).take(np.arange(len(scores)))

@@ -1,0 +1,70 @@
+"""One shard of a FAISS inner-product index: exact, or inverted lists tuned to a recall."""
+
+import math
+from dataclasses import dataclass
+
+import faiss
+import numpy as np
+from safetensors import numpy as safetensors
+
+from intentgc.storage.files import Place
+
+_POINTS_PER_CELL = 40  # FAISS's own minimum for training a cell is 39
+
+
+@dataclass(frozen=True)
+class Shard:
+    index: faiss.Index
+    nodes: np.ndarray  # the node at each place in the index, ascending
+    groups: np.ndarray  # the group of each, such as its brand; negative for none
+
+    @property
+    def cells(self) -> int:
+        return getattr(self.index, "nlist", 1)
+
+    @property
+    def probes(self) -> int:
+        return getattr(self.index, "nprobe", 1)
+
+    def search(self, queries: np.ndarray, depth: int, probes: int) -> tuple[np.ndarray, np.ndarray]:
+        """Scores and places, best first. A place is -1 where the probed cells ran out of items."""
+        queries = np.ascontiguousarray(queries, np.float32)
+        if self.cells == 1:
+            return self.index.search(queries, int(depth))
+        return self.index.search(queries, int(depth), params=faiss.SearchParametersIVF(nprobe=int(probes)))
+
+    def save(self, place: Place) -> None:
+        (place / "index.faiss").write(faiss.serialize_index(self.index).data)
+        (place / "nodes.safetensors").write(safetensors.save({"nodes": self.nodes, "groups": self.groups}))
+
+    @classmethod
+    def load(cls, place: Place) -> "Shard":
+        index = faiss.deserialize_index(np.frombuffer((place / "index.faiss").read(), np.uint8))
+        return cls(index, **safetensors.load((place / "nodes.safetensors").read()))
+
+
+def exact_index(vectors: np.ndarray) -> faiss.Index:
+    index = faiss.IndexFlatIP(vectors.shape[1])
+    index.add(vectors)
+    return index
+
+
+def approximate_index(vectors: np.ndarray, queries: np.ndarray, k: int, recall: float) -> tuple[faiss.Index, float]:
+    """An index that probes enough cells for `recall` at k on half of `queries`, and its recall on the rest."""
+    cells = min(round(math.sqrt(len(vectors)) / 2), len(vectors) // _POINTS_PER_CELL)
+    if cells < 2 or len(queries) < 2:
+        return exact_index(vectors), 1.0
+    index = faiss.index_factory(vectors.shape[1], f"IVF{cells},Flat", faiss.METRIC_INNER_PRODUCT)
+    index.cp.niter, index.cp.max_points_per_centroid = 8, _POINTS_PER_CELL
+    index.train(vectors)
+    cell_of = index.quantizer.assign(vectors, 1).ravel()
+    index.add_core(len(vectors), faiss.swig_ptr(vectors), None, faiss.swig_ptr(cell_of))
+
+    # A true neighbour is found once its cell is probed, so one exact search gives the recall of every depth.
+    _, truth = faiss.knn(queries, vectors, min(k, len(vectors)), faiss.METRIC_INNER_PRODUCT)
+    turn_of_cell = np.argsort(index.quantizer.search(queries, cells)[1], axis=1)
+    probes_needed = np.take_along_axis(turn_of_cell, cell_of[truth], axis=1) + 1
+    tuning, checking = probes_needed[::2], probes_needed[1::2]
+    # Aim past the target, since the sample is small.
+    index.nprobe = int(np.quantile(tuning, recall + (1 - recall) / 4, method="higher"))
+    return index, float((checking <= index.nprobe).mean())

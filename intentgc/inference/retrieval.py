@@ -1,0 +1,84 @@
+"""Build a FAISS index and search it, both on executors."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from intentgc.config.settings import Recommend
+from intentgc.inference.index import Shard, approximate_index, exact_index
+from intentgc.inference.search import search
+from intentgc.ragged import Ragged, matrix_from_arrow, places_in_rows
+from intentgc.storage.files import Place
+
+_RECALL_SAMPLE = 400
+# Shards are loaded one at a time, once for this many queries.
+_QUERIES_AT_ONCE = 50_000
+
+
+@dataclass(frozen=True)
+class Index:
+    shards: tuple[Place, ...]
+    recall: float  # measured on a sample; 1 for exact search
+
+
+def build_index(
+    candidates: DataFrame, size: int, width: int, queries: DataFrame, k: int, settings: Recommend, place: Place
+) -> Index:
+    """Index `size` rows of (node, vector, group), for searches like those of `queries` (node, vector)."""
+    shards = max(1, math.ceil(size * width * 4 / (settings.index_memory_mb * 2**20)))
+    sample = None
+    if size >= settings.exact_below:
+        # Node numbers follow a hash, so the lowest are a random sample.
+        vectors = queries.orderBy("node").limit(_RECALL_SAMPLE).toArrow()["vector"]
+        sample = matrix_from_arrow(vectors) if len(vectors) else None
+
+    def build(rows: pa.Table) -> pa.Table:
+        number, rows = rows["shard"][0].as_py(), rows.sort_by("node")
+        vectors = np.ascontiguousarray(matrix_from_arrow(rows["vector"]))
+        index, recall = (
+            (exact_index(vectors), 1.0) if sample is None else approximate_index(vectors, sample, k, settings.recall)
+        )
+        Shard(index, rows["node"].to_numpy(), rows["group"].to_numpy()).save(place / f"shard-{number}")
+        return pa.table({"shard": pa.array([number], pa.int32()), "recall": [recall]})
+
+    sharded = candidates.select("node", "vector", "group", (F.col("node") % shards).alias("shard"))
+    built = sorted(sharded.groupBy("shard").applyInArrow(build, "shard int, recall double").collect())
+    recall = float(np.mean([row.recall for row in built])) if built else 1.0
+    return Index(tuple(place / f"shard-{row.shard}" for row in built), recall)
+
+
+def search_index(queries: DataFrame, index: Index, k: int, cap: int | None = None) -> DataFrame:
+    """(node, rank, found, score) for rows of (node, vector, excluded)."""
+
+    def search_partition(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for rows in _regrouped(batches, _QUERIES_AT_ONCE):
+            vectors, excluded = matrix_from_arrow(rows["vector"]), Ragged.from_arrow(rows["excluded"])
+            lists = search(map(Shard.load, index.shards), vectors, excluded, k, cap)
+            real = lists.nodes >= 0
+            lengths = real.sum(axis=1)
+            found = {
+                "node": np.repeat(rows["node"].to_numpy(), lengths),
+                "rank": (places_in_rows(lengths) + 1).astype(np.int32),
+                "found": lists.nodes[real],
+                "score": lists.scores[real],
+            }
+            yield from pa.table(found).to_batches(500_000)
+
+    chosen = queries.select("node", "vector", "excluded")
+    return chosen.mapInArrow(search_partition, "node int, rank int, found int, score float")
+
+
+def _regrouped(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.Table]:
+    held: list[pa.RecordBatch] = []
+    for batch in batches:
+        held.append(batch)
+        if sum(map(len, held)) >= rows:
+            yield pa.Table.from_batches(held)
+            held = []
+    if sum(map(len, held)):
+        yield pa.Table.from_batches(held)

@@ -1,0 +1,81 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from sklearn.metrics import roc_auc_score
+
+from intentgc.evaluation.metrics import all_metrics, auc
+from intentgc.evaluation.ranking import Catalogue, exact_ranks, rank_items, top_of_rows
+
+
+@pytest.fixture(scope="module")
+def worked(spark):
+    """300 items. The model ranks them 0, 1, 2, ... for a vector of 1, and popularity ranks them backwards."""
+    order = np.arange(300, dtype=np.float32)[:, None]
+    catalogue = Catalogue(np.arange(300), [np.arange(300) // 10], {"model": -order, "popularity": order})
+    users = spark.createDataFrame(
+        [
+            (0, 1, [0], [1, 3, 150], 0, ([1.0],)),  # ranks 1, 3 and 150, since item 0 is seen
+            (1, 9, [], [299], 1, ([1.0],)),  # rank 300, and an item that is not in the catalogue
+            (2, 9, [], [298], 0, ([-1.0],)),  # rank 2
+        ],
+        "node int, activity int, seen array<int>, wanted array<int>, unknown int, vectors struct<model:array<float>>",
+    )
+    return all_metrics(rank_items(users, lambda: catalogue, k=3, exclude_seen=True), 3, 300)
+
+
+def test_list_metrics_equal_the_worked_example(worked):
+    second = 1 / math.log2(3)
+    first_user = (1 + 1 / 2) / (1 + second + 1 / 2)
+
+    assert worked["model", "recall@3"] == pytest.approx((2 / 3 + 0 + 1) / 3)
+    assert worked["model", "hit_rate@3"] == pytest.approx(2 / 3)
+    assert worked["model", "ndcg@3"] == pytest.approx((first_user + 0 + second) / 3)
+    assert worked["model", "ndcg@3_stderr"] == pytest.approx(np.std([first_user, 0, second], ddof=1) / 3**0.5)
+    assert worked["popularity", "ndcg@3"] == pytest.approx((0 + 1 / (1 + second) + second) / 3)
+    assert worked["model", "coverage@3"] == pytest.approx(len({1, 2, 3} | {0, 1, 2} | {299, 298, 297}) / 300)
+    assert worked["popularity", "item_events@3"] == 298
+
+
+def test_scaled_mrr_equals_the_papers_formula(worked):
+    assert worked["model", "pairs"] == 6
+    assert worked["model", "scaled_mrr"] == pytest.approx((1 + 1 + 1 / 2 + 1 / 3 + 0 + 1) / 6)
+
+
+def test_segments_count_only_their_own_pairs(worked):
+    assert worked["model", "recall@3/rare_items"] == pytest.approx((1 + 0) / 2)
+    assert worked["model", "users/new_items"] == 1
+    assert worked["model", "recall@3/light_users"] == pytest.approx(2 / 3)
+    assert worked["model", "recall@3/heavy_users"] == pytest.approx(1 / 2)
+
+
+def test_auc_equals_scikit_learn_with_ties(spark):
+    random = np.random.default_rng(0)
+    positive, uniform, category = ((random.normal(mean, 2, 200)).round() for mean in (1, -1, 0.5))
+    rows = [("m", *map(float, scores)) for scores in zip(positive, uniform, category, strict=True)]
+    rows += [("m", 9.0, math.nan, math.nan), ("m", None, None, None)]  # pairs that have no negative
+
+    pairs = spark.createDataFrame(rows, "model string, score float, uniform float, category float")
+    found = {row.metric: row.value for row in auc(pairs).collect()}
+
+    labels = [1] * 200 + [0] * 200
+    assert found["auc_uniform"] == pytest.approx(roc_auc_score(labels, [*positive, *uniform]))
+    assert found["auc_category"] == pytest.approx(roc_auc_score(labels, [*positive, *category]))
+
+
+@given(
+    arrays(np.float32, st.tuples(st.integers(1, 3), st.integers(1, 90)), elements=st.sampled_from([-np.inf, -1, 0, 2, 3])),
+    st.integers(1, 5),
+)
+def test_ranks_and_tops_equal_a_stable_sort(scores, k):
+    order = np.argsort(-scores, axis=1, kind="stable")
+
+    top = top_of_rows(scores, k)
+    ranks = exact_ranks(scores, np.zeros(scores.shape[1], int), order[0])
+
+    assert ranks.tolist() == list(range(1, scores.shape[1] + 1))
+    for row, items in enumerate(order):
+        assert top[row].tolist() == [item for item in items[:k] if np.isfinite(scores[row, item])]
