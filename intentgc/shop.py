@@ -42,7 +42,13 @@ CONFIG = {
     },
     "users": {"path": "users.parquet", "id": "user_id", "attributes": {"age": "number", "city": "label"}},
     "links": {
-        "query": {"path": "searches.parquet", "user": "user_id", "value": "query", "kind": "text", "time": "time"}
+        "query": {
+            "path": "searches.parquet",
+            "user": "user_id",
+            "value": "query",
+            "kind": "text",
+            "time": "time",
+        }
     },
 }
 
@@ -51,7 +57,12 @@ def generate_shop(folder: Path, events: int = 20_000, seed: int = 0) -> Path:
     """Write a shop of `events` events, a tenth as many users and a twentieth as many items. Returns its config."""
     shop = _Shop(events, np.random.default_rng(seed))
     folder.mkdir(parents=True, exist_ok=True)
-    tables = {"items": shop.items(), "users": shop.users(), "events": shop.events(), "searches": shop.searches()}
+    tables = {
+        "items": shop.items(),
+        "users": shop.users(),
+        "events": shop.events(),
+        "searches": shop.searches(),
+    }
     for name, table in tables.items():
         pq.write_table(table, folder / f"{name}.parquet", row_group_size=250_000)
     (folder / "config.yaml").write_text("# A generated shop.\n" + yaml.safe_dump(CONFIG, sort_keys=False))

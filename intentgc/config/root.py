@@ -5,7 +5,17 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 
 from intentgc.config.recipes import RECIPES
-from intentgc.config.settings import Evaluate, Features, Model, Recommend, Train, Translate, Validation
+from intentgc.config.settings import (
+    Evaluate,
+    Features,
+    Gate,
+    Model,
+    Recommend,
+    Tracking,
+    Train,
+    Translate,
+    Validation,
+)
 from intentgc.config.sources import Side, Sources
 
 SIDES: tuple[Side, Side] = ("user", "item")
@@ -26,6 +36,8 @@ class Config(Sources):
     train: Train = Train()
     recommend: Recommend = Recommend()
     evaluate: Evaluate = Evaluate()
+    gate: Gate = Gate()
+    mlflow: Tracking | None = Field(None, description="Log each published run to MLflow; `{}` for its defaults.")
     spark: dict[str, str | int | float | bool] = Field(
         {}, description="Spark settings for a session that IntentGC starts, such as `driver.memory: 8g`."
     )
@@ -49,6 +61,9 @@ class Config(Sources):
                 raise ValueError(f'relations has "{name}", but the sources give only: {", ".join(offered)}')
         if self.model.start == "identity" and self.model.dense[-1] != self.model.width:
             raise ValueError("model.start: identity needs the last of model.dense to equal model.width")
+        cap = self.recommend.cap
+        if cap and self.attributes("item").get(cap.attribute) not in ("label", "hierarchy"):
+            raise ValueError(f'recommend.cap needs a label or hierarchy attribute of items, not "{cap.attribute}"')
         if self.train.batch_size < self.train.processes:
             raise ValueError("train.batch_size must be at least train.processes")
         return self
@@ -64,6 +79,14 @@ class Config(Sources):
         """What each kept relation of one side runs through, in the order that the model uses."""
         kept = self.relations
         return [via for via in self._offered(side) if kept is None or relation_name(side, via) in kept]
+
+    def layers(self, side: Side) -> int:
+        """Convolution layers of a tower; none if it has no relations."""
+        return self.model.layers if self.auxiliaries(side) else 0
+
+    @property
+    def has_reach(self) -> bool:
+        return self.model.reach and self.layers("item") > 0
 
 
 def relation_name(side: Side, via: str) -> str:

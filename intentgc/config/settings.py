@@ -5,22 +5,23 @@ from typing import Literal
 from pydantic import Field, PositiveInt
 
 from intentgc.config.base import Section
+from intentgc.config.sources import Source
+
+# Log counts under three half-lives of decay, the log count, and whether the item is new.
+TREND_WIDTH = 5
 
 
 class Features(Section):
     max_vocabulary: int = Field(200_000, ge=1, description="Most values kept for one attribute or link.")
     min_count: int = Field(2, ge=1, description="A value on fewer nodes than this shares the unknown slot.")
     max_item_ids: int = Field(1_000_000, ge=0, description="Most items that get an embedding of their own.")
-    max_values: int = Field(
-        64, ge=1, description="Most values of one attribute or link used as a node's features."
-    )
+    max_values: int = Field(64, ge=1, description="Most values of one attribute or link in a node's features.")
+    behaviour: bool = Field(True, description="Add item counts, visitors' profiles and user activity.")
 
 
 class Validation(Section):
-    split: Literal["per_user", "overall"] = Field(
-        "per_user", description="Hold out the latest events of each user, or the latest of all."
-    )
-    share: float = Field(0.1, gt=0, le=0.5, description="Share of the events held out.")
+    latest_share: float = Field(0.1, ge=0, le=0.5, description="Hold out this share of events, the latest overall.")
+    user_share: float = Field(0.25, ge=0, le=1, description="Also hold out the latest basket of this share of users.")
     users: int = Field(5000, ge=1, description="Most users scored for early stopping.")
     items: int = Field(50_000, ge=100, description="Most items ranked for early stopping.")
 
@@ -31,9 +32,8 @@ class Translate(Section):
     similarity: Literal["count", "cosine"] = Field(
         "count", description="Shared auxiliary nodes, or their IDF-weighted cosine."
     )
-    block_memory_mb: int = Field(
-        512, ge=1, description="Memory that one block of the product aims to stay in."
-    )
+    block_memory_mb: int = Field(512, ge=1, description="Memory that one block of the product aims to stay in.")
+    max_pairs: float = Field(1e14, gt=0, description="Translation is refused if it would compare more pairs.")
 
 
 class Model(Section):
@@ -41,11 +41,19 @@ class Model(Section):
     features: Literal["sum", "concat"] = Field(
         "sum", description="Sum features from one shared table, or concatenate each tower's own."
     )
-    history: int = Field(30, ge=1, description="Latest events pooled into a user's features.")
-    history_decay: float = Field(0.7, ge=0, description="An event weighs (1 + age in events) ** -decay.")
+    history: int = Field(64, ge=1, description="Latest events pooled into a user's features.")
+    history_decay: float | Literal["learned"] = Field(
+        "learned", description="An event weighs (1 + age in events) ** -decay."
+    )
     layers: int = Field(1, ge=0, le=4, description="Convolution layers in each tower.")
+    convolution: Literal["vector", "bit"] = Field("vector", description="IntentNet's, or GraphSage's.")
     filters: int = Field(3, ge=1, description="Local filters in a layer.")
     activation: Literal["relu", "none"] = Field("none", description="Activation in the convolution.")
+    aggregate: Literal["weighted", "padded"] = Field(
+        "weighted", description="Weigh neighbours by similarity, or take the paper's mean over a padded list."
+    )
+    gate: bool = Field(True, description="Let filters depend on how few events a node has.")
+    reach: bool = Field(True, description="Also convolve the items of a user's history, in the user tower.")
     dense: tuple[PositiveInt, PositiveInt, PositiveInt] = Field(
         (256, 256, 128), description="Widths of the three dense layers; the last is the embedding's."
     )
@@ -55,13 +63,16 @@ class Model(Section):
     network_std: float = Field(0.8, gt=0, description="Deviation of the network's weights at a random start.")
     embedding_std: float = Field(0.05, gt=0, description="Deviation of the initial feature embeddings.")
     score: Literal["cosine", "dot"] = Field("cosine", description="How a user and an item are compared.")
+    trend: bool = Field(True, description="Add recent popularity to the score, with weights fitted on validation.")
     dropout: float = Field(0.2, ge=0, lt=1, description="Dropout on tokens and on the user vector.")
+
+    @property
+    def embedding_width(self) -> int:
+        return self.dense[-1] + (TREND_WIDTH if self.trend else 0)
 
 
 class Train(Section):
-    loss: Literal["softmax", "triplet"] = Field(
-        "softmax", description="Sampled softmax, or the paper's loss."
-    )
+    loss: Literal["softmax", "triplet"] = Field("softmax", description="Sampled softmax, or the paper's loss.")
     negatives: int = Field(2048, ge=1, description="Negatives for a batch (softmax) or an example (triplet).")
     negative_category: Literal["leaf", "root"] = Field(
         "leaf", description="Level of the category that triplet negatives come from."
@@ -69,38 +80,78 @@ class Train(Section):
     temperature: float = Field(0.1, gt=0, description="Temperature of the softmax.")
     margin: float = Field(0.3, gt=0, description="Margin of the triplet loss.")
     optimizer: Literal["adam", "momentum"] = Field("adam", description="Adam, or SGD with momentum.")
-    learning_rate: float = Field(3e-3, gt=0, description="Learning rate.")
+    learning_rate: float = Field(6e-3, gt=0, description="Learning rate of the embedding tables.")
     momentum: float = Field(0.01, ge=0, lt=1, description="Momentum of SGD.")
     batch_size: int = Field(1024, ge=1, description="Examples in a step, over all processes.")
-    epochs: int = Field(20, ge=1, description="Most passes over the examples.")
-    patience: int = Field(2, ge=1, description="Epochs without a better validation score before stopping.")
+    epochs: int = Field(12, ge=1, description="Most passes over the examples before early stopping ends.")
+    patience: int = Field(2, ge=1, description="Epochs without a clearly better validation score before stopping.")
+    final_epochs: float = Field(2.0, ge=0, description="Passes after early stopping, with the validation slice.")
+    through_users: bool = Field(False, description="Send gradients into the features of neighbouring users.")
     max_steps: int | None = Field(None, ge=2, description="Budget of steps for the whole of training.")
     max_minutes: float | None = Field(None, gt=0, description="Budget of time for the whole of training.")
+    warm_start: bool = Field(False, description="Start from the published model of the latest earlier date.")
+    precision: Literal["auto", "float32"] = Field(
+        "auto", description="`auto` multiplies matrices in bfloat16 where the processor has it."
+    )
     processes: int = Field(1, ge=1, description="DDP ranks.")
     place: Literal["auto", "driver", "executors"] = Field(
-        "auto", description="Where the ranks run; `auto` is the driver when Spark is local."
+        "auto", description="Where the ranks run; `auto` is the driver for one rank, or if Spark is local."
     )
     device: Literal["auto", "cpu", "gpu"] = Field("auto", description="`auto` uses GPUs where present.")
-    threads: int | None = Field(
-        None, ge=1, description="Threads of a rank; by default its share of the cores."
-    )
+    threads: int | None = Field(None, ge=1, description="Threads of a rank; by default its share of the cores.")
+    checkpoint_seconds: float = Field(120, ge=0, description="Time between checkpoints.")
+
+
+class ItemList(Source):
+    item: str = Field(description="Column of item ids.")
+
+
+class DenyList(ItemList):
+    user: str | None = Field(None, description="Column of user ids, to deny items to those users only.")
+
+
+class UserList(Source):
+    user: str = Field(description="Column of user ids.")
+
+
+class Cap(Section):
+    attribute: str = Field(description="A label or hierarchy attribute of items; of a hierarchy, its leaf.")
+    most: int = Field(ge=1, description="Most items in a list that share a value of it.")
 
 
 class Recommend(Section):
     k: int = Field(100, ge=1, description="Items in a user's list.")
     exclude_seen: bool = Field(True, description="Leave out the items that a user already has.")
-    similar: int = Field(20, ge=1, description="Similar items kept for an item.")
-    exact_below: int = Field(
-        100_000, ge=0, description="Catalogues of this size or more use approximate search."
-    )
+    where: str | None = Field(None, description="SQL over the catalogue's own columns: which items may be listed.")
+    allow: ItemList | None = Field(None, description="Only these items may be listed.")
+    deny: DenyList | None = Field(None, description="These items may not be listed.")
+    cap: Cap | None = Field(None, description="A limit on items of one brand or category in a list.")
+    users: UserList | None = Field(None, description="Make lists for these users only.")
+    similar_items: int = Field(20, ge=0, description="Similar items kept for an item.")
+    similar_users: int = Field(0, ge=0, description="Similar users kept for a user.")
+    exact_below: int = Field(100_000, ge=0, description="Catalogues of this size or more use approximate search.")
     recall: float = Field(0.95, gt=0, le=1, description="Recall that approximate search is tuned to reach.")
-    index_memory_mb: int = Field(2048, ge=1, description="The item index is sharded above this size.")
+    index_memory_mb: int = Field(2048, ge=1, description="An index is sharded above this size.")
 
 
 class Evaluate(Section):
     gap: int = Field(0, ge=0, description="Days between the run date and the first scored event.")
     horizon: int | None = Field(None, ge=1, description="Days of events scored; all if unset.")
-    k: int = Field(10, ge=1, description="Cut-off of Recall, NDCG, hit rate and coverage.")
-    max_users: int = Field(
-        100_000, ge=1, description="Most users scored; more are sampled by a hash of the id."
+    k: int = Field(10, ge=1, le=1000, description="Cut-off of Recall, NDCG, hit rate and coverage.")
+    max_users: int = Field(25_000, ge=1, description="Most users scored; of more, a fixed random sample is.")
+
+
+class Gate(Section):
+    min_events_ratio: float = Field(
+        0.5,
+        ge=0,
+        description="Refuse to publish with fewer events or items than this share of the last run's.",
     )
+    min_quality_ratio: float = Field(
+        0.5, ge=0, description="Refuse to publish with a validation NDCG below this share of the last run's."
+    )
+
+
+class Tracking(Section):
+    uri: str | None = Field(None, description="MLflow tracking URI; by default MLflow's own.")
+    experiment: str = Field("intentgc", description="MLflow experiment.")

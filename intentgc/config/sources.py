@@ -77,9 +77,7 @@ class Sources(Section):
     users: Nodes | None = None
     links: dict[str, Link] = Field({}, description="Edges to other objects, by name.")
     timezone: str = Field("UTC", description="Zone of times that name none, and of the run date.")
-    window: int | None = Field(
-        None, ge=1, description="Days before the run date to learn from; all if unset."
-    )
+    window: int | None = Field(None, ge=1, description="Days before the run date to learn from; all if unset.")
 
     def attributes(self, side: Side) -> dict[str, Kind]:
         """The kind of each attribute of one side, links aside."""
@@ -107,7 +105,5 @@ class Sources(Section):
             if name in self.attributes(link.side):
                 raise ValueError(f'"{name}" names both a link and a {link.side} attribute')
         if self.category and self.attributes("item").get(self.category) not in ("label", "hierarchy"):
-            raise ValueError(
-                f'items.category must name a label or hierarchy attribute, not "{self.category}"'
-            )
+            raise ValueError(f'items.category must name a label or hierarchy attribute, not "{self.category}"')
         return self

@@ -5,7 +5,7 @@ import math
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-POPULARITY = "popularity"
+MODEL, POPULARITY, TRENDING = "intentgc", "popularity", "trending"
 RARE_BELOW = 5  # events of a rare item or a light user
 _MRR_SCALE = 100
 
@@ -112,7 +112,8 @@ def coverage(ranked: DataFrame, k: int, catalogue_size: int) -> DataFrame:
     """The share of the catalogue in anyone's top k, and how many events a listed item has on average."""
     listed = ranked.select("model", F.inline(F.arrays_zip("top", "top_events")))
     return _long(
-        listed, {f"coverage@{k}": F.count_distinct("top") / catalogue_size, f"item_events@{k}": F.avg("top_events")}
+        listed,
+        {f"coverage@{k}": F.count_distinct("top") / catalogue_size, f"item_events@{k}": F.avg("top_events")},
     )
 
 

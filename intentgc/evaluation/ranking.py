@@ -8,6 +8,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from intentgc.ragged import Ragged, matrix_from_arrow
+from intentgc.ranks import exact_ranks, top_of_rows
 from intentgc.training.negatives import NegativeSampler
 
 RANKED = (
@@ -50,13 +51,18 @@ def rank_items(users: DataFrame, open_catalogue: Callable[[], Catalogue], k: int
 
 
 def _rank_batch(
-    batch: pa.RecordBatch, catalogue: Catalogue, samplers: dict[str, NegativeSampler], k: int, exclude_seen: bool
+    batch: pa.RecordBatch,
+    catalogue: Catalogue,
+    samplers: dict[str, NegativeSampler],
+    k: int,
+    exclude_seen: bool,
 ) -> Iterator[pa.RecordBatch]:
     seen, wanted = Ragged.from_arrow(batch["seen"]), Ragged.from_arrow(batch["wanted"])
     owners = wanted.packed_rows()
     both = np.concatenate([seen.packed_rows(), owners])
     owned = Ragged.from_lengths(
-        seen.lengths + wanted.lengths, np.concatenate([seen.values, wanted.values])[np.argsort(both, kind="stable")]
+        seen.lengths + wanted.lengths,
+        np.concatenate([seen.values, wanted.values])[np.argsort(both, kind="stable")],
     )
     keys = (batch["node"].to_numpy().astype(np.int64)[owners] << 32) + wanted.values
     negatives = {name: sampler.draw(wanted.values, owners, owned, keys) for name, sampler in samplers.items()}
@@ -84,28 +90,8 @@ def _rank_batch(
                     for name, drawn in negatives.items()
                 },
                 "top": top.to_arrow(),
-                "top_events": Ragged.from_lengths(top.lengths, catalogue.events[top.values].astype(np.int32)).to_arrow(),
+                "top_events": Ragged.from_lengths(
+                    top.lengths, catalogue.events[top.values].astype(np.int32)
+                ).to_arrow(),
             }
         )
-
-
-def exact_ranks(scores: np.ndarray, rows: np.ndarray, items: np.ndarray) -> np.ndarray:
-    """Each item's rank in its row, from 1. Ties go to the lower item, as in the lists."""
-    ranks = np.empty(len(rows), np.int64)
-    for pair, (row, item) in enumerate(zip(rows.tolist(), items.tolist(), strict=True)):
-        line = scores[row]
-        ranks[pair] = 1 + np.count_nonzero(line[:item] >= line[item]) + np.count_nonzero(line[item:] > line[item])
-    return ranks
-
-
-def top_of_rows(scores: np.ndarray, k: int) -> Ragged:
-    """The k best items of each row that have a finite score, best first."""
-    # The k-th largest of some chunks' maxima bounds the k-th largest score from below, and is far cheaper.
-    size = scores.shape[1]
-    maxima = np.maximum.reduceat(scores, np.arange(0, size, max(1, size // (8 * k))), axis=1)
-    floor = np.sort(maxima, axis=1)[:, -min(k, maxima.shape[1])]
-    rows, items = np.nonzero(scores >= np.maximum(floor, np.finfo(np.float32).min)[:, None])
-    order = np.lexsort((-scores[rows, items], rows))
-    counts = np.bincount(rows, minlength=len(scores))
-    found = Ragged.from_lengths(counts, items[order].astype(np.int32))
-    return Ragged(found.starts, np.minimum(counts, k), found.values).take(np.arange(len(scores)))

@@ -4,6 +4,7 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 _BUCKETS = 4096
+_MOST_BROADCAST = 1_000_000
 
 
 def number_nodes(nodes: DataFrame) -> DataFrame:
@@ -23,6 +24,7 @@ def number_nodes(nodes: DataFrame) -> DataFrame:
     )
 
 
-def id_map(nodes: DataFrame, side: str, number: str, name: str) -> DataFrame:
+def id_map(nodes: DataFrame, side: str, number: str, name: str, size: int | None = None) -> DataFrame:
     """One side's map, with the dense id as column `number` and the user's own as column `name`."""
-    return nodes.where(F.col("side") == side).select(F.col("node").alias(number), F.col("node_id").alias(name))
+    ids = nodes.where(F.col("side") == side).select(F.col("node").alias(number), F.col("node_id").alias(name))
+    return F.broadcast(ids) if size is not None and size <= _MOST_BROADCAST else ids

@@ -49,7 +49,10 @@ def measure(degrees: DataFrame, max_degree: int) -> dict[int, Workload]:
     relations, capped, nodes, edges = (column.to_numpy().astype(np.int64) for column in histogram.columns)
     workloads = {}
     for relation in np.unique(relations):
-        kept, hubs = (relations == relation) & (capped < max_degree), (relations == relation) & (capped >= max_degree)
+        kept, hubs = (
+            (relations == relation) & (capped < max_degree),
+            (relations == relation) & (capped >= max_degree),
+        )
         workloads[int(relation)] = Workload(capped[kept], nodes[kept], int(nodes[hubs].sum()), int(edges[hubs].sum()))
     return workloads
 

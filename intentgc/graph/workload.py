@@ -24,6 +24,17 @@ class Workload:
     hubs: int = 0
     hub_edges: int = 0
 
+    @classmethod
+    def empty(cls) -> "Workload":
+        return cls(np.zeros(0, np.int64), np.zeros(0, np.int64))
+
+    def figures(self) -> dict[str, int]:
+        return {
+            "auxiliary_nodes": int(self.counts.sum()),
+            "largest_degree": int(self.degrees.max(initial=0)),
+            **{name: getattr(self, name) for name in ("edges", "pairs", "hubs", "hub_edges")},
+        }
+
     @property
     def edges(self) -> int:
         return int(self.degrees @ self.counts)
@@ -68,8 +79,7 @@ def plan_blocks(
         nodes = node_counts[relation]
         blocks = max(1, math.ceil(workload.pairs / share))
         while blocks < nodes and memory_bytes < (
-            workload.members_sent_to_a_block(blocks) * _BYTES_PER_MEMBER
-            + nodes / blocks * keep * _BYTES_PER_NEIGHBOR
+            workload.members_sent_to_a_block(blocks) * _BYTES_PER_MEMBER + nodes / blocks * keep * _BYTES_PER_NEIGHBOR
         ):
             blocks = math.ceil(blocks * 1.25)
         plan[relation] = max(1, min(blocks, nodes))

@@ -27,7 +27,13 @@ class Index:
 
 
 def build_index(
-    candidates: DataFrame, size: int, width: int, queries: DataFrame, k: int, settings: Recommend, place: Place
+    candidates: DataFrame,
+    size: int,
+    width: int,
+    queries: DataFrame,
+    k: int,
+    settings: Recommend,
+    place: Place,
 ) -> Index:
     """Index `size` rows of (node, vector, group), for searches like those of `queries` (node, vector)."""
     shards = max(1, math.ceil(size * width * 4 / (settings.index_memory_mb * 2**20)))
@@ -53,7 +59,7 @@ def build_index(
 
 
 def search_index(queries: DataFrame, index: Index, k: int, cap: int | None = None) -> DataFrame:
-    """(node, rank, found, score) for rows of (node, vector, excluded)."""
+    """(key, rank, found, score) for rows of (key, vector, excluded)."""
 
     def search_partition(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for rows in _regrouped(batches, _QUERIES_AT_ONCE):
@@ -62,15 +68,15 @@ def search_index(queries: DataFrame, index: Index, k: int, cap: int | None = Non
             real = lists.nodes >= 0
             lengths = real.sum(axis=1)
             found = {
-                "node": np.repeat(rows["node"].to_numpy(), lengths),
+                "key": rows["key"].take(np.repeat(np.arange(len(rows)), lengths)),
                 "rank": (places_in_rows(lengths) + 1).astype(np.int32),
                 "found": lists.nodes[real],
                 "score": lists.scores[real],
             }
             yield from pa.table(found).to_batches(500_000)
 
-    chosen = queries.select("node", "vector", "excluded")
-    return chosen.mapInArrow(search_partition, "node int, rank int, found int, score float")
+    chosen = queries.select("key", "vector", "excluded")
+    return chosen.mapInArrow(search_partition, "key string, rank int, found int, score float")
 
 
 def _regrouped(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.Table]:

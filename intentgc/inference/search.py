@@ -22,7 +22,11 @@ class Lists:
 
     @classmethod
     def empty(cls, queries: int, k: int) -> "Lists":
-        return cls(np.full((queries, k), -1, np.int32), np.full((queries, k), -np.inf, np.float32), np.full((queries, k), -1, np.int64))
+        return cls(
+            np.full((queries, k), -1, np.int32),
+            np.full((queries, k), -np.inf, np.float32),
+            np.full((queries, k), -1, np.int64),
+        )
 
 
 def search(shards: Iterable[Shard], queries: np.ndarray, excluded: Ragged, k: int, cap: int | None = None) -> Lists:
@@ -86,7 +90,9 @@ def _best(candidates: Lists, k: int, cap: int | None) -> Lists:
         candidates.nodes[rows, order[rows, places]] = -1
         candidates.scores[rows, order[rows, places]] = -np.inf
         order = np.take_along_axis(order, np.argsort(over, axis=1, kind="stable"), axis=1)
-    kept = (np.take_along_axis(a, order[:, :k], axis=1) for a in (candidates.nodes, candidates.scores, candidates.groups))
+    kept = (
+        np.take_along_axis(a, order[:, :k], axis=1) for a in (candidates.nodes, candidates.scores, candidates.groups)
+    )
     return Lists(*kept)
 
 

@@ -11,9 +11,7 @@ Frames = Mapping[str, DataFrame]
 
 EVENTS = "user_id string, item_id string, time timestamp, weight double"
 NODES = "side string, node_id string, title string"
-ATTRIBUTES = (
-    "side string, node_id string, field string, position int, value string, number double, time timestamp"
-)
+ATTRIBUTES = "side string, node_id string, field string, position int, value string, number double, time timestamp"
 REJECTS = "source string, row string, reason string"
 
 

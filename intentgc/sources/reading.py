@@ -13,9 +13,7 @@ from intentgc.sources.inputs import ATTRIBUTES, NODES, Frames, Inputs
 from intentgc.sources.table import Table, open_table
 
 
-def read_inputs(
-    spark: SparkSession, config: Sources, date: dt.date | None, frames: Frames | None = None
-) -> Inputs:
+def read_inputs(spark: SparkSession, config: Sources, date: dt.date | None, frames: Frames | None = None) -> Inputs:
     """Everything that a run dated `date` may learn from; by default the day after the last event."""
     zone = ZoneInfo(config.timezone)
     events = _events(spark, config, frames).cache()
@@ -97,9 +95,7 @@ def read_items_where(
     return ids.dropna().distinct()
 
 
-def read_ids(
-    spark: SparkSession, config: Sources, source: Source, columns: dict[str, str], key: str
-) -> DataFrame:
+def read_ids(spark: SparkSession, config: Sources, source: Source, columns: dict[str, str], key: str) -> DataFrame:
     """Id columns of any source; `columns` maps each output name to the source's column."""
     table = open_table(spark, source, key)
     rows = table.rows.where(table.condition(source.where, f"{key}.where"))

@@ -19,8 +19,7 @@ class Table:
     def column(self, name: str, key: str) -> Column:
         if name not in self.rows.columns:
             raise InputError(
-                f'{self.place} has no column "{name}" ({key}). '
-                f"Its columns are: {', '.join(self.rows.columns)}."
+                f'{self.place} has no column "{name}" ({key}). Its columns are: {", ".join(self.rows.columns)}.'
             )
         return F.col("`" + name.replace("`", "``") + "`")
 

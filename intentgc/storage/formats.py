@@ -8,6 +8,5 @@ FORMAT_VERSION = 1
 def require_readable(version: int, what: str) -> None:
     if version > FORMAT_VERSION:
         raise InputError(
-            f"{what} has format version {version}, and this IntentGC reads up to {FORMAT_VERSION}. "
-            "Upgrade IntentGC."
+            f"{what} has format version {version}, and this IntentGC reads up to {FORMAT_VERSION}. Upgrade IntentGC."
         )

@@ -3,14 +3,18 @@
 import datetime as dt
 import json
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from intentgc.config import Config
+from intentgc.config.loading import is_uri
 from intentgc.errors import InputError, IntentGCError
+from intentgc.storage.files import Place
+from intentgc.storage.models import ModelFolder
 from intentgc.storage.records import STAGES, RecordKey, Records, StageRecord
 from intentgc.storage.run import Run
 from intentgc.storage.schema import RESULTS, RUNS, Table
@@ -65,6 +69,30 @@ def stages_of(records: Records, publication: Publication) -> dict[str, StageReco
     return {key.stage: records.read(key) for key in keys if key in present}
 
 
+def earlier_runs(run: Run, same_date: bool) -> Iterator[dict[str, StageRecord]]:
+    """The stage records of the published runs before this one's date, latest first."""
+    for publication in publications(run.tables):
+        if publication.date < run.date or (same_date and publication.date == run.date):
+            if "infer" in (stages := stages_of(run.records, publication)):
+                yield stages
+
+
+def model_at(run: Run, wanted: str) -> Place:
+    """The model folder named by a path or URI, by a published date, or by "latest"."""
+    if wanted == "latest":
+        stages = next(earlier_runs(run, same_date=True), None)
+        if stages is None:
+            raise InputError(f"{run.config.output} has no published run up to {run.date} to take a model from.")
+        return Place(str(stages["infer"].model))
+    try:
+        date = dt.date.fromisoformat(wanted)
+    except ValueError:
+        place = Place(wanted if is_uri(wanted) else str(Path(wanted).absolute()))
+        ModelFolder(place).description()
+        return place
+    return Place(str(open_published(run.spark, run.config, date).stages["infer"].model))
+
+
 def read_published(spark: SparkSession, config: Config, table: Table, date: dt.date | None) -> DataFrame:
     tables = Tables(spark, config.output)
     if table is RUNS and tables.exists(RUNS):
@@ -102,6 +130,20 @@ def publish(run: Run) -> None:
         raise IntentGCError(f"Run {winner} started later and is already published for {run.date}, so it stays.")
 
 
+def record_failure(run: Run, error: Exception, skip: Sequence[str]) -> None:
+    """Add a failed run to `runs`. A failure to do so must not hide the first one."""
+    records = [record for name, record in run.stages.items() if name not in skip]
+    if not records or "publish" in run.stages:
+        return
+    if records[-1].status != "failed":
+        records.append(run.new_record("gate", "failed"))
+        records[-1].error, records[-1].finished_at = str(error)[:4000], dt.datetime.now(dt.UTC)
+    try:
+        append_records(run.tables, records)
+    except Exception as second:
+        log.warning("The failure could not be added to the runs table: %s", str(second).partition("\n")[0])
+
+
 def append_records(tables: Tables, records: Sequence[StageRecord]) -> None:
     """Add one run's records in a single commit."""
     rows = [record.model_dump(mode="json") | {"config": json.dumps(record.config)} for record in records]
@@ -110,6 +152,4 @@ def append_records(tables: Tables, records: Sequence[StageRecord]) -> None:
     frame = tables.spark.range(0, 1, 1, 1).select(
         F.inline(F.from_json(F.lit(json.dumps(rows)), f"array<struct<{schema}>>"))
     )
-    date = records[-1].run_date
-    assert date is not None
-    tables.write(RUNS, frame, date, records[-1].run_id)
+    tables.write(RUNS, frame, records[-1].run_date, records[-1].run_id)

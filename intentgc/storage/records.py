@@ -17,15 +17,17 @@ from intentgc.errors import InputError
 from intentgc.storage.files import Place
 from intentgc.storage.formats import FORMAT_VERSION, require_readable
 
-STAGES = ("prepare", "translate", "train", "infer")
+STAGES = ("prepare", "translate", "train", "infer", "evaluate")
 _ID_TIME = "%Y%m%dT%H%M%S%f"
 
 # The settings that decide a stage's result, beyond those of the stages before it.
 _SETTINGS: dict[str, dict[str, Any]] = {
-    "prepare": dict.fromkeys([*Sources.model_fields, "features"], True) | {"validation": {"split", "share"}},
+    "prepare": dict.fromkeys([*Sources.model_fields, "features"], True)
+    | {"validation": {"latest_share", "user_share"}},
     "translate": {"relations": True, "translate": {"neighbors", "max_degree", "similarity"}},
     "train": dict.fromkeys(["seed", "validation", "model", "train"], True) | {"recommend": {"exclude_seen"}},
-    "infer": {"recommend": True, "evaluate": True},
+    "infer": {"recommend": True},
+    "evaluate": {"evaluate": True},
 }
 _WITHOUT_EFFECT = {"train": {"place", "device", "threads", "checkpoint_seconds"}}
 
@@ -43,6 +45,7 @@ class StageRecord(BaseModel):
     counts: dict[str, int] = {}
     timings: dict[str, float] = {}
     figures: dict[str, float] = {}
+    model: str | None = None  # the model folder that infer applied
     finished_at: dt.datetime | None = None
     error: str | None = None
 
@@ -124,7 +127,10 @@ def settings_of(stage: str, config: Config) -> dict[str, Any]:
 
 def changed_settings(record: StageRecord, config: Config) -> list[str]:
     """The keys in which a config differs from the one that a stage ran with."""
-    then, now = settings_of(record.stage, Config.model_validate(record.config)), settings_of(record.stage, config)
+    then, now = (
+        settings_of(record.stage, Config.model_validate(record.config)),
+        settings_of(record.stage, config),
+    )
     return sorted(key for key in then.keys() | now.keys() if then.get(key) != now.get(key))
 
 

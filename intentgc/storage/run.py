@@ -8,13 +8,18 @@ from contextlib import contextmanager
 
 from pyspark.sql import DataFrame, SparkSession
 
-from intentgc.config import Config
+from intentgc.config import SIDES, Config, Side
 from intentgc.errors import InputError
+from intentgc.graph.ids import id_map
+from intentgc.inference.passes import Vectors
 from intentgc.sources.inputs import Frames
 from intentgc.storage.files import Place
+from intentgc.storage.models import ModelFolder
 from intentgc.storage.records import STAGES, Records, StageRecord, changed_settings, fingerprint
 from intentgc.storage.schema import Table
 from intentgc.storage.tables import Tables
+from intentgc.training.store import StoreFiles
+from intentgc.views import plan_relations
 
 log = logging.getLogger(__name__)
 
@@ -51,8 +56,31 @@ class Run:
     def files(self, stage: str) -> Place:
         return self.records.files_of(self.stages[stage])
 
-    def write(self, table: Table, frame: DataFrame) -> None:
-        self.tables.write(table, frame, self.date, self.id)
+    def write(self, table: Table, frame: DataFrame, replace: bool = False) -> None:
+        self.tables.write(table, frame, self.date, self.id, replace)
+
+    def size(self, side: Side) -> int:
+        return self.stages["prepare"].counts[f"{side}s"]
+
+    def ids(self, side: Side, number: str, name: str) -> DataFrame:
+        """A side's id map, with the dense id as column `number` and the user's own as column `name`."""
+        return id_map(self.load("prepare", "nodes"), side, number, name, self.size(side))
+
+    def vectors(self) -> Vectors:
+        """The arrays that infer computes."""
+        model = ModelFolder(Place(str(self.stages["infer"].model)))
+        return Vectors(self.files("infer") / "vectors", model.config(), {side: self.size(side) for side in SIDES})
+
+    def store_files(self, relations_of: Config | None = None) -> StoreFiles:
+        """The node store, with the relations of this run or those of another model."""
+        wanted = {relation.name for relation in plan_relations(relations_of or self.config)}
+        return StoreFiles(
+            prepared=self.files("prepare"),
+            tokens=self.files("prepare") / "tokens",
+            neighbors=self.files("translate") / "neighbors",
+            sizes={side: self.size(side) for side in SIDES},
+            relations=tuple(relation for relation in plan_relations(self.config) if relation.name in wanted),
+        )
 
     def read(self, table: Table) -> DataFrame:
         return self.tables.read_run(table, self.date, self.id)

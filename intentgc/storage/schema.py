@@ -62,7 +62,13 @@ SIMILAR_USERS = _table(
     score="float",
 )
 METRICS = _table(
-    "metrics", "infer", "split model metric", split="string", model="string", metric="string", value="double"
+    "metrics",
+    "evaluate",
+    "split model metric",
+    split="string",
+    model="string",
+    metric="string",
+    value="double",
 )
 RUNS = _table(
     "runs",

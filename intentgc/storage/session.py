@@ -23,9 +23,7 @@ _OLDEST_JAVA = 17
 def start_session(settings: Mapping[str, object] | None = None) -> SparkSession:
     """A session for this process. Under spark-submit, the command line decides master, memory and jars."""
     given = {
-        key if key.startswith("spark.") else f"spark.{key}": str(value).lower()
-        if isinstance(value, bool)
-        else value
+        key if key.startswith("spark.") else f"spark.{key}": str(value).lower() if isinstance(value, bool) else value
         for key, value in (settings or {}).items()
     }
     defaults: dict[str, object] = {"spark.app.name": "IntentGC", **DELTA_SETTINGS}
@@ -60,12 +58,14 @@ def _local_settings() -> dict[str, object]:
     }
 
 
+def cores_of(spark: SparkSession) -> int:
+    return spark.sparkContext.defaultParallelism
+
+
 def require_java() -> None:
     home = os.environ.get("JAVA_HOME")
     java = shutil.which(str(Path(home, "bin", "java")) if home else "java")
-    banner = (
-        subprocess.run([java, "-version"], capture_output=True, text=True, check=False).stderr if java else ""
-    )
+    banner = subprocess.run([java, "-version"], capture_output=True, text=True, check=False).stderr if java else ""
     found = re.search(r'version "(\d+)', banner)
     if not found or int(found[1]) < _OLDEST_JAVA:
         where = f"JAVA_HOME ({home})" if home else "the PATH"

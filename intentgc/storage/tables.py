@@ -49,13 +49,13 @@ class Tables:
     def read_run(self, table: Table, date: dt.date, run_id: str) -> DataFrame:
         return self.read(table).where((F.col("run_date") == date) & (F.col("run_id") == run_id))
 
-    def write(self, table: Table, frame: DataFrame, date: dt.date, run_id: str, replace: bool = False) -> None:
+    def write(self, table: Table, frame: DataFrame, date: dt.date | None, run_id: str, replace: bool = False) -> None:
         """Add rows to a run, or atomically replace the rows that it has."""
         if self.exists(table):
             self.read(table)  # refuses a foreign table, or a newer format
         rows = frame.select(
             *(F.col(name).cast(kind).alias(name) for name, kind in table.columns.items()),
-            F.lit(date).alias("run_date"),
+            F.lit(date).cast("date").alias("run_date"),
             F.lit(run_id).alias("run_id", metadata={_VERSION_KEY: FORMAT_VERSION}),
         )
         writer = rows.write.format("delta").mode("overwrite" if replace else "append")
@@ -63,7 +63,7 @@ class Tables:
             writer = writer.partitionBy("run_date", "run_id")
         if replace:
             quoted = run_id.replace("\\", "\\\\").replace("'", "\\'")
-            writer = writer.option("replaceWhere", f"run_date = '{date.isoformat()}' AND run_id = '{quoted}'")
+            writer = writer.option("replaceWhere", f"run_date = '{date}' AND run_id = '{quoted}'")
         if self._in_catalog:
             self._commit(table, lambda: writer.saveAsTable(self._name(table)))
         else:

@@ -5,6 +5,7 @@ that a lookup costs the same whatever the number of shards or nodes.
 """
 
 import hashlib
+import os
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
@@ -34,6 +35,11 @@ class Layout:
 class Arrays:
     dense: dict[str, np.ndarray]  # scalars and vectors
     lists: dict[str, Ragged]
+
+
+def executor_scratch() -> Path:
+    """A folder that an executor's tasks share, and that Spark removes with the executor."""
+    return Path(os.environ["SPARK_LOCAL_DIRS"].split(",")[0])
 
 
 def open_arrays(shards: Place, layout: Layout, scratch: Path) -> Arrays:

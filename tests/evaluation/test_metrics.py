@@ -8,7 +8,8 @@ from hypothesis.extra.numpy import arrays
 from sklearn.metrics import roc_auc_score
 
 from intentgc.evaluation.metrics import all_metrics, auc
-from intentgc.evaluation.ranking import Catalogue, exact_ranks, rank_items, top_of_rows
+from intentgc.evaluation.ranking import Catalogue, rank_items
+from intentgc.ranks import exact_ranks, top_of_rows
 
 
 @pytest.fixture(scope="module")
@@ -67,7 +68,11 @@ def test_auc_equals_scikit_learn_with_ties(spark):
 
 
 @given(
-    arrays(np.float32, st.tuples(st.integers(1, 3), st.integers(1, 90)), elements=st.sampled_from([-np.inf, -1, 0, 2, 3])),
+    arrays(
+        np.float32,
+        st.tuples(st.integers(1, 3), st.integers(1, 90)),
+        elements=st.sampled_from([-np.inf, -1, 0, 2, 3]),
+    ),
     st.integers(1, 5),
 )
 def test_ranks_and_tops_equal_a_stable_sort(scores, k):

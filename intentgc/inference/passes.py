@@ -1,0 +1,59 @@
+"""Which arrays of vectors inference computes, in what order, and where they are kept."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from intentgc.config import Config, Side
+from intentgc.storage.files import Place
+from intentgc.training.arrays import vectors_at
+
+HISTORY_ITEMS = "item_in_history"  # item inputs under the user tower's own table, where it has one
+REACH = "item_reach"
+
+
+def layer_name(side: Side, depth: int) -> str:
+    return f"{side}_layer_{depth}"
+
+
+def embeddings_name(side: Side) -> str:
+    return f"{side}_embeddings"
+
+
+def side_of(name: str) -> Side:
+    return "user" if name.startswith("user") else "item"
+
+
+def plan_passes(config: Config) -> list[list[str]]:
+    """Each pass reads only the passes before it. The last layer of a tower is computed with its head."""
+    items, users = config.layers("item"), config.layers("user")
+    at = {layer_name("item", depth): depth for depth in range(max(1, items))} | {embeddings_name("item"): items}
+    at |= {layer_name("user", depth): depth + 1 for depth in range(users)}
+    at[embeddings_name("user")] = max(users, config.has_reach) + 1
+    if config.model.features == "concat":
+        at[HISTORY_ITEMS] = 0
+    if config.has_reach:
+        at[REACH] = 1
+    return [[name for name in at if at[name] == number] for number in range(max(at.values()) + 1)]
+
+
+@dataclass(frozen=True)
+class Vectors:
+    """The stored arrays of one model on one graph."""
+
+    folder: Place
+    config: Config
+    sizes: dict[Side, int]
+
+    def of_pass(self, number: int) -> Place:
+        return self.folder / f"pass-{number}"
+
+    def place(self, view: int, name: str) -> Place:
+        number = next(number for number, names in enumerate(plan_passes(self.config)) if name in names)
+        return self.of_pass(number) / f"view={view}" / f"name={name}"
+
+    def matrix(self, view: int, name: str, scratch: Path) -> np.ndarray:
+        side = side_of(name)
+        width = self.config.model.embedding_width if name == embeddings_name(side) else self.config.model.width
+        return vectors_at(self.place(view, name), self.sizes[side], width, scratch)

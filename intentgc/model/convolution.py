@@ -1,0 +1,66 @@
+"""The two graph convolutions that the paper compares."""
+
+import torch
+from torch import Tensor, nn
+
+from intentgc.config.settings import Model
+
+_NEIGHBOR_START = 0.3  # shared out among the relations
+
+
+class VectorWiseConvolution(nn.Module):
+    """Equations 3 to 5 of the paper, for L filters and R relations:
+
+        g(i) = σ(w(i, 0) h + Σ_r w(i, r) h_N(r))
+        h'   = σ(Σ_i θ(i) g(i))
+
+    With a gate, a node's w is `filters + rarity * gate`, so that rare nodes can lean on their neighbours.
+    Input (1 + R, n, width) and (n,); output (n, width).
+    """
+
+    def __init__(self, relations: int, settings: Model) -> None:
+        super().__init__()
+        self.linear = settings.activation == "none"
+        noise = torch.randn(settings.filters, 1 + relations)
+        if settings.start == "identity":
+            start = torch.tensor([1.0] + [_NEIGHBOR_START / max(1, relations)] * relations)
+            filters, merge = start + 0.01 * noise, torch.full((settings.filters,), 1 / settings.filters)
+        else:
+            # With so few weights, random signs often leave a layer that ReLU silences for good.
+            filters = noise.abs() * settings.network_std
+            merge = torch.randn(settings.filters).abs() * settings.network_std
+        self.filters, self.merge = nn.Parameter(filters), nn.Parameter(merge)
+        self.gate = nn.Parameter(torch.zeros_like(filters)) if settings.gate else None
+
+    def forward(self, gathered: Tensor, rarity: Tensor) -> Tensor:
+        if self.linear:  # the filters then merge into one, which saves computing each
+            weights = (self.merge @ self.filters)[:, None]
+            if self.gate is not None:
+                weights = weights + (self.merge @ self.gate)[:, None] * rarity
+            return (weights[:, :, None] * gathered).sum(dim=0)
+        filtered = torch.tensordot(self.filters, gathered, dims=1)
+        if self.gate is not None:
+            filtered = filtered + torch.tensordot(self.gate, gathered, dims=1) * rarity[:, None]
+        return torch.tensordot(self.merge, filtered.relu(), dims=1).relu()
+
+
+class BitWiseConvolution(nn.Module):
+    """Equation 2 of the paper, GraphSage's: h' = σ(W concat(h, h_N(1), ..., h_N(R)))."""
+
+    def __init__(self, relations: int, settings: Model) -> None:
+        super().__init__()
+        self.linear = settings.activation == "none"
+        if settings.start == "identity":
+            start = torch.tensor([1.0] + [_NEIGHBOR_START / max(1, relations)] * relations)
+            weight = start[:, None, None] * torch.eye(settings.width)
+        else:
+            weight = torch.randn(1 + relations, settings.width, settings.width) * settings.network_std
+        self.weight = nn.Parameter(weight)
+
+    def forward(self, gathered: Tensor, rarity: Tensor) -> Tensor:
+        mixed = torch.bmm(gathered, self.weight).sum(dim=0)
+        return mixed if self.linear else mixed.relu()
+
+
+def convolution(relations: int, settings: Model) -> nn.Module:
+    return (VectorWiseConvolution if settings.convolution == "vector" else BitWiseConvolution)(relations, settings)

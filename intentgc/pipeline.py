@@ -1,0 +1,120 @@
+"""Run stages in order, and keep the record of what happened."""
+
+import datetime as dt
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from pyspark.sql import SparkSession
+
+from intentgc.config import Config
+from intentgc.sources import Frames
+from intentgc.stages import evaluate, infer, prepare, publish, train, translate
+from intentgc.storage import publishing
+from intentgc.storage.files import Place
+from intentgc.storage.run import Run
+from intentgc.storage.session import start_session
+
+log = logging.getLogger(__name__)
+
+DAILY = ("prepare", "translate", "train", "infer")
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a call did."""
+
+    run_id: str
+    date: dt.date
+    counts: dict[str, int]  # of the input
+    seconds: dict[str, float]  # by stage
+    metrics: dict[tuple[str, str, str], float]  # by (split, model, metric); empty before infer
+    model: str | None  # the model folder
+    report: str | None  # the HTML page
+
+
+@contextmanager
+def session_for(config: Config, spark: SparkSession | None) -> Iterator[SparkSession]:
+    """The caller's session, or an active one, or else a new one that is stopped afterwards."""
+    if existing := spark or SparkSession.getActiveSession():
+        yield existing
+        return
+    started = start_session(config.spark)
+    try:
+        yield started
+    finally:
+        started.stop()
+
+
+def run_stages(
+    stages: Sequence[str],
+    config: Config,
+    spark: SparkSession,
+    date: dt.date | None,
+    frames: Frames | None = None,
+    force: bool = False,
+    model: str | None = None,
+) -> Result:
+    """Run consecutive stages of DAILY on top of the finished ones before them. `infer` ends by publishing."""
+    run = Run(spark, config, date, frames)
+    run.tables.require_writable()
+    adopted = [name for name in DAILY[: DAILY.index(stages[0])] if not (model and name == "train")]
+    for name in adopted:
+        run.adopt(name)
+    try:
+        if "prepare" in stages:
+            prepare.prepare(run)
+        previous = next(publishing.earlier_runs(run, same_date=True), None) if "infer" in stages else None
+        publish.check_input(run, previous, force)
+        earlier_model = publishing.model_at(run, model) if model else None
+        if "translate" in stages:
+            translate.translate(run)
+        if "train" in stages and not model:
+            train.train(run)
+        if "infer" in stages:
+            _infer_and_publish(run, adopted, earlier_model, previous, force)
+        else:
+            publishing.append_records(run.tables, [run.stages[name] for name in stages])
+    except Exception as error:
+        publishing.record_failure(run, error, skip=adopted)
+        raise
+    return result_of(run)
+
+
+def _infer_and_publish(
+    run: Run, adopted: Sequence[str], model: Place | None, previous: dict | None, force: bool
+) -> None:
+    infer.infer(run, model)
+    publish.check_quality(run, previous, force)
+    evaluate.evaluate(run)
+    if adopted:  # so that all tables of a published run carry one id
+        prepare.write_tables(run)
+        translate.write_tables(run)
+    publish.publish(run)
+
+
+def evaluate_published(
+    config: Config, spark: SparkSession, date: dt.date | None, frames: Frames | None = None
+) -> Result:
+    """Score a published run against the sources as they are now."""
+    run = publishing.open_published(spark, config, date)
+    now = {name: getattr(config, name) for name in ("interactions", "evaluate")}
+    run.config, run.frames = run.config.model_copy(update=now), frames
+    evaluate.evaluate(run)
+    publishing.append_records(run.tables, [run.stages["evaluate"]])
+    return result_of(run)
+
+
+def result_of(run: Run) -> Result:
+    figures = run.stages["evaluate"].figures if "evaluate" in run.stages else {}
+    model = run.stages["infer"].model if "infer" in run.stages else None
+    return Result(
+        run_id=run.id,
+        date=run.date,
+        counts=run.stages["prepare"].counts,
+        seconds={name: record.timings[name] for name, record in run.stages.items() if name in record.timings},
+        metrics={tuple(key.split(":")): value for key, value in figures.items()},  # type: ignore[misc]
+        model=model or (str(run.files("train") / "model") if "train" in run.stages else None),
+        report=str(run.folder / "report.html") if "evaluate" in run.stages else None,
+    )

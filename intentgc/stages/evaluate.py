@@ -1,0 +1,116 @@
+"""Score a run against the events after its date, or else against its validation slice."""
+
+import datetime as dt
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from intentgc.evaluation.metrics import MODEL, POPULARITY, TRENDING, all_metrics
+from intentgc.evaluation.pairs import held_out_users, with_vectors
+from intentgc.evaluation.ranking import Catalogue, rank_items
+from intentgc.inference.embedding import read_embeddings
+from intentgc.inference.passes import embeddings_name
+from intentgc.sources import read_events_between
+from intentgc.storage.run import Run
+from intentgc.storage.schema import METRICS
+from intentgc.storage.session import cores_of
+from intentgc.training.arrays import executor_scratch
+from intentgc.training.store import NodeStore
+from intentgc.views import FULL, VALIDATION
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Scorer:
+    users: DataFrame  # (node, vector)
+    items: Callable[[Path], np.ndarray]  # called on an executor, with its scratch folder
+
+
+def evaluate(run: Run) -> None:
+    """Scoring a run again replaces the metrics of that split, and keeps those of the other."""
+    earlier = run.stages.get("evaluate")
+    with run.stage("evaluate") as record:
+        split, view, users = held_out(run)
+        scores = score(run, view, users, {MODEL: scorer_of(run, view)}) if users is not None else {}
+        kept = {key: value for key, value in earlier.figures.items() if not key.startswith(split)} if earlier else {}
+        record.figures = kept | {f"{split}:{model}:{metric}": value for (model, metric), value in scores.items()}
+        run.write(METRICS, _metrics_frame(run, record.figures), replace=earlier is not None)
+        if not scores:
+            log.warning("There are no later events and no validation slice to score this run on")
+        elif split == "validation":
+            log.info("There are no later events, so the metrics are those of the validation slice")
+
+
+def held_out(run: Run) -> tuple[str, int, DataFrame | None]:
+    """The split's name, the view that precedes it, and its users with their held-out items."""
+    settings, histories = run.config.evaluate, run.load("prepare", "histories")
+    first = run.date + dt.timedelta(settings.gap)
+    end = first + dt.timedelta(settings.horizon) if settings.horizon else None
+    later = read_events_between(run.spark, run.config, first, end, run.frames)
+    if not later.isEmpty():
+        pairs = later.join(run.ids("user", "node", "user_id"), "user_id", "inner")
+        pairs = pairs.join(run.ids("item", "item", "item_id"), "item_id", "left")
+        users = held_out_users(pairs, histories, FULL, run.config.recommend.exclude_seen, settings.max_users)
+        if not users.isEmpty():
+            return "test", FULL, users
+    # A model of an earlier run may have learned from this run's slice.
+    if "train" not in run.stages:
+        return "validation", VALIDATION, None
+    pairs = run.load("prepare", "events").where("held_out").select(F.col("user").alias("node"), "item_id", "item")
+    pairs = pairs.join(histories.where(F.col("trained") > 0), "node", "left_semi")
+    return (
+        "validation",
+        VALIDATION,
+        held_out_users(pairs, histories, VALIDATION, run.config.recommend.exclude_seen, settings.max_users),
+    )
+
+
+def scorer_of(run: Run, view: int) -> Scorer:
+    vectors = run.vectors()
+    users = read_embeddings(run.spark, vectors, view, "user")
+    return Scorer(users, lambda scratch: vectors.matrix(view, embeddings_name("item"), scratch))
+
+
+def score(run: Run, view: int, users: DataFrame, scorers: Mapping[str, Scorer]) -> dict[tuple[str, str], float]:
+    """By (model, metric), always with the two popularity baselines."""
+    files, levels = (
+        run.store_files(),
+        ("leaf", "root") if run.config.train.negative_category == "leaf" else ("root",),
+    )
+    item_vectors = {model: scorer.items for model, scorer in scorers.items()}
+
+    def open_catalogue() -> Catalogue:
+        store = NodeStore(files, executor_scratch())
+        activity = store.activity("item", view)
+        vectors = {model: load(executor_scratch()) for model, load in item_vectors.items()}
+        vectors |= {POPULARITY: activity.events[:, None], TRENDING: activity.recent[:, 1:2]}
+        return Catalogue(activity.events, [store.categories[level] for level in levels], vectors)
+
+    k, rows = (
+        run.config.evaluate.k,
+        with_vectors(users, {model: scorer.users for model, scorer in scorers.items()}),
+    )
+    rows = rows.repartition(cores_of(run.spark), "node")
+    ranked = rank_items(rows, open_catalogue, k, run.config.recommend.exclude_seen).cache()
+    try:
+        return all_metrics(ranked, k, run.size("item"))
+    finally:
+        ranked.unpersist()
+
+
+def _metrics_frame(run: Run, figures: Mapping[str, float]) -> DataFrame:
+    keys = [key.split(":") for key in figures]
+    columns = {
+        name: pa.array([key[place] for key in keys], pa.string())
+        for place, name in enumerate(("split", "model", "metric"))
+    }
+    return run.spark.createDataFrame(pa.table(columns | {"value": pa.array(figures.values(), pa.float64())})).coalesce(
+        1
+    )

@@ -1,0 +1,155 @@
+"""From a model to embeddings, recommendations and similar items."""
+
+import logging
+from dataclasses import replace
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from intentgc.config import SIDES, Config, Side
+from intentgc.errors import InputError
+from intentgc.features.encoding import token_rows
+from intentgc.inference import lists
+from intentgc.inference.embedding import Embedder, count_not_finite, embed, read_embeddings
+from intentgc.inference.retrieval import build_index, search_index
+from intentgc.sources import read_ids, read_items_where
+from intentgc.storage import schema
+from intentgc.storage.files import Place
+from intentgc.storage.models import BEFORE_SLICE, FINAL, ModelFolder
+from intentgc.storage.records import StageRecord
+from intentgc.storage.run import Run
+from intentgc.storage.session import cores_of
+from intentgc.views import FULL, VALIDATION, plan_relations
+
+log = logging.getLogger(__name__)
+
+
+def infer(run: Run, earlier_model: Place | None = None) -> None:
+    """With `earlier_model`, apply that model to this run's graph in place of one trained on it."""
+    with run.stage("infer") as record:
+        record.model = str(earlier_model or run.files("train") / "model")
+        eligible, denied_pairs = _read_rules(run)
+        with run.timed("infer", "embeddings"):
+            embed(
+                run.spark,
+                _embedder(run, ModelFolder(Place(record.model)), own=not earlier_model),
+                cores_of(run.spark),
+            )
+            users, items = (read_embeddings(run.spark, run.vectors(), FULL, side) for side in SIDES)
+            record.counts["not_finite"] = count_not_finite(users, items)
+            users = users.join(run.ids("user", "node", "key"), "node", "inner")
+            items = items.join(run.ids("item", "node", "key"), "node", "inner")
+            for side, table, rows in (
+                ("user", schema.USER_EMBEDDINGS, users),
+                ("item", schema.ITEM_EMBEDDINGS, items),
+            ):
+                run.write(table, rows.withColumnsRenamed({"key": f"{side}_id", "vector": "embedding"}))
+        with run.timed("infer", "recommendations"):
+            run.write(schema.RECOMMENDATIONS, _recommendations(run, record, users, items, eligible, denied_pairs))
+        with run.timed("infer", "similar"):
+            settings = run.config.recommend
+            if settings.similar_items:
+                run.write(
+                    schema.SIMILAR_ITEMS,
+                    _similar(run, record, "item", items, eligible, settings.similar_items),
+                )
+            if settings.similar_users:
+                known = users.where("informed")
+                run.write(
+                    schema.SIMILAR_USERS,
+                    _similar(run, record, "user", known, known.select("node"), settings.similar_users),
+                )
+
+
+def _embedder(run: Run, model: ModelFolder, own: bool) -> Embedder:
+    if own:
+        weights = {FULL: FINAL, VALIDATION: BEFORE_SLICE}
+        return Embedder(model.config(), model.place, weights, run.store_files(), run.vectors())
+    trained = model.config()
+    _require_same_graph(run.config, trained, model.place)
+    # The model knows tokens by its own vocabulary, not by the one fitted today.
+    prepared = (run.load("prepare", name) for name in ("nodes", "attributes", "events", "activity"))
+    run.save("infer", "tokens", token_rows(*prepared, model.vocabulary_file, trained), "side", "view")
+    store = replace(run.store_files(trained), tokens=run.files("infer") / "tokens")
+    return Embedder(trained, model.place, {FULL: FINAL}, store, run.vectors())
+
+
+def _require_same_graph(today: Config, trained: Config, place: Place) -> None:
+    def parts(config: Config) -> set[str]:
+        fields = {f"{side} {kind} {name}" for side in SIDES for name, kind in config.fields(side).items()}
+        return fields | {relation.name for relation in plan_relations(config)}
+
+    if missing := sorted(parts(trained) - parts(today)):
+        raise InputError(f"The model {place} needs what this config does not give: {', '.join(missing)}.")
+    if (today.translate.similarity, today.translate.neighbors) != (
+        trained.translate.similarity,
+        trained.translate.neighbors,
+    ):
+        raise InputError(f"The model {place} was trained with another translate.similarity or translate.neighbors.")
+
+
+def _read_rules(run: Run) -> tuple[DataFrame, DataFrame | None]:
+    """The eligible items (node, group), and the pairs (key, item) that are denied to single users."""
+    spark, config, settings = run.spark, run.config, run.config.recommend
+    required, denied, pairs = [], None, None
+    if settings.where:
+        required.append(read_items_where(spark, config, settings.where, "recommend.where", run.frames))
+    if settings.allow:
+        required.append(read_ids(spark, config, settings.allow, {"item_id": settings.allow.item}, "recommend.allow"))
+    if settings.deny and settings.deny.user:
+        columns = {"key": settings.deny.user, "item_id": settings.deny.item}
+        pairs = read_ids(spark, config, settings.deny, columns, "recommend.deny")
+        pairs = run.save("infer", "denied", pairs.join(run.ids("item", "item", "item_id"), "item_id", "inner"))
+    elif settings.deny:
+        denied = read_ids(spark, config, settings.deny, {"item_id": settings.deny.item}, "recommend.deny")
+    groups = lists.value_groups(run.load("prepare", "attributes"), settings.cap.attribute) if settings.cap else None
+    eligible = lists.eligible_items(run.ids("item", "node", "item_id"), required, denied, groups)
+    if (required or denied is not None) and (eligible := run.save("infer", "eligible", eligible)).isEmpty():
+        raise InputError(
+            "No item passes recommend.where, recommend.allow and recommend.deny, so every list would be empty."
+        )
+    return eligible, pairs
+
+
+def _recommendations(
+    run: Run,
+    record: StageRecord,
+    users: DataFrame,
+    items: DataFrame,
+    eligible: DataFrame,
+    denied: DataFrame | None,
+) -> DataFrame:
+    settings, width = run.config.recommend, run.vectors().config.model.embedding_width
+    cap, candidates = settings.cap.most if settings.cap else None, items.join(eligible, "node", "inner")
+    if settings.users:
+        chosen = read_ids(run.spark, run.config, settings.users, {"key": settings.users.user}, "recommend.users")
+        users = chosen.distinct().join(users, "key", "left").fillna({"informed": False})
+    users = lists.with_exclusions(users, run.load("prepare", "histories") if settings.exclude_seen else None, denied)
+
+    informed, strangers = users.where("informed"), users.where(~F.col("informed"))
+    index = build_index(
+        candidates, run.size("item"), width, informed, settings.k, settings, run.files("infer") / "index"
+    )
+    record.figures["recall"] = index.recall
+    found = search_index(informed, index, settings.k, cap).withColumn("source", F.lit("model"))
+    pool = lists.trending_candidates(eligible, run.load("prepare", "activity"), settings.k, cap)
+    if (settings.users or run.config.users or run.config.links) and not strangers.isEmpty():
+        strangers = strangers.withColumn("vector", F.array(F.lit(1.0).cast("float")))
+        exact = settings.model_copy(update={"exact_below": 2})
+        index = build_index(pool, 1, 1, strangers, settings.k, exact, run.files("infer") / "trending")
+        found = found.union(search_index(strangers, index, settings.k, cap).withColumn("source", F.lit("trending")))
+    return found.join(run.ids("item", "found", "item_id"), "found", "inner").withColumnRenamed("key", "user_id")
+
+
+def _similar(
+    run: Run, record: StageRecord, side: Side, embeddings: DataFrame, eligible: DataFrame, k: int
+) -> DataFrame:
+    model, place = run.vectors().config.model, run.files("infer") / f"similar_{side}s"
+    queries = lists.unit_vectors(embeddings, model.dense[-1], normalised=model.score == "cosine")
+    candidates = queries.join(eligible.select("node"), "node", "left_semi").withColumn("group", F.lit(-1).cast("long"))
+    index = build_index(candidates, run.size(side), model.dense[-1], queries, k, run.config.recommend, place)
+    record.figures[f"similar_{side}s_recall"] = index.recall
+    found = search_index(queries.withColumn("excluded", F.array("node")), index, k)
+    return found.join(run.ids(side, "found", f"similar_{side}_id"), "found", "inner").withColumnRenamed(
+        "key", f"{side}_id"
+    )

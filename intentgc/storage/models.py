@@ -1,0 +1,74 @@
+"""A model folder: weights, vocabulary, config and a format version. Nothing in it is a pickle."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from intentgc.config import Config
+from intentgc.errors import InputError
+from intentgc.features.vocabulary import Vocabulary
+from intentgc.storage.files import Place
+from intentgc.storage.formats import FORMAT_VERSION, require_readable
+
+# torch loads only with the weights, so that a driver can read a folder's description without it.
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from intentgc.model.dual import DualIntentNet
+
+FINAL, BEFORE_SLICE = "weights", "validation_weights"
+
+
+@dataclass(frozen=True)
+class ModelFolder:
+    place: Place
+
+    @property
+    def vocabulary_file(self) -> Place:
+        return self.place / "vocabulary.parquet"
+
+    def save(
+        self,
+        config: Config,
+        vocabulary: Vocabulary,
+        weights: dict[str, dict[str, "Tensor"]],
+        training: dict[str, Any],
+    ) -> None:
+        from safetensors import torch as safetensors
+
+        for name, tensors in weights.items():
+            (self.place / f"{name}.safetensors").write(safetensors.save(tensors))
+        vocabulary.save(self.vocabulary_file)
+        # Last, so that its presence means that the folder is whole.
+        settings = config.model_dump(mode="json", exclude={"spark", "mlflow"})
+        (self.place / "model.json").write_json(
+            {"format_version": FORMAT_VERSION, "config": settings, "training": training}
+        )
+
+    def is_whole(self) -> bool:
+        return (self.place / "model.json").exists()
+
+    def description(self) -> dict[str, Any]:
+        if not self.is_whole():
+            raise InputError(f"{self.place} is not a model folder: it has no model.json.")
+        description = (self.place / "model.json").read_json()
+        require_readable(description["format_version"], f"The model {self.place}")
+        return description
+
+    def config(self) -> Config:
+        return Config.model_validate(self.description()["config"])
+
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary.load(self.vocabulary_file)
+
+    def weights(self, which: str = FINAL) -> dict[str, "Tensor"]:
+        from safetensors import torch as safetensors
+
+        return safetensors.load((self.place / f"{which}.safetensors").read())
+
+    def load(self, which: str = FINAL) -> "DualIntentNet":
+        """The model, ready for inference."""
+        from intentgc.model.dual import DualIntentNet
+
+        model = DualIntentNet(self.config(), self.vocabulary())
+        model.load_state_dict(self.weights(which))
+        return model.requires_grad_(False).eval()

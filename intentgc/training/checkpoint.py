@@ -1,0 +1,42 @@
+"""Everything that training needs to carry on where it stopped."""
+
+import json
+from dataclasses import asdict, dataclass, field
+
+import torch
+from safetensors import torch as safetensors
+from torch import Tensor
+
+from intentgc.storage.files import Place
+
+Weights = dict[str, Tensor]
+
+
+@dataclass
+class Progress:
+    step: int = 0
+    seconds: float = 0.0
+    best_score: float = -1.0
+    best_step: int = 0
+    misses: int = 0  # epochs since the score last rose clearly
+    final_start: int | None = None  # the step at which early stopping ended
+    final_steps: int = 0
+    loss_sum: float = 0.0  # since the last point of the curve
+    curve: list[dict[str, float]] = field(default_factory=list)
+    figures: dict[str, float] = field(default_factory=dict)
+
+
+def save_checkpoint(place: Place, progress: Progress, parts: dict[str, Weights]) -> None:
+    tensors = {f"{part}/{name}": tensor.cpu() for part, weights in parts.items() for name, tensor in weights.items()}
+    tensors["progress"] = torch.tensor(list(json.dumps(asdict(progress)).encode()), dtype=torch.uint8)
+    place.write(safetensors.save(tensors))
+
+
+def load_checkpoint(place: Place) -> tuple[Progress, dict[str, Weights]]:
+    tensors = safetensors.load(place.read())
+    progress = Progress(**json.loads(tensors.pop("progress").numpy().tobytes()))
+    parts: dict[str, Weights] = {}
+    for key, tensor in tensors.items():
+        part, name = key.split("/", 1)
+        parts.setdefault(part, {})[name] = tensor
+    return progress, parts

@@ -1,0 +1,76 @@
+"""Training examples: a user, a label, and how much of the history came before it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from intentgc.ragged import places_in_rows, spans
+from intentgc.training.store import Histories
+from intentgc.views import VALIDATION
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True)
+class Examples:
+    users: np.ndarray
+    labels: np.ndarray
+    ends: np.ndarray  # the user's first `end` events are the history
+    weights: np.ndarray
+    views: np.ndarray  # the view that does not hold the label
+
+    def __len__(self) -> int:
+        return len(self.users)
+
+    def __getitem__(self, rows: np.ndarray) -> "Examples":
+        return Examples(*(column[rows] for column in (self.users, self.labels, self.ends, self.weights, self.views)))
+
+
+def examples_of(histories: Histories, users: np.ndarray, new_items_only: bool, without_history: bool) -> Examples:
+    """An example for each event of `users`. Its history is their earlier baskets.
+
+    In a user's first basket it is the part of that basket stored before the label, which is all there is.
+    """
+    lengths = histories.items.lengths[users]
+    places, positions = spans(histories.items.starts[users], lengths), places_in_rows(lengths)
+    seconds = histories.seconds[places]
+    opens_basket = (positions == 0) | (np.diff(seconds, prepend=np.nan) != 0)
+    flat = np.arange(len(places))
+    basket_starts = positions - (flat - np.maximum.accumulate(flat * opens_basket))
+    owners = np.repeat(users, lengths).astype(np.int32)
+    held_out = positions >= histories.trained[owners]
+    found = Examples(
+        owners,
+        histories.items.values[places],
+        np.where(basket_starts > 0, basket_starts, positions).astype(np.int32),
+        histories.weight[places],
+        np.where(held_out, VALIDATION, histories.fold[places]).astype(np.int8),
+    )
+    usable = histories.is_first[places] | (not new_items_only)
+    informed = usable & (found.ends > 0)
+    return found[np.flatnonzero(usable if without_history or not informed.any() else informed)]
+
+
+class ExampleStream:
+    """Batches drawn in proportion to weight, each from one view. A batch depends on its step alone."""
+
+    def __init__(self, examples: Examples, item_count: int, batch_size: int, seed: list[int]) -> None:
+        self._batch_size, self._seed = batch_size, seed
+        self._groups = [examples[np.flatnonzero(examples.views == view)] for view in np.unique(examples.views)]
+        self._totals = [np.cumsum(group.weights, dtype=np.float64) for group in self._groups]
+        self._group_totals = np.cumsum([totals[-1] for totals in self._totals])
+        self._label_shares = [
+            (np.bincount(group.labels, group.weights, item_count) / totals[-1]).astype(np.float32)
+            for group, totals in zip(self._groups, self._totals, strict=True)
+        ]
+
+    def draw(self, step: int) -> tuple[Examples, np.ndarray]:
+        """A batch, and the chance of each item to be one example's label."""
+        # Golden-ratio strides visit examples more evenly than independent draws, with no permutation to keep.
+        number = int(np.searchsorted(self._group_totals, step * 2**0.5 % 1 * self._group_totals[-1], "right"))
+        group, totals = self._groups[number], self._totals[number]
+        size = min(self._batch_size, len(group))
+        sweep = step * size // (len(group) * len(self._groups))
+        offsets = (np.random.default_rng([*self._seed, number, sweep]).random(size) + step * _GOLDEN) % 1
+        rows = np.searchsorted(totals, (np.arange(size) + offsets) / size * totals[-1], "right")
+        return group[np.minimum(rows, len(group) - 1)], self._label_shares[number]

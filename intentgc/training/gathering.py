@@ -1,0 +1,168 @@
+"""Read what the model needs of some nodes from one view of the store. Ids here are the store's own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from intentgc.config import SIDES, Config, Side
+from intentgc.model.batch import History, Hop
+from intentgc.model.pooling import Pooling
+from intentgc.ragged import offsets_of, places_in_rows, spans
+from intentgc.training.store import Activity, NodeStore, Weighted
+from intentgc.views import FOLDS, FULL
+
+_DAY = 86_400
+
+
+@dataclass
+class Rows:
+    """Weighted ids for each of some rows, packed."""
+
+    lengths: np.ndarray
+    ids: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def take(cls, table: Weighted, nodes: np.ndarray) -> "Rows":
+        lengths = table.ids.lengths[nodes]
+        places = spans(table.ids.starts[nodes], lengths)
+        return cls(lengths, table.ids.values[places], table.weights[places])
+
+    def owners(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.lengths)), self.lengths)
+
+    def where(self, kept: np.ndarray) -> "Rows":
+        places = np.flatnonzero(kept)
+        return Rows(np.diff(np.searchsorted(places, offsets_of(self.lengths))), self.ids[places], self.weights[places])
+
+    def pooling(self, indices: np.ndarray | None = None) -> Pooling:
+        """With the ids as indices, or their numbers in a batch."""
+        indices = self.ids if indices is None else indices
+        parts = (
+            offsets_of(self.lengths).astype(np.int32),
+            indices.astype(np.int32, copy=False),
+            self.weights,
+        )
+        return Pooling(*map(torch.from_numpy, parts))
+
+
+@dataclass
+class Events:
+    items: Rows
+    distances: np.ndarray
+
+    def history(self, indices: np.ndarray | None = None) -> History:
+        return History(self.items.pooling(indices), torch.from_numpy(self.distances))
+
+
+@dataclass
+class Neighborhoods:
+    """The neighbours of some nodes, one relation after another."""
+
+    neighbors: Rows
+    rarity: np.ndarray
+
+    def hop(self, own: np.ndarray, neighbors: np.ndarray) -> Hop:
+        """`own` and `neighbors` are rows of the layer before."""
+        ones = np.ones(len(own), np.float32)
+        lengths = np.concatenate([ones.astype(np.int32), self.neighbors.lengths])
+        rows = Rows(lengths, np.concatenate([own, neighbors]), np.concatenate([ones, self.neighbors.weights]))
+        return Hop(rows.pooling(), torch.from_numpy(self.rarity))
+
+
+class ViewReader:
+    def __init__(self, store: NodeStore, view: int, config: Config, without: str | None = None) -> None:
+        """`without` names a relation to switch off."""
+        self.store, self.view, self.config, self._without = store, view, config, without
+        self.activity = {side: store.activity(side, view) for side in SIDES}
+
+    def tokens(self, side: Side, nodes: np.ndarray) -> Rows:
+        fixed, of_view = (Rows.take(table, nodes) for table in self.store.tokens(side, self.view))
+        lengths = fixed.lengths + of_view.lengths
+        from_view = np.zeros(int(lengths.sum()), bool)
+        from_view[spans(offsets_of(lengths)[:-1] + fixed.lengths, of_view.lengths)] = True
+        merged = Rows(lengths, np.empty(len(from_view), np.int32), np.empty(len(from_view), np.float32))
+        for part, places in ((fixed, ~from_view), (of_view, from_view)):
+            merged.ids[places], merged.weights[places] = part.ids, part.weights
+        return merged
+
+    def ends(self, users: np.ndarray) -> np.ndarray:
+        """How far into each user's events this view goes."""
+        histories = self.store.histories
+        return (histories.items.lengths if self.view == FULL else histories.trained)[users]
+
+    def events(self, users: np.ndarray, ends: np.ndarray | None = None) -> Events:
+        """The latest events before `ends`; or, without `ends`, the latest that this view holds."""
+        histories = self.store.histories
+        stops = self.ends(users) if ends is None else ends
+        lengths = np.minimum(stops, self.config.model.history)
+        places = spans(histories.items.starts[users] + stops - lengths, lengths)
+        if ends is None and self.view < FOLDS:
+            kept = np.flatnonzero(histories.fold[places] != self.view)
+            lengths, places = np.diff(np.searchsorted(kept, offsets_of(lengths))), places[kept]
+        items = Rows(lengths, histories.items.values[places], histories.weight[places])
+        return Events(items, distances(lengths, histories.seconds[places]))
+
+    def neighborhoods(self, side: Side, nodes: np.ndarray) -> Neighborhoods:
+        parts = []
+        for name, table in self.store.neighbors(side, self.view).items():
+            found = Rows.take(table, nodes)
+            if name == self._without:
+                found = found.where(np.zeros(len(found.ids), bool))
+            padded = self.config.model.aggregate == "padded"
+            parts.append(
+                _padded_mean(found, nodes, self.config.translate.neighbors) if padded else _weighted_mean(found)
+            )
+        joined = Rows(
+            *(np.concatenate([getattr(part, name) for part in parts]) for name in ("lengths", "ids", "weights"))
+        )
+        scale = FOLDS / (FOLDS - 1) if self.view < FOLDS else 1.0
+        return Neighborhoods(joined, rarity(self.activity[side].events[nodes] * scale))
+
+    def signals(self, side: Side, nodes: np.ndarray) -> torch.Tensor:
+        """The inputs of the trend."""
+        activity = self.activity[side]
+        return trend_signals(side, Activity(activity.events[nodes], activity.recent[nodes], activity.freshness[nodes]))
+
+
+def rarity(events: np.ndarray) -> np.ndarray:
+    return (1 / np.sqrt(1.0 + events)).astype(np.float32)
+
+
+def trend_signals(side: Side, activity: Activity) -> torch.Tensor:
+    events = activity.events
+    if side == "item":
+        columns = [*np.log(activity.recent.T + 0.5), np.log1p(events), 2.0 * (events == 0)]
+    else:
+        columns = [np.ones(len(events)), np.exp((activity.freshness - 1) * 10), np.log1p(events) - 2]
+    return torch.from_numpy(np.stack(columns, axis=1).astype(np.float32))
+
+
+def distances(lengths: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """History.distances for packed histories. The events of one basket are equally far."""
+    offsets = offsets_of(lengths)
+    lasts = np.repeat(offsets[1:] - 1, lengths)
+    opens_basket = np.ones(len(seconds), bool)
+    opens_basket[1:] = (seconds[1:] != seconds[:-1]) | (lasts[1:] != lasts[:-1])
+    firsts = np.flatnonzero(opens_basket)
+    sizes = np.diff(firsts, append=len(seconds))
+    by_basket = np.stack(
+        [lasts[firsts] - firsts - (sizes - 1) / 2, (seconds[lasts[firsts]] - seconds[firsts]) / _DAY], 1
+    )
+    return np.repeat(np.log1p(by_basket.astype(np.float32)), sizes, axis=0)
+
+
+def _weighted_mean(found: Rows) -> Rows:
+    filled = found.lengths > 0
+    totals = np.add.reduceat(found.weights, offsets_of(found.lengths)[:-1][filled]) if filled.any() else found.weights
+    return Rows(found.lengths, found.ids, found.weights / np.repeat(totals, found.lengths[filled]))
+
+
+def _padded_mean(found: Rows, nodes: np.ndarray, size: int) -> Rows:
+    """The mean of a list filled up to `size` with the best neighbour, or with the node itself."""
+    lonely = np.flatnonzero(found.lengths == 0)
+    ids = np.insert(found.ids, offsets_of(found.lengths)[lonely], nodes[lonely])
+    lengths = np.maximum(found.lengths, 1)
+    copies = np.where(places_in_rows(lengths) == 0, np.repeat(1 + size - lengths, lengths), 1)
+    return Rows(lengths, ids, (copies / size).astype(np.float32))

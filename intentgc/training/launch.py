@@ -1,0 +1,112 @@
+"""Run the ranks under TorchDistributor, on the driver or in barrier mode on executors."""
+
+import io
+import json
+import logging
+import os
+import tempfile
+import time
+from collections import deque
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+
+from pyspark.ml.torch.distributor import TorchDistributor
+from pyspark.sql import SparkSession
+
+from intentgc.errors import InputError, IntentGCError
+from intentgc.progress import Status
+from intentgc.training.arrays import executor_scratch
+from intentgc.training.job import LOG_PREFIX, TrainingJob
+
+log = logging.getLogger(__name__)
+
+_SECONDS_FOR_EXECUTORS = 15  # a new application's executors take a moment to register
+
+
+def launch(spark: SparkSession, job: TrainingJob) -> None:
+    """Returns once the model folder is whole."""
+    settings = job.config.train
+    on_driver = runs_on_driver(spark, job.config.train.place, settings.processes)
+    if on_driver:
+        threads = settings.threads or max(1, _usable_cores() // settings.processes)
+    else:
+        require_slots(spark, settings.processes)
+        threads = settings.threads or int(spark.conf.get("spark.task.cpus", "1") or 1)
+    # On the driver the ranks find GPUs themselves; TorchDistributor would insist on Spark's resource settings.
+    spark_gpus = (
+        not on_driver and settings.device != "cpu" and bool(spark.conf.get("spark.task.resource.gpu.amount", None))
+    )
+
+    output, raised = _RankOutput(), None
+    with tempfile.TemporaryDirectory() as scratch, redirect_stdout(output), redirect_stderr(output):
+        distributor = TorchDistributor(num_processes=settings.processes, local_mode=on_driver, use_gpu=spark_gpus)
+        distributor.logger = log.getChild("distributor")
+        distributor.logger.setLevel(logging.WARNING)
+        try:
+            distributor.run(_rank, job, scratch if on_driver else None, threads)
+        except Exception as error:
+            raised = error
+
+    failures = sorted(((job.failures / name).read_json() for name in job.failures.names()), key=lambda f: f["time"])
+    if failures:  # the first is the cause; the others lost their connection to it
+        raise IntentGCError("\n".join(f"Training failed in rank {f['rank']}:\n{f['text']}" for f in failures))
+    if raised or not (job.model / "model.json").exists():
+        said = "\n".join(output.last_lines) or str(raised)[:2000]
+        raise IntentGCError(
+            f"A training rank died without a traceback: killed, or out of memory. The last output:\n{said}"
+        )
+
+
+def runs_on_driver(spark: SparkSession, place: str, processes: int) -> bool:
+    if place != "auto":
+        return place == "driver"
+    return processes == 1 or str(spark.conf.get("spark.master", "local")).partition("[")[0] == "local"
+
+
+def require_slots(spark: SparkSession, processes: int) -> None:
+    """Spark itself would wait ten minutes before it gave up."""
+    if spark.conf.get("spark.dynamicAllocation.enabled", "false") == "true":
+        raise InputError("Ranks on executors need a fixed number of them. Turn off spark.dynamicAllocation.enabled.")
+    context = spark.sparkContext._jsc.sc()  # PySpark has no public way to count slots
+    profile = context.resourceProfileManager().defaultResourceProfile()
+    started = spark.sparkContext.startTime / 1000
+    while (slots := context.maxNumConcurrentTasks(profile)) < processes:
+        if time.time() > started + _SECONDS_FOR_EXECUTORS:
+            raise InputError(
+                f"train.processes is {processes}, but the cluster can run only {slots} tasks at once. "
+                "Lower it, add executors, or set train.place: driver."
+            )
+        time.sleep(0.5)
+
+
+def _rank(job: TrainingJob, driver_scratch: str | None, threads: int) -> None:
+    from intentgc.training.worker import run_rank  # torch loads in the rank, and never in the driver
+
+    if driver_scratch and Path("/sys/class/net/lo").exists():
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+    run_rank(job, Path(driver_scratch) if driver_scratch else executor_scratch(), threads)
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _RankOutput(io.StringIO):
+    """Takes what TorchDistributor prints, and logs it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.last_lines: deque[str] = deque(maxlen=30)
+        self._unfinished = ""
+
+    def write(self, text: str) -> int:
+        *lines, self._unfinished = (self._unfinished + text).split("\n")
+        for line in lines:
+            try:
+                level, message, status = json.loads(line.partition(LOG_PREFIX)[2])
+            except ValueError:
+                self.last_lines.append(line)
+                log.debug("%s", line)
+            else:
+                log.log(level, "%s", message, extra={"status": status and Status(*status)})
+        return len(text)

@@ -1,0 +1,216 @@
+"""Train until validation stops improving, then learn from the validation slice too."""
+
+import logging
+import math
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from intentgc.config import Config
+from intentgc.errors import IntentGCError
+from intentgc.features.vocabulary import Vocabulary
+from intentgc.model.dual import DualIntentNet
+from intentgc.progress import Meter
+from intentgc.storage.files import Place
+from intentgc.training.checkpoint import Progress, Weights, load_checkpoint, save_checkpoint
+from intentgc.training.examples import Examples, ExampleStream, examples_of
+from intentgc.training.objectives import Objective
+from intentgc.training.optimizers import RowOptimizer
+from intentgc.training.planning import Planner
+from intentgc.training.store import NodeStore
+from intentgc.training.team import Team
+from intentgc.training.validation import Validator
+from intentgc.views import FULL, VALIDATION
+
+log = logging.getLogger(__name__)
+
+_SHORTEST_EPOCH = 25  # steps; validation scores closer together than this differ mostly by noise
+_CLEAR_GAIN = 1.01
+_WARM_UP = 10
+_SLICE_WEIGHT = 3  # the validation slice is the newest data, and has had no turn yet
+_SEARCH_SHARE = 0.7  # of a budget
+
+
+@dataclass(frozen=True)
+class Trained:
+    weights: Weights
+    validation_weights: Weights  # before the model saw the labels of the validation slice
+    progress: Progress
+
+
+class Trainer:
+    """A step depends on the seed and its number alone, so a resumed run equals an unbroken one."""
+
+    def __init__(
+        self,
+        model: DualIntentNet,
+        store: NodeStore,
+        vocabulary: Vocabulary,
+        config: Config,
+        team: Team,
+        checkpoint: Place | None = None,
+        warm: bool = False,
+    ) -> None:
+        self.model, self.config, self.settings = model.to(team.device), config, config.train
+        self.team, self.checkpoint, self.warm = team, checkpoint, warm
+        self.optimizer = RowOptimizer(model, config.train)
+        self.progress, self.best = Progress(), _copy(model.state_dict())
+        self._resume()
+
+        planner = Planner(store, config, vocabulary)
+        alone = Objective(model, model, store, planner, config, VALIDATION, team.device)
+        self.validator = Validator(alone)
+        self.objective = replace(alone, towers=team.synchronised(model))
+        self.examples = self._own_examples(store)
+        self.epoch = max(_SHORTEST_EPOCH, math.ceil(team.total(len(self.examples)) / self.settings.batch_size))
+        self._clock = self._saved = time.monotonic()
+
+    def train(self) -> Trained:
+        if self.progress.final_start is None:
+            if not self.warm:
+                self._search()
+            self._settle()
+        self._finish()
+        # The weights that were fitted on validation stay as they were fitted.
+        fitted = {name: self.best[name] for name in self._fitted_names()}
+        return Trained(_copy(self.model.state_dict()) | fitted, self.best, self.progress)
+
+    def _search(self) -> None:
+        training = np.flatnonzero(self.examples.views != VALIDATION)
+        if self.team.total(len(training) == 0):
+            return  # too little data to hold any back
+        stream, progress = self._stream(self.examples[training]), self.progress
+        limit = min(self.settings.epochs * self.epoch, self._step_budget() * _SEARCH_SHARE)
+        with Meter("train", math.ceil(limit), "steps", progress.step) as meter:
+            done = progress.step >= limit or progress.misses >= self.settings.patience
+            while not done:
+                self._step(self.objective, stream, min(1, (progress.step + 1) / _WARM_UP))
+                meter.advance()
+                done = progress.step >= limit or self._seconds_left(_SEARCH_SHARE) <= 0
+                if done or progress.step % self.epoch == 0:
+                    self._validate()
+                    done = done or progress.misses >= self.settings.patience
+                self._save_when_due()
+
+    def _validate(self) -> None:
+        progress = self.progress
+        steps = progress.step - (progress.curve[-1]["step"] if progress.curve else 0)
+        point = {
+            "step": progress.step,
+            "epoch": progress.step / self.epoch,
+            "loss": progress.loss_sum / steps,
+        }
+        # With nothing to validate on, later counts as better.
+        score = float(_CLEAR_GAIN ** (2 * len(progress.curve)))
+        if len(self.validator.examples):
+            point |= self.validator.scores()
+            score = self.team.agree(point["ndcg@100"])  # steadier than at 10
+        progress.curve.append(point)
+        progress.loss_sum = 0.0
+        progress.misses = 0 if score > progress.best_score * _CLEAR_GAIN else progress.misses + 1
+        if score > progress.best_score:
+            progress.best_score, progress.best_step, self.best = (
+                score,
+                progress.step,
+                _copy(self.model.state_dict()),
+            )
+        quality = f", validation NDCG@10 {point['ndcg@10']:.4f}" if "ndcg@10" in point else ""
+        log.info("epoch %.3g: loss %.3f%s", point["epoch"], point["loss"], quality)
+
+    def _settle(self) -> None:
+        """Go back to the best weights, fit the few shared ones on validation, and size the last phase."""
+        progress, unfitted = self.progress, self.best
+        step_seconds = progress.seconds / max(1, progress.step)
+        self.model.load_state_dict(unfitted)
+        if len(self.validator.examples):
+            if self.model.trend is not None:
+                self.validator.fit_few_weights(self.config.seed)
+            progress.figures = {f"validation_{name}": value for name, value in self.validator.scores().items()}
+            progress.figures |= {f"importance/{n}": v for n, v in self.validator.relation_importance().items()}
+            self.best = _copy(self.model.state_dict())
+            self.model.load_state_dict(unfitted)
+        affordable = max(0.0, self._seconds_left(1.0)) / max(step_seconds, 1e-3)
+        steps = min(self.settings.final_epochs * self.epoch, self._step_budget() - progress.step, max(affordable, 1))
+        progress.final_start, progress.final_steps = progress.step, int(steps)
+
+    def _finish(self) -> None:
+        progress = self.progress
+        assert progress.final_start is not None
+        boost = np.where(self.examples.views == VALIDATION, _SLICE_WEIGHT, 1)
+        stream = self._stream(replace(self.examples, weights=self.examples.weights * boost))
+        objective, end = replace(self.objective, learned=FULL), progress.final_start + progress.final_steps
+        with Meter("train on all events", progress.final_steps, "steps", progress.step - progress.final_start) as meter:
+            while progress.step < end:
+                self._step(objective, stream, (end - progress.step) / progress.final_steps)
+                meter.advance()
+                self._save_when_due()
+
+    def _step(self, objective: Objective, stream: ExampleStream, rate: float) -> None:
+        step = self.progress.step
+        random = np.random.default_rng([self.config.seed, self.team.rank, step, 1])
+        torch.manual_seed(int(random.integers(2**62)))
+        self.model.train()
+        loss = objective(*stream.draw(step), random)
+        if not math.isfinite(value := loss.item()):
+            raise IntentGCError(f"The loss is {value} at step {step}. Lower train.learning_rate.")
+        loss.backward()
+        self.optimizer.step(step, self.settings.learning_rate * rate)
+        now = time.monotonic()
+        self.progress.step += 1
+        self.progress.loss_sum += value
+        self.progress.seconds += now - self._clock
+        self._clock = now
+
+    def _own_examples(self, store: NodeStore) -> Examples:
+        """This rank's share, by user. A rank that would have none takes all."""
+        for stride, first in ((self.team.size, self.team.rank), (1, 0)):
+            users = np.arange(first, store.sizes["user"], stride)
+            found = examples_of(
+                store.histories, users, self.config.recommend.exclude_seen, bool(self.config.fields("user"))
+            )
+            if len(found):
+                break
+        return found
+
+    def _stream(self, examples: Examples) -> ExampleStream:
+        size = self.settings.batch_size // self.team.size
+        return ExampleStream(examples, self.objective.store.sizes["item"], size, [self.config.seed, self.team.rank])
+
+    def _fitted_names(self) -> list[str]:
+        fitted = self.model.trend is not None and len(self.validator.examples) > 0
+        return [*self.model.few_weights(), "trend.centre"] if fitted else []
+
+    def _step_budget(self) -> float:
+        return self.settings.max_steps or math.inf
+
+    def _seconds_left(self, share: float) -> float:
+        if self.settings.max_minutes is None:
+            return math.inf
+        used = self.progress.seconds + time.monotonic() - self._clock
+        return self.team.agree(self.settings.max_minutes * 60 * share - used)
+
+    def _save_when_due(self) -> None:
+        if (
+            self.checkpoint
+            and self.team.rank == 0
+            and time.monotonic() - self._saved >= self.settings.checkpoint_seconds
+        ):
+            parts = {"model": self.model.state_dict(), "best": self.best, "optimizer": self.optimizer.state}
+            save_checkpoint(self.checkpoint, self.progress, parts)
+            self._saved = time.monotonic()
+
+    def _resume(self) -> None:
+        if not (self.checkpoint and self.team.agree(self.checkpoint.exists())):
+            return
+        self.progress, parts = load_checkpoint(self.checkpoint)
+        self.model.load_state_dict(parts["model"])
+        self.best = parts["best"]
+        for name, tensor in self.optimizer.state.items():
+            tensor.copy_(parts["optimizer"][name])
+        log.info("Resuming training from the checkpoint at step %d", self.progress.step)
+
+
+def _copy(weights: Weights) -> Weights:
+    return {name: tensor.detach().to("cpu", copy=True) for name, tensor in weights.items()}

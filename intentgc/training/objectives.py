@@ -1,0 +1,116 @@
+"""From a batch of examples to a loss."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from intentgc.config import Config
+from intentgc.model.batch import Batch, to_device
+from intentgc.model.dual import DualIntentNet
+from intentgc.model.losses import sampled_softmax_loss, triplet_loss
+from intentgc.training.examples import Examples
+from intentgc.training.gathering import ViewReader
+from intentgc.training.negatives import NegativeSampler
+from intentgc.training.planning import Planner
+from intentgc.training.store import NodeStore
+
+Towers = Callable[[Batch], tuple[Tensor, Tensor]]
+_MOST_MASKED = 512  # of a user's earlier items; a bot's would otherwise rule the step
+
+
+@dataclass
+class Objective:
+    """The loss of one phase of training."""
+
+    model: DualIntentNet
+    towers: Towers  # the model, or DDP around it
+    store: NodeStore
+    planner: Planner
+    config: Config
+    learned: int  # the view that holds all the events that this phase may learn from
+    device: torch.device
+
+    def __call__(self, examples: Examples, label_shares: np.ndarray, random: np.random.Generator) -> Tensor:
+        if self.config.train.loss == "triplet":
+            return self.triplet(examples, random)
+        # An item with no events is not a negative, or the model would learn that new items are bad.
+        return self.softmax(examples, label_shares, self._known_items, random)
+
+    def softmax(
+        self,
+        examples: Examples,
+        label_shares: np.ndarray,
+        universe: np.ndarray,
+        random: np.random.Generator,
+        with_trend: bool = False,
+    ) -> Tensor:
+        """Over the batch's labels and some uniform draws from `universe`."""
+        draws = self.config.train.negatives if self.config.train.loss == "softmax" else 1024
+        everything = len(universe) <= draws
+        candidates = np.union1d(
+            examples.labels, universe if everything else universe[random.integers(len(universe), size=draws)]
+        )
+        missed = 0.0 if everything else (1 - 1 / len(universe)) ** draws
+        chance = 1 - missed * (1 - label_shares[candidates].astype(np.float64)) ** len(examples)
+
+        reader, users, items = self._embed(examples, candidates, random)
+        sharpness: Tensor | float = 1 / self.config.train.temperature
+        if with_trend and self.model.trend is not None:
+            sharpness = sharpness * self.model.trend.log_scale.exp()
+            users = self.model.with_trend("user", users, reader.signals("user", examples.users).to(self.device))
+            items = self.model.with_trend("item", items, reader.signals("item", candidates).to(self.device))
+
+        masked = np.empty((2, 0), np.int64)
+        if self.config.recommend.exclude_seen:
+            seen = self.store.histories.before(examples.users, examples.ends, _MOST_MASKED)
+            masked = np.stack([seen.packed_rows(), self.planner.items.find(seen.values)])
+            masked = masked[:, (masked[1] >= 0) & (masked[1] < len(candidates))]
+        positives, log_chance = self.planner.items.find(examples.labels), np.log(chance).astype(np.float32)
+        tensors = (self._tensor(array) for array in (positives.astype(np.int64), log_chance, masked))
+        return sampled_softmax_loss(users * sharpness, items, *tensors, bfloat16=self.model.bfloat16)
+
+    def triplet(self, examples: Examples, random: np.random.Generator) -> Tensor:
+        settings, histories = self.config.train, self.store.histories
+        users, owners = np.unique(examples.users, return_inverse=True)
+        owned = histories.before(users, ViewReader(self.store, self.learned, self.config).ends(users))
+        positives, owners = (np.repeat(column, settings.negatives) for column in (examples.labels, owners))
+        negatives = self._sampler.draw(positives, owners, owned, random.integers(2**62, size=len(positives)))
+
+        _, user_vectors, item_vectors = self._embed(
+            examples, np.union1d(examples.labels, negatives[negatives >= 0]), random
+        )
+        rows = np.where(negatives >= 0, self.planner.items.find(negatives), -1).reshape(len(examples), -1)
+        chosen = (self._tensor(array.astype(np.int64)) for array in (self.planner.items.find(examples.labels), rows))
+        # The paper's learning rate goes with a sum over the whole batch, and DDP averages over the ranks.
+        return triplet_loss(user_vectors, item_vectors, *chosen, settings.margin) * settings.processes
+
+    def _embed(
+        self, examples: Examples, items: np.ndarray, random: np.random.Generator
+    ) -> tuple[ViewReader, Tensor, Tensor]:
+        reader = ViewReader(self.store, int(examples.views[0]), self.config)
+        events = reader.events(examples.users, examples.ends)
+        dropout = random if self.model.training else None
+        batch = self.planner.plan(reader, examples.users, events, items, self.item_events, dropout)
+        return reader, *self.towers(to_device(batch, self.device))
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(self.device)
+
+    @cached_property
+    def item_events(self) -> np.ndarray:
+        return self.store.activity("item", self.learned).events
+
+    @cached_property
+    def _known_items(self) -> np.ndarray:
+        return np.flatnonzero(self.item_events)
+
+    @cached_property
+    def _sampler(self) -> NegativeSampler:
+        levels = ("leaf", "root") if self.config.train.negative_category == "leaf" else ("root",)
+        return NegativeSampler(
+            len(self.item_events), [self.store.categories[level] for level in levels], self.item_events
+        )

@@ -1,0 +1,68 @@
+"""An optimiser whose step touches only the table rows that the batch used."""
+
+import torch
+from torch import Tensor
+from torch.optim.adam import adam
+
+from intentgc.config.settings import Train
+from intentgc.model.dual import DualIntentNet
+
+# Adam's rates, against the tables'. The few shared scalars have far to go; the dense layers are easily upset.
+_FEW_WEIGHTS_RATE = 1.5
+_DENSE_RATE = 0.5
+
+
+class RowOptimizer:
+    """Adam or momentum SGD. torch's SparseAdam covers neither dense weights nor SGD, and is slower."""
+
+    def __init__(self, model: DualIntentNet, settings: Train) -> None:
+        self._settings = settings
+        self._weights = {name: weight for name, weight in model.named_parameters() if weight.requires_grad}
+        few = model.few_weights()
+        self._rates = {
+            name: 1.0 if name.startswith("tables.") else _FEW_WEIGHTS_RATE if name in few else _DENSE_RATE
+            for name in self._weights
+        }
+        self._moments = ("first", "second") if settings.optimizer == "adam" else ("first",)
+        self.state = {
+            f"{moment}.{name}": torch.zeros_like(weight)
+            for name, weight in self._weights.items()
+            for moment in self._moments
+        }
+
+    @torch.no_grad()
+    def step(self, step: int, rate: float) -> None:
+        """Apply and clear the gradients. `step` counts from 0."""
+        for name, weight in self._weights.items():
+            gradient, weight.grad = weight.grad, None
+            if gradient is None:
+                continue
+            whole = [weight.data, *(self.state[f"{moment}.{name}"] for moment in self._moments)]
+            if not gradient.is_sparse:
+                self._update(whole, gradient.contiguous(), step, rate, name)
+                continue
+            # A batch looks each token up once, and DDP merges the ranks' rows, so none repeats.
+            rows = gradient._indices()[0]
+            parts = [tensor.index_select(0, rows) for tensor in whole]
+            self._update(parts, gradient._values().contiguous(), step, rate, name)
+            for tensor, part in zip(whole, parts, strict=True):
+                tensor.index_copy_(0, rows, part)
+
+    def _update(self, tensors: list[Tensor], gradient: Tensor, step: int, rate: float, name: str) -> None:
+        if self._settings.optimizer == "momentum":
+            weight, velocity = tensors
+            weight.sub_(velocity.mul_(self._settings.momentum).add_(gradient), alpha=rate)
+            return
+        weight, first, second = tensors
+        steps = [torch.tensor(float(step), device=weight.device)]
+        adam(
+            *([weight], [gradient], [first], [second], [], steps),
+            fused=True,
+            amsgrad=False,
+            beta1=0.9,
+            beta2=0.999,
+            lr=rate * self._rates[name],
+            weight_decay=0.0,
+            eps=1e-8,
+            maximize=False,
+        )

@@ -1,0 +1,112 @@
+"""Turn some users and items into a batch in which each distinct node is computed once per layer."""
+
+import numpy as np
+import torch
+
+from intentgc.config import Config
+from intentgc.features.vocabulary import Vocabulary
+from intentgc.model.batch import Batch, Hop, ItemPlan, Reach, UserPlan, UserRows
+from intentgc.model.pooling import Pooling
+from intentgc.training.gathering import Events, Rows, ViewReader
+from intentgc.training.store import NodeStore
+
+
+class Numbering:
+    """Numbers ids as they arrive, in time that follows the ids and not the size of the graph."""
+
+    def __init__(self, size: int) -> None:
+        self._slots = np.zeros(size, np.int32)  # a number plus one; pages that are never touched take no memory
+        self.ids = np.empty(0, np.int32)
+
+    def add(self, ids: np.ndarray) -> np.ndarray:
+        ids = ids.astype(np.intp, copy=False)
+        new = ids[self._slots[ids] == 0]
+        places = np.arange(1, len(new) + 1, dtype=np.int32)
+        self._slots[new] = places
+        new = new[self._slots[new] == places]  # one of each
+        self._slots[new] = places[: len(new)] + len(self.ids)
+        self.ids = np.concatenate([self.ids, new])
+        return self.find(ids)
+
+    def find(self, ids: np.ndarray) -> np.ndarray:
+        """-1 for an id that has no number."""
+        return self._slots[ids] - 1
+
+    def restart(self) -> "Numbering":
+        self._slots[self.ids] = 0
+        self.ids = self.ids[:0]
+        return self
+
+
+class Planner:
+    def __init__(self, store: NodeStore, config: Config, vocabulary: Vocabulary) -> None:
+        self.config = config
+        self.items = Numbering(store.sizes["item"])
+        self._reached = Numbering(store.sizes["item"])
+        self._users = Numbering(store.sizes["user"])
+        self._tokens = Numbering(len(vocabulary))
+        self._is_id = vocabulary.is_id
+
+    def plan(
+        self,
+        reader: ViewReader,
+        users: np.ndarray | None = None,
+        events: Events | None = None,
+        items: np.ndarray | None = None,
+        has_id: np.ndarray | None = None,
+        random: np.random.Generator | None = None,
+    ) -> Batch:
+        """The outputs follow `users`, and the distinct `items` as `self.items` numbers them.
+
+        `events` are the users' own, by default all in the view. Items where `has_id` is zero go without
+        their id. With `random`, tokens are dropped out.
+        """
+        for numbering in (self.items, self._reached, self._users, self._tokens):
+            numbering.restart()
+        item_plan = None if items is None else self._plan_items(reader, items)
+        user_plan = None if users is None else self._plan_users(reader, users, events or reader.events(users), random)
+        tokens = reader.tokens("item", self.items.ids)
+        if has_id is not None and not (known := has_id[self.items.ids] > 0).all():
+            tokens = tokens.where(np.repeat(known, tokens.lengths) | ~self._is_id[tokens.ids])
+        item_tokens = self._pooled_tokens(tokens, random)
+        return Batch(torch.from_numpy(self._tokens.ids.astype(np.int64)), item_tokens, user_plan, item_plan)
+
+    def _plan_items(self, reader: ViewReader, items: np.ndarray) -> ItemPlan:
+        self.items.add(items)
+        count = len(self.items.ids)
+        hops: list[Hop] = []
+        for _ in range(self.config.layers("item")):
+            own = np.arange(len(self.items.ids))
+            around = reader.neighborhoods("item", self.items.ids)
+            hops.insert(0, around.hop(own, self.items.add(around.neighbors.ids)))
+        return ItemPlan(count, hops)
+
+    def _plan_users(
+        self, reader: ViewReader, users: np.ndarray, events: Events, random: np.random.Generator | None
+    ) -> UserPlan:
+        # A user's own row holds the history before a label, so it is not the row that others see as a neighbour.
+        hops: list[Hop] = []
+        for _ in range(self.config.layers("user")):
+            nodes = np.concatenate([users, self._users.ids])
+            around = reader.neighborhoods("user", nodes)
+            hops.insert(0, around.hop(np.arange(len(nodes)), len(users) + self._users.add(around.neighbors.ids)))
+
+        def rows(nodes: np.ndarray, history: Events) -> UserRows:
+            tokens = self._pooled_tokens(reader.tokens("user", nodes), random)
+            return UserRows(tokens, history.history(self.items.add(history.items.ids)))
+
+        reach = None
+        if self.config.has_reach and len(events.items.ids):
+            indices = self._reached.add(events.items.ids)
+            around = reader.neighborhoods("item", self._reached.ids)
+            hop = around.hop(self.items.add(self._reached.ids), self.items.add(around.neighbors.ids))
+            reach = Reach(hop, torch.from_numpy(indices))
+        neighbors = rows(self._users.ids, reader.events(self._users.ids)) if len(self._users.ids) else None
+        return UserPlan(rows(users, events), neighbors, hops, reach)
+
+    def _pooled_tokens(self, tokens: Rows, random: np.random.Generator | None) -> Pooling:
+        dropout = self.config.model.dropout
+        if random is not None and dropout:
+            kept = random.random(len(tokens.ids), np.float32) >= dropout
+            tokens = Rows(tokens.lengths, tokens.ids, tokens.weights * kept * np.float32(1 / (1 - dropout)))
+        return tokens.pooling(self._tokens.add(tokens.ids))

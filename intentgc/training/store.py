@@ -1,0 +1,116 @@
+"""The node store: features, histories and neighbours, memory-mapped and indexed by node."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from intentgc.config import Side
+from intentgc.ragged import Ragged, spans
+from intentgc.storage.files import Place
+from intentgc.training.arrays import Arrays, Layout, open_arrays
+from intentgc.views import EVERY_VIEW, HALF_LIVES, Relation
+
+_HISTORY = {
+    "item": np.int32,
+    "seconds": np.float64,
+    "weight": np.float32,
+    "is_first": np.bool_,
+    "fold": np.int8,
+}
+
+
+@dataclass(frozen=True)
+class StoreFiles:
+    """Where Spark wrote the store."""
+
+    prepared: Place
+    tokens: Place
+    neighbors: Place
+    sizes: dict[Side, int]
+    relations: tuple[Relation, ...]
+
+
+@dataclass(frozen=True)
+class Histories:
+    """Each user's events, oldest first. The arrays after `items` lie beside `items.values`."""
+
+    items: Ragged
+    seconds: np.ndarray
+    weight: np.ndarray
+    is_first: np.ndarray
+    fold: np.ndarray
+    trained: np.ndarray  # for each user, how many events come before the validation slice
+
+    def before(self, users: np.ndarray, ends: np.ndarray, most: int | None = None) -> Ragged:
+        """The items of each user's first `end` events, or the latest `most` of those; packed."""
+        lengths = ends if most is None else np.minimum(ends, most)
+        return Ragged.from_lengths(
+            lengths, self.items.values[spans(self.items.starts[users] + ends - lengths, lengths)]
+        )
+
+
+@dataclass(frozen=True)
+class Weighted:
+    ids: Ragged
+    weights: np.ndarray  # beside ids.values
+
+
+@dataclass(frozen=True)
+class Activity:
+    events: np.ndarray  # the distinct items of a user, or users of an item
+    recent: np.ndarray  # the same, under each half-life of decay
+    freshness: np.ndarray  # 1 if the latest event is the view's last, falling to 0 at its first
+
+
+class NodeStore:
+    """Each part is unpacked when first asked for."""
+
+    def __init__(self, files: StoreFiles, scratch: Path) -> None:
+        self.files, self.sizes, self._scratch = files, files.sizes, scratch
+        self._opened: dict[Place, Arrays] = {}
+
+    @cached_property
+    def histories(self) -> Histories:
+        arrays = self._open(
+            self.files.prepared / "histories", Layout(self.sizes["user"], {"trained": np.int32}, _HISTORY, {})
+        )
+        beside = {name: lists.values for name, lists in arrays.lists.items() if name != "item"}
+        return Histories(items=arrays.lists["item"], trained=arrays.dense["trained"], **beside)
+
+    @cached_property
+    def categories(self) -> dict[str, np.ndarray]:
+        """Each item's leaf and root category; -1 for none."""
+        layout = Layout(self.sizes["item"], {"leaf": np.int64, "root": np.int64}, {}, {})
+        return {
+            level: hashes - 1 for level, hashes in self._open(self.files.prepared / "categories", layout).dense.items()
+        }
+
+    def tokens(self, side: Side, view: int) -> list[Weighted]:
+        """The tokens that every view has, and those of this view."""
+        places = (self.files.tokens / f"side={side}" / f"view={part}" for part in (EVERY_VIEW, view))
+        return [self._weighted(place, side, "tokens") for place in places]
+
+    def neighbors(self, side: Side, view: int) -> dict[str, Weighted]:
+        """By the name of the relation, in the model's order."""
+        return {
+            relation.name: self._weighted(self.files.neighbors / f"relation={relation.number}", side, "neighbors")
+            for relation in self.files.relations
+            if relation.side == side and view in relation.views
+        }
+
+    def activity(self, side: Side, view: int) -> Activity:
+        layout = Layout(
+            self.sizes[side], {"events": np.int32, "freshness": np.float32}, {}, {"recent": len(HALF_LIVES)}
+        )
+        return Activity(**self._open(self.files.prepared / "activity" / f"side={side}" / f"view={view}", layout).dense)
+
+    def _weighted(self, place: Place, side: Side, column: str) -> Weighted:
+        lists = self._open(place, Layout(self.sizes[side], {}, {column: np.int32, "weights": np.float32}, {})).lists
+        return Weighted(lists[column], lists["weights"].values)
+
+    def _open(self, place: Place, layout: Layout) -> Arrays:
+        if place not in self._opened:
+            self._opened[place] = open_arrays(place, layout, self._scratch)
+        return self._opened[place]

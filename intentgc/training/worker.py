@@ -1,0 +1,82 @@
+"""The program of one rank."""
+
+import json
+import logging
+import os
+import time
+import traceback
+from dataclasses import asdict
+from pathlib import Path
+
+import torch
+
+from intentgc.errors import IntentGCError
+from intentgc.features.vocabulary import Vocabulary
+from intentgc.model.dual import DualIntentNet
+from intentgc.storage.models import BEFORE_SLICE, FINAL, ModelFolder
+from intentgc.training.job import LOG_PREFIX, TrainingJob
+from intentgc.training.loop import Trainer
+from intentgc.training.store import NodeStore
+from intentgc.training.team import Team, join_team
+from intentgc.training.warm_start import warm_start
+
+
+def run_rank(job: TrainingJob, scratch: Path, threads: int) -> None:
+    """TorchDistributor loses exit codes and tracebacks, so a rank reports through files."""
+    rank = int(os.environ["RANK"])
+    try:
+        torch.set_num_threads(threads)
+        _send_logs_to_driver(logging.DEBUG if rank == 0 else logging.WARNING)
+        with join_team(_use_gpu(job.config.train.device)) as team:
+            train_and_save(job, scratch, team)
+    except Exception as error:
+        expected = isinstance(error, IntentGCError)
+        failure = {
+            "rank": rank,
+            "time": time.time(),
+            "text": str(error) if expected else traceback.format_exc(),
+        }
+        (job.failures / f"rank-{rank}.json").write_json(failure)
+        raise
+
+
+def train_and_save(job: TrainingJob, scratch: Path, team: Team) -> None:
+    config, vocabulary = job.config, Vocabulary.load(job.vocabulary)
+    torch.manual_seed(config.seed)
+    torch.set_flush_denormal(True)  # Adam's moments of rare tokens decay into them, and they are slow
+    model = DualIntentNet(config, vocabulary)
+    model.bfloat16 = config.train.precision == "auto" and _has_bfloat16(team.device)
+    warm = job.warm_start is not None and warm_start(model, config, vocabulary, ModelFolder(job.warm_start))
+    trained = Trainer(model, NodeStore(job.store, scratch), vocabulary, config, team, job.checkpoint, warm).train()
+    if team.rank == 0:
+        weights = {FINAL: trained.weights, BEFORE_SLICE: trained.validation_weights}
+        ModelFolder(job.model).save(config, vocabulary, weights, asdict(trained.progress) | {"warm": warm})
+
+
+def _use_gpu(device: str) -> bool:
+    present = device != "cpu" and torch.cuda.is_available()
+    if device == "gpu" and not present:
+        raise IntentGCError("train.device is gpu, but this rank sees none.")
+    return present
+
+
+def _has_bfloat16(device: torch.device) -> bool:
+    """In hardware; emulated, it is slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return torch.cpu._is_avx512_bf16_supported()
+
+
+class _RecordLine(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(
+            LOG_PREFIX + json.dumps([record.levelno, record.getMessage(), getattr(record, "status", None)]),
+            flush=True,
+        )
+
+
+def _send_logs_to_driver(level: int) -> None:
+    logger = logging.getLogger("intentgc")
+    logger.setLevel(level)
+    logger.addHandler(_RecordLine())
+    logger.propagate = False
