@@ -1,22 +1,58 @@
 """Where the user's data is, and what its columns mean."""
 
-from typing import Any, Literal, Self
+import codecs
+from typing import Annotated, Any, Literal, Self, get_args
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import Field, model_validator
+from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from intentgc.config.base import Section
 
 Kind = Literal["text", "label", "labels", "hierarchy", "number"]
 Side = Literal["user", "item"]
+Format = Literal["csv", "jsonl", "python", "xlsx", "parquet", "delta"]
+TimeFormat = Literal["dmy", "mdy", "ymd", "seconds", "milliseconds", "excel"]
+
+PLACEHOLDERS = [
+    *("unknown", "unspecified", "not available", "not specified", "none", "null", "nan", "na", "n/a"),
+    *("#n/a", "<na>", "\\N", "-", "--", "?", "未知"),
+]
 
 
 class Source(Section):
     path: str | None = Field(None, description="File, folder, glob or URI, relative to the config file.")
     table: str | None = Field(None, description="Catalog table, in place of `path`.")
-    format: Literal["csv", "jsonl", "parquet", "delta"] | None = Field(
-        None, description="Format of `path`; detected when left out."
+    format: Format | None = Field(
+        None, description="Format of `path`, `python` being a dict literal a line; detected if unset."
     )
     where: str | None = Field(None, description="SQL over the source's own columns: which rows count.")
+    encoding: str | None = Field(
+        None, description="Encoding of text files that have no byte-order mark; detected if unset."
+    )
+    delimiter: str | None = Field(
+        None, pattern=r'^[^"\r\n]$', description="Character between CSV fields; detected if unset."
+    )
+    escape: Literal['"', "\\"] | None = Field(
+        None, description="What precedes a quote inside a quoted CSV field; detected if unset."
+    )
+    columns: list[str] | None = Field(
+        None, min_length=1, description="Column names of a CSV file or sheet that has no header."
+    )
+    sheet: str | None = Field(None, description="Sheet of an .xlsx file; by default the one with the columns.")
+    decimal: Literal[".", ","] | None = Field(
+        None, description="Decimal mark of numbers written as text; settled from the values if unset."
+    )
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        if name is None:
+            return None
+        try:
+            "a".encode(name)
+        except LookupError:
+            raise ValueError(f'"{name}" is not a text encoding; try utf-8, cp1252 or gbk') from None
+        return codecs.lookup(name).name
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
@@ -25,19 +61,62 @@ class Source(Section):
         return self
 
 
+class TimedSource(Source):
+    time_format: TimeFormat | None = Field(
+        None,
+        description="Order of dates such as 01/02/2024, or the unit of times given as numbers "
+        "(`excel`: days since 1900); settled from the values if unset.",
+    )
+
+
 class Attribute(Section):
     kind: Kind = Field(description="How the values are read; `name: kind` is short for this.")
+    column: str | Annotated[list[str], Field(min_length=1)] | None = Field(
+        None, description="Column, nested field (`a.b`) or list of them; by default the attribute's name."
+    )
+    separator: str | None = Field(None, min_length=1, description="Text between the values of a list.")
+    required: bool = Field(True, description="Whether a source that lacks the column is an error.")
 
     @model_validator(mode="before")
     @classmethod
     def _from_kind(cls, value: Any) -> Any:
         return {"kind": value} if isinstance(value, str) else value
 
+    @model_validator(mode="after")
+    def _number_is_single(self) -> Self:
+        if self.kind == "number" and (self.separator or isinstance(self.column, list)):
+            raise ValueError("a number takes one column and no separator")
+        return self
 
-class Interactions(Source):
+    def columns(self, name: str) -> list[str]:
+        """The source's columns that the attribute called `name` is read from."""
+        return self.column if isinstance(self.column, list) else [self.column or name]
+
+
+class Interactions(TimedSource):
     user: str = Field(description="Column of user ids.")
     item: str = Field(description="Column of item ids.")
     time: str = Field(description="Column of event times.")
+    type: str | None = Field(None, description="Column of event types, for `weights`.")
+    weights: dict[str, PositiveFloat] = Field(
+        {}, description="Weight in training of each event type; types not listed are filtered out."
+    )
+    item_attributes: dict[str, Attribute] = Field({}, description="Item attributes on the event rows.")
+    user_attributes: dict[str, Attribute] = Field({}, description="User attributes on the event rows.")
+
+    @field_validator("weights", mode="before")
+    @classmethod
+    def _types_as_text(cls, weights: Any) -> Any:
+        return {str(name): weight for name, weight in weights.items()} if isinstance(weights, dict) else weights
+
+    @model_validator(mode="after")
+    def _types_have_weights(self) -> Self:
+        if bool(self.type) != bool(self.weights):
+            raise ValueError("type and weights go together")
+        return self
+
+    def carried(self, side: Side) -> dict[str, Attribute]:
+        return self.user_attributes if side == "user" else self.item_attributes
 
 
 class Nodes(Source):
@@ -51,11 +130,12 @@ class Items(Nodes):
     )
 
 
-class Link(Source):
+class Link(TimedSource):
     user: str | None = Field(None, description="Column of user ids, for a link that starts at users.")
     item: str | None = Field(None, description="Column of item ids, for a link that starts at items.")
     value: str = Field(description="Column of the linked objects.")
     kind: Literal["text", "label", "labels"] = Field("label", description="How the values are read.")
+    separator: str | None = Field(None, min_length=1, description="Text between the values of a list.")
     time: str | None = Field(None, description="Column of link times; without one, links are timeless.")
 
     @model_validator(mode="after")
@@ -69,6 +149,17 @@ class Link(Source):
         return "user" if self.user else "item"
 
 
+class Limits(Section):
+    reject_share: float = Field(
+        0.2, ge=0, le=1, description="Share of a source's rows that may be rejected before the run stops."
+    )
+    row_length: int = Field(8_000_000, ge=1, le=2**30, description="Most bytes in a row of a text file.")
+    field_length: int = Field(1_000_000, ge=1, description="Most characters in a value that is used.")
+    list_length: int = Field(10_000, ge=1, description="Most values in one row's list.")
+    nesting: int = Field(64, ge=1, le=150, description="Most levels in a JSON row or a hierarchy.")
+    xlsx_size: int = Field(100_000_000, ge=1, description="Most bytes in an .xlsx file, unpacked.")
+
+
 class Sources(Section):
     """The part of the config that says what is read."""
 
@@ -78,11 +169,19 @@ class Sources(Section):
     links: dict[str, Link] = Field({}, description="Edges to other objects, by name.")
     timezone: str = Field("UTC", description="Zone of times that name none, and of the run date.")
     window: int | None = Field(None, ge=1, description="Days before the run date to learn from; all if unset.")
+    placeholders: list[str] = Field(
+        PLACEHOLDERS, description="Attribute and link values that mean none, in any letter case."
+    )
+    limits: Limits = Limits()
+
+    def nodes(self, side: Side) -> Nodes | None:
+        return self.users if side == "user" else self.items
 
     def attributes(self, side: Side) -> dict[str, Kind]:
         """The kind of each attribute of one side, links aside."""
-        nodes = self.users if side == "user" else self.items
-        return {name: attribute.kind for name, attribute in nodes.attributes.items()} if nodes else {}
+        nodes = self.nodes(side)
+        attributes = (nodes.attributes if nodes else {}) | self.interactions.carried(side)
+        return {name: attribute.kind for name, attribute in attributes.items()}
 
     def fields(self, side: Side) -> dict[str, Kind]:
         """The kind of each attribute and link of one side."""
@@ -96,10 +195,24 @@ class Sources(Section):
             return self.items.category
         return next((name for name, kind in self.attributes("item").items() if kind == "hierarchy"), None)
 
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise ValueError(f'"{name}" is not a time zone; write one like Europe/Paris') from None
+        return name
+
     @model_validator(mode="after")
     def _names_are_usable(self) -> Self:
+        for side in get_args(Side):
+            nodes = self.nodes(side)
+            for name in self.interactions.carried(side):
+                if nodes and name in nodes.attributes:
+                    raise ValueError(f'"{name}" is in both {side}s.attributes and interactions.{side}_attributes')
         for name in (*self.fields("user"), *self.fields("item")):
-            if name in ("user", "item"):
+            if name in ("user", "item", ""):
                 raise ValueError(f'an attribute or link cannot be named "{name}"')
         for name, link in self.links.items():
             if name in self.attributes(link.side):

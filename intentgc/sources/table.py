@@ -1,58 +1,133 @@
-"""One source, opened: its rows, and its columns by the names that the config uses."""
+"""Open a source of any kind as a table of the columns that the config names."""
 
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import reduce
 
-from pyspark.errors import AnalysisException
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql.types import DataType
 
-from intentgc.config.sources import Source
+from intentgc.config.sources import Limits, Source
 from intentgc.errors import InputError
+from intentgc.sources.columns import Part, find_column
+from intentgc.sources.expressions import no_text
+from intentgc.sources.files.excel import excel_part
+from intentgc.sources.files.listing import File, Listing
+from intentgc.sources.files.parquet import read_parquet
+from intentgc.sources.files.text import text_parts
 from intentgc.sources.inputs import Frames
+from intentgc.sources.limits import too_long
+
+# Failures that the input causes. Any other, such as a lost executor, is no reason for exit status 2.
+_UNREADABLE = re.compile(
+    r"(?:\[(?:FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|CANNOT_MERGE_SCHEMAS|PARQUET_TYPE_ILLEGAL"
+    r"|TABLE_OR_VIEW_NOT_FOUND|REQUIRES_SINGLE_PART_NAMESPACE|PARSE_SYNTAX_ERROR|INVALID_IDENTIFIER"
+    r"|PATH_NOT_FOUND|COLUMN_ALREADY_EXISTS|DELTA_MISSING_DELTA_TABLE|DELTA_TABLE_NOT_FOUND)\b"
+    r"|(?:EOF|Zip|FileNotFound|AccessDenied|AccessControl|UnsupportedFileSystem|URISyntax|Checksum)Exception"
+    r"|not a gzip file|incorrect header check|invalid (?:stored |block |code |distance )"
+    r"|Illegal file pattern|Class \S+FileSystem not found).*"
+)
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A source's column with its type, which decides how the values are read."""
+
+    value: Column
+    type: DataType
 
 
 @dataclass(frozen=True)
 class Table:
-    rows: DataFrame
+    rows: DataFrame  # file, record, fault, and the columns behind `cells`
     place: str
-
-    def column(self, name: str, key: str) -> Column:
-        if name not in self.rows.columns:
-            raise InputError(
-                f'{self.place} has no column "{name}" ({key}). Its columns are: {", ".join(self.rows.columns)}.'
-            )
-        return F.col("`" + name.replace("`", "``") + "`")
-
-    def condition(self, sql: str | None, key: str) -> Column:
-        if sql is None:
-            return F.lit(True)
-        try:
-            self.rows.where(sql)
-        except AnalysisException as error:
-            raise InputError(f"{key} cannot be applied to {self.place}: {error.getMessage()}") from None
-        return F.coalesce(F.expr(sql), F.lit(False))
+    cells: Mapping[str, Cell]  # by the config's name for the column
+    delimiters: frozenset[str]
 
 
-def open_table(spark: SparkSession, source: Source, key: str, frames: Frames | None = None) -> Table:
-    if frames and key in frames:
-        return Table(frames[key], f"The {key} DataFrame")
+@contextmanager
+def blaming(source: Source, key: str, limits: Limits) -> Iterator[None]:
+    """Turn Spark's failures to read a source into errors that name it."""
+    place = source.path or source.table or f"The {key} DataFrame"
     try:
-        if source.table:
-            return Table(spark.table(source.table), source.table)
-        if not source.path:
-            raise InputError(f"{key} needs a path or a table.")
-        form = source.format or _format_of(spark, source.path)
-        options = {"header": "true", "escape": '"', "multiLine": "true"} if form == "csv" else {}
-        rows = spark.read.format("json" if form == "jsonl" else form).options(**options).load(source.path)
-        return Table(rows, source.path)
-    except AnalysisException as error:
-        raise InputError(f"Cannot read {source.path or source.table} ({key}): {error.getMessage()}") from None
+        yield
+    except (PySparkException, Py4JJavaError) as error:
+        if "exceeds the maximum number of characters" in str(error):
+            raise too_long(place, limits) from None
+        if causes := _UNREADABLE.findall(str(error)):
+            setting = f"{key}.table" if source.table else f"{key}.path"
+            raise InputError(f"Cannot read {place} ({setting}): {' '.join(dict.fromkeys(causes))[:600]}") from None
+        raise
 
 
-def _format_of(spark: SparkSession, path: str) -> str:
-    log = spark._jvm.org.apache.hadoop.fs.Path(path, "_delta_log")  # type: ignore[union-attr]
-    if log.getFileSystem(spark._jsc.hadoopConfiguration()).exists(log):
-        return "delta"
-    files = spark.read.format("binaryFile").load(path).inputFiles()
-    name = min(files, default="").rpartition("/")[2]
-    return "parquet" if ".parquet" in name else "jsonl" if ".json" in name else "csv"
+def open_parts(spark: SparkSession, source: Source, key: str, wanted: Collection[str], limits: Limits) -> list[Part]:
+    """The parts of a file, folder or table. `wanted` column names help to find a header."""
+    if source.table:
+        return [_typed_part(spark.table(source.table), source.table)]
+    if not source.path:
+        raise InputError(f"{key} needs a path or a table.")
+    listing = Listing(spark, source.path, key)
+    if source.format == "delta" or (source.format is None and listing.is_delta()):
+        return [_typed_part(spark.read.format("delta").load(listing.roots[0]), source.path)]
+    first = next(listing.files(), None)
+    if first is None:
+        raise InputError(f"{source.path} is empty ({key}.path).")
+    form = source.format or _binary_format(first)
+    if form == "parquet":
+        return [_typed_part(read_parquet(spark, listing.roots, first), source.path)]
+    if form == "xlsx":
+        return [excel_part(spark, file, source, key, wanted, limits) for file in listing.files()]
+    return text_parts(spark, list(listing.files()), source, key, wanted, limits)
+
+
+def open_table(
+    spark: SparkSession,
+    source: Source,
+    key: str,
+    wanted: Mapping[str, str],
+    limits: Limits,
+    optional: Collection[str] = (),
+    frames: Frames | None = None,
+) -> Table:
+    """The columns `wanted`, each given with the config key that names it. `optional` ones may be absent."""
+    if frames and key in frames:
+        parts = [_typed_part(frames[key], f"The {key} DataFrame")]
+    else:
+        parts = open_parts(spark, source, key, wanted, limits)
+    return table_of(parts, wanted, optional)
+
+
+def table_of(parts: Sequence[Part], wanted: Mapping[str, str], optional: Collection[str] = ()) -> Table:
+    rows = reduce(DataFrame.union, [_selected(part, wanted, optional) for part in parts])
+    fields = rows.schema.fields[: len(wanted)]
+    cells = {name: Cell(F.col(f.name), f.dataType) for name, f in zip(wanted, fields, strict=True)}
+    place = parts[0].place + (" (or a file beside it)" if len(parts) > 1 else "")
+    return Table(rows, place, cells, frozenset(part.delimiter for part in parts if part.delimiter))
+
+
+def _selected(part: Part, wanted: Mapping[str, str], optional: Collection[str]) -> DataFrame:
+    found = {name: find_column(part, name, key, name not in optional) for name, key in wanted.items()}
+    columns = {name: no_text() if column is None else column for name, column in found.items()}
+    # Columns go by position from here on, so no name of the user's can clash with ours.
+    values = [column.alias(f"c{position}") for position, column in enumerate(columns.values())]
+    if "record" in part.rows.columns:
+        return part.rows.select(*values, "file", "record", "fault")
+    named = F.struct(*[column.alias(name) for name, column in columns.items()])
+    record = F.to_json(named, {"timeZone": "UTC", "ignoreNullFields": "false"})
+    return part.rows.select(*values, F.lit(part.place).alias("file"), record.alias("record"), no_text().alias("fault"))
+
+
+def _typed_part(rows: DataFrame, place: str) -> Part:
+    renamed = rows.toDF(*[f"given{position}" for position in range(len(rows.columns))])
+    return Part(renamed, place, rows.columns, lambda position: F.col(f"given{position}"))
+
+
+def _binary_format(file: File) -> str | None:
+    if file.path.lower().endswith((".xlsx", ".xlsm")):
+        return "xlsx"
+    return "parquet" if file.read(0, 4) == b"PAR1" else None

@@ -1,0 +1,96 @@
+"""From the checked rows to one row for each word, label, hierarchy level or number."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from intentgc.config import SIDES
+from intentgc.config.sources import Side, Sources
+from intentgc.sources.checking import Checked
+from intentgc.sources.expressions import let, no_text
+from intentgc.sources.values.lists import GAP
+from intentgc.sources.values.words import words
+
+_ENTRIES = "side string, node_id string, field string, kind string, packed string"
+
+
+def merged_attributes(spark: SparkSession, sources: Sequence[Checked], config: Sources) -> DataFrame:
+    """One entry for each node and attribute, however many rows describe the node.
+
+    Lists of labels are united. Of any other kind the commonest value is kept, ties going to the first in
+    alphabetical order.
+    """
+    entries = [
+        _entries(source, side, _title_field(config, side))
+        for source in sources
+        for side in SIDES
+        if list(source.request.ids) == [f"{side}_id"] or any(f.side == side for f in source.request.fields)
+    ]
+    if not entries:
+        return spark.range(0).select(*[no_text().alias(pair.split()[0]) for pair in _ENTRIES.split(",")])
+    keys = ["side", "node_id", "field", "kind"]
+    counted = reduce(DataFrame.union, entries).groupBy(*keys, "packed").count()
+    votes = F.when(F.col("packed").isNotNull(), F.struct(-F.col("count"), "packed"))
+    ranked = counted.groupBy(*keys).agg(F.sort_array(F.collect_list(votes))["packed"].alias("ranked"))
+    kept = F.when(F.col("kind") == "labels", F.array_join("ranked", GAP)).otherwise(F.get("ranked", 0))
+    return ranked.select(*keys, F.nullif(kept, F.lit("")).alias("packed"))
+
+
+def nodes_of(merged: DataFrame, config: Sources) -> DataFrame:
+    title_field = F.when(F.col("side") == "user", _title_field(config, "user")).otherwise(_title_field(config, "item"))
+    title = F.replace("packed", F.lit(GAP), F.lit(" ")).alias("title")
+    return merged.where(F.col("field") == title_field).select("side", "node_id", title)
+
+
+def long_attributes(merged: DataFrame, links: Sequence[Checked]) -> DataFrame:
+    timeless = merged.withColumn("time", F.lit(None).cast("timestamp"))
+    entries = reduce(DataFrame.union, map(_link_entries, links), timeless)
+    rows = entries.select("*", F.posexplode(_unpacked(F.col("packed"), F.col("kind"))).alias("position", "one"))
+    is_number = F.col("kind") == "number"
+    return rows.select(
+        "side",
+        "node_id",
+        "field",
+        "position",
+        F.when(~is_number, F.col("one")).alias("value"),
+        F.when(is_number, F.col("one").try_cast("double")).alias("number"),
+        "time",
+    )
+
+
+def _title_field(config: Sources, side: Side) -> str:
+    return next((name for name, kind in config.attributes(side).items() if kind == "text"), "")
+
+
+def _entries(source: Checked, side: Side, title_field: str) -> DataFrame:
+    # Every node gets an entry for its title, empty or not, so that those entries list the nodes.
+    fields = {title_field: ("text", no_text())}
+    for n, field in enumerate(source.request.fields):
+        if field.side == side:
+            fields[field.name] = (field.attribute.kind, F.col(f"value{n}"))
+    entries = [
+        F.struct(F.lit(name).alias("field"), F.lit(kind).alias("kind"), value.alias("packed"))
+        for name, (kind, value) in fields.items()
+    ]
+    node = F.col(f"{side}_id").alias("node_id")
+    return source.accepted().select(F.lit(side).alias("side"), node, F.inline(F.array(*entries)))
+
+
+def _link_entries(link: Checked) -> DataFrame:
+    [field] = link.request.fields
+    named = [F.lit(field.side), F.col(f"{field.side}_id"), F.lit(field.name), F.lit(field.attribute.kind)]
+    return link.accepted().select(*named, "value0", "time")
+
+
+def _unpacked(packed: Column, kind: Column) -> Column:
+    def paths(levels: Column) -> Column:
+        return F.transform(levels, lambda _, depth: F.array_join(F.slice(levels, 1, depth + 1), " > "))
+
+    values = F.split(packed, GAP)
+    return (
+        F.when(kind == "text", words(packed))
+        .when(kind == "hierarchy", let(values, paths))
+        .otherwise(F.array_distinct(values))
+    )

@@ -1,0 +1,30 @@
+"""Small aids for building Spark expressions."""
+
+from collections.abc import Callable
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+
+def quoted(name: str) -> str:
+    """A column name as SQL, whatever characters it holds."""
+    return "`" + name.replace("`", "``") + "`"
+
+
+def literal_pattern(text: str) -> str:
+    """A regular expression for exactly `text`, valid in Java and in Python."""
+    return "".join(f"\\x{ord(c):02x}" if c.isascii() else c for c in text)
+
+
+def no_text() -> Column:
+    return F.lit(None).cast("string")
+
+
+def let(value: Column, body: Callable[[Column], Column]) -> Column:
+    """`body(value)`, with `value` computed once however often the body uses it."""
+    return F.transform(F.array(value), lambda bound: body(bound))[0]
+
+
+def select_once(rows: DataFrame, *columns: Column | str) -> DataFrame:
+    """`select`, as a fence: Spark would copy the expressions into each later filter and run every copy."""
+    return rows.select(F.inline(F.array(F.struct(*columns))))

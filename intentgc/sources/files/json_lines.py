@@ -1,0 +1,53 @@
+"""Rows that are JSON objects, or Python's way of writing them."""
+
+import ast
+import json
+import warnings
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+_STRING = r'"(?:[^"\\]++|\\.)*+"'
+
+
+def literal_as_json(line: str) -> str:
+    """A Python dict literal as JSON. Nothing is executed; any other line comes back as it is."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of escapes that Python 2 allowed
+            value = ast.literal_eval(line.strip())
+        return json.dumps(value) if isinstance(value, dict) else line
+    except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError, OverflowError):
+        return line
+
+
+def keys_of(line: str) -> list[str] | None:
+    """The keys of a line that is a JSON object."""
+    try:
+        value = json.loads(line, strict=False)
+    except (ValueError, RecursionError):
+        return None
+    return list(value) if isinstance(value, dict) else None
+
+
+def fields_of(row: Column) -> Column:
+    """A JSON object as a map of texts, in which lists and objects stay JSON. Null if it is no object."""
+    # Spark would pass numbers through a double, which turns the id 17850000.0 into 1.785E7.
+    exact = F.regexp_replace(row, rf'\G((?:{_STRING}|[^"\d-])*+)(-?\d[\d.eE+-]*+)', '$1"$2"')
+    fields = F.from_json(exact, "map<string,string>", {"allowUnquotedControlChars": "true"})
+    return F.when(row.rlike(r"^\s*\{"), fields)
+
+
+def has_second_object(row: Column) -> Column:
+    """Whether two objects share the line, of which Spark would read the first and drop the other."""
+    return row.rlike(r"\}\s*\{") & F.regexp_replace(row, _STRING, "").rlike(r"\}\s*\{")
+
+
+def is_deeper_than(row: Column, levels: int) -> Column:
+    brackets = F.split(F.regexp_replace(row, rf'{_STRING}|[^"\[\]{{}}]++', ""), "")
+
+    def step(depth: Column, bracket: Column) -> Column:
+        change = F.when(bracket.isin("[", "{"), 1).when(bracket.isin("]", "}"), -1).otherwise(0)
+        return F.when(depth > levels, depth).otherwise(depth + change)
+
+    could_be = row.rlike(rf"^(?:[^\[{{]*+[\[{{]){{{levels + 1}}}")
+    return could_be & (F.aggregate(brackets, F.lit(0), step) > levels)

@@ -1,0 +1,146 @@
+"""How a text file is laid out, from a sample of its first lines."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
+
+from intentgc.config.sources import Limits, Source
+from intentgc.errors import InputError
+from intentgc.sources.columns import loosely
+from intentgc.sources.files.delimited import Dialect
+from intentgc.sources.files.encodings import detect_encoding, marked_encoding
+from intentgc.sources.files.json_lines import keys_of, literal_as_json
+from intentgc.sources.files.listing import File
+from intentgc.sources.limits import too_long
+
+SAMPLE_BYTES = 2**17
+_SAMPLE_ROWS = 100
+_USUAL_COMPRESSION = 4
+_DELIMITERS = "\t;|,"  # the first wins a tie, and commas are the likeliest to be there by chance
+_NOT_TEXT = {
+    b"\x1f\x8b": "is gzip, which Spark knows only by a name that ends in .gz. Rename it",
+    b"PK\x03\x04": "is a zip archive. Unpack it",
+    b"\xd0\xcf\x11\xe0": "is an old or encrypted Excel file. Save it as plain .xlsx or as CSV",
+    b"PAR1": "is Parquet. Keep files of one format in a source",
+    b"Obj\x01": "is Avro. Register it as a table, or pass a DataFrame",
+    b"ORC\n": "is ORC. Register it as a table, or pass a DataFrame",
+}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Files with equal layouts are read together."""
+
+    format: str  # csv, jsonl or python
+    encoding: str | None  # None while only ASCII has been seen
+    dialect: Dialect = field(default_factory=Dialect)
+    header: tuple[str, ...] = ()
+    multiline: bool = False
+    unprobed: bool = False  # compressed, and too large to sample whole
+
+
+@dataclass(frozen=True)
+class Sample:
+    layout: Layout
+    names: tuple[str, ...]  # the header, or the keys seen
+    skipped: tuple[str, ...] = ()  # the header row and whatever is above it
+    is_whole: bool = False  # nothing in the file lies beyond the sample
+
+
+def sample_file(
+    file: File, source: Source, key: str, wanted: Collection[str], limits: Limits, budget: int
+) -> Sample | None:
+    """The layout of one file, in which `wanted` are expected columns. None if the file is blank.
+
+    A file of up to `budget` bytes is sampled whole, which spares Spark a pass to verify the layout.
+    """
+    is_small = file.size * (_USUAL_COMPRESSION if file.codec else 1) < budget
+    size = max(SAMPLE_BYTES, budget * is_small)
+    lines, encoding, is_whole = _first_lines(file, size, source, key, limits)
+    if not lines:
+        return None
+    form = source.format or _format_of(lines, file.name)
+    if form == "csv":
+        sample = sample_table(lines, source, wanted, limits)
+    else:
+        objects = map(literal_as_json, lines[:_SAMPLE_ROWS]) if form == "python" else lines[:_SAMPLE_ROWS]
+        names = dict.fromkeys(name for line in objects for name in keys_of(line) or [])
+        sample = Sample(Layout(form, None), tuple(names))
+    layout = replace(sample.layout, encoding=encoding, unprobed=file.codec is not None and not is_whole)
+    return replace(sample, layout=layout, is_whole=is_whole)
+
+
+def sample_table(lines: Sequence[str], source: Source, wanted: Collection[str], limits: Limits) -> Sample:
+    """The dialect and header under which the lines look most like a table with the wanted columns."""
+    hint = re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE)
+    delimiters = source.delimiter or (hint[1] if hint else _DELIMITERS)
+    names = {loosely(part) for name in wanted for part in (name, name.partition(".")[0])}
+    options = []
+    escaped = [line for line in lines if '\\"' in line][:_SAMPLE_ROWS]
+    for delimiter in delimiters:
+        dialect = Dialect(delimiter, source.escape or _escape_of(escaped, delimiter))
+        rows = list(islice(dialect.rows(lines[bool(hint) :], limits.row_length), _SAMPLE_ROWS))
+        fit, header, start = _header_of([dialect.split(row) for row in rows] or [[]], source.columns, names)
+        options.append((fit, dialect, header, [*lines[: bool(hint)], *rows[:start]]))
+    _, dialect, header, skipped = max(options, key=lambda option: option[0])
+    multiline = any(map(re.compile(dialect.unclosed).match, (line for line in lines if '"' in line)))
+    return Sample(Layout("csv", None, dialect, header, multiline), header, tuple(skipped))
+
+
+def _header_of(
+    table: list[list[str]], given: list[str] | None, wanted: set[str]
+) -> tuple[tuple[int, ...], tuple[str, ...], int]:
+    """How well a header fits the rows, its names, and the number of rows before the data."""
+    widths = Counter(map(len, table))
+    if given:
+        return (widths[len(given)], max(widths)), tuple(given), 0
+    usual = max(widths, key=lambda width: (widths[width], width))
+
+    def fit(cells: list[str]) -> tuple[int, ...]:
+        names = {loosely(cell) for cell in cells} - {""}
+        # A title fills a cell or two of its row; a header fills most.
+        return len(names & wanted), len(cells) >= usual and 2 * len(names) > usual
+
+    position = max(range(len(table)), key=lambda row: fit(table[row]))
+    header = tuple(cell.strip() for cell in table[position])
+    return (fit(table[position])[0], widths[usual] * (usual > 1), usual), header, position + 1
+
+
+def _escape_of(lines: Sequence[str], delimiter: str) -> str:
+    """Doubled quotes, unless backslashes, which Spark itself writes, explain more of the rows."""
+    return max('"\\', key=lambda escape: sum(map(Dialect(delimiter, escape).is_tidy, lines)))
+
+
+def _format_of(lines: Sequence[str], place: str) -> str:
+    objects = [line for line in lines[:10] if line.lstrip().startswith("{")]
+    if re.match(r"\s*(\[\s*(\{|$)|\{\s*$)", lines[0]):
+        raise InputError(f"{place} is one JSON document. Write it as JSON Lines: one object on each line.")
+    if any(keys_of(line) is not None for line in objects):
+        return "jsonl"
+    return "python" if any(keys_of(literal_as_json(line)) for line in objects) else "csv"
+
+
+def _first_lines(file: File, size: int, source: Source, key: str, limits: Limits) -> tuple[list[str], str | None, bool]:
+    """Whole lines that are not blank, their encoding, and whether they are all that the file has."""
+    head = file.head(size)
+    for magic, advice in _NOT_TEXT.items():
+        if head.startswith(magic):
+            raise InputError(f"{file.name} ({key}.path) {advice}.")
+    # Read on while the sample ends deep inside a line.
+    while True:
+        if max(map(len, head.splitlines()), default=0) > limits.row_length:
+            raise too_long(file.name, limits)
+        last_end = max(head.rfind(b"\n"), head.rfind(b"\r"))
+        is_whole = len(head) < size
+        if is_whole or last_end > size // 2:
+            break
+        size *= 2
+        head = file.head(size)
+    head = head if is_whole else head[:last_end]
+    encoding = marked_encoding(head) or source.encoding or detect_encoding(head, file.name, key)
+    encoding = "utf-8" if encoding == "utf-8-sig" else encoding
+    text = head.decode(encoding or "ascii", "replace").removeprefix("\ufeff")
+    lines = [line for line in re.split(r"[\r\n]+", text) if line.strip()]
+    return lines, encoding, is_whole

@@ -1,0 +1,129 @@
+"""From text files to one text for each row, whatever the encoding and line ends."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from intentgc.config.sources import Limits
+from intentgc.sources.files.encodings import detect_encoding
+from intentgc.sources.files.json_lines import literal_as_json
+from intentgc.sources.files.layout import SAMPLE_BYTES, Layout
+from intentgc.sources.files.listing import File, unglobbed
+from intentgc.sources.limits import too_long
+
+# Encodings in which a line end is more than one byte, as Java names them.
+_WIDE = {"utf-16": "UTF-16", "utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE", "utf-32": "UTF-32"}
+_PART_BYTES = 2**25
+_BATCH_BYTES = 2**24
+_EVIDENCE_LINES = 1000
+
+
+def verified(
+    spark: SparkSession, files: Sequence[File], layout: Layout, place: str, key: str, limits: Limits
+) -> Layout:
+    """Correct a layout by what lies beyond the samples: a quoted line end, or the first accented letter."""
+    if not _is_streamed(layout):
+        for file in files:
+            _refuse_endless_line(file, limits)
+    lines = _lines(spark, files, layout, limits)
+    line = F.col("line")
+    unclosed = line.contains('"') & line.rlike(layout.dialect.unclosed)
+    longest, has_unclosed, is_utf8 = lines.agg(
+        F.max(F.octet_length(line)),
+        F.bool_or(unclosed if layout.format == "csv" else F.lit(False)),
+        F.bool_and(F.is_valid_utf8(line)),
+    ).collect()[0]
+    if longest > limits.row_length:
+        raise too_long(place, limits)
+    encoding = layout.encoding
+    if encoding is None and not is_utf8:
+        evidence = lines.where(line.rlike(r"[^\x00-\x7f]")).orderBy(F.xxhash64(line)).limit(_EVIDENCE_LINES)
+        chosen = evidence.select(line.cast("binary").substr(1, 10_000)).collect()
+        encoding = detect_encoding(b"\n".join(row[0] for row in chosen), place, key)
+    return replace(layout, encoding=encoding, multiline=layout.multiline or has_unclosed)
+
+
+def read_records(spark: SparkSession, files: Sequence[File], layout: Layout, limits: Limits) -> DataFrame:
+    """Columns `file`, `record`, and `is_text`, which is false where the bytes do not suit the encoding."""
+    lines = _lines(spark, files, layout, limits)
+    if layout.multiline or layout.format == "python" or layout.encoding not in (None, "utf-8", *_WIDE):
+        convert = partial(_converted, layout=layout, longest=limits.row_length)
+        as_bytes = lines.select("file", F.col("line").cast("binary"))
+        lines = as_bytes.mapInArrow(convert, "file string, line binary")
+    if _is_streamed(layout) and max(file.size for file in files) > 2 * _PART_BYTES:
+        # One task has to read the file, but many can parse it.
+        lines = lines.repartition(sum(file.size for file in files) // _PART_BYTES)
+    line = F.col("line").cast("string")
+    text = F.make_valid_utf8(line)
+    record = F.when(line.startswith("\ufeff"), F.ltrim(text, F.lit("\ufeff"))).otherwise(text)
+    return lines.select("file", record.alias("record"), F.is_valid_utf8(line).alias("is_text"))
+
+
+def _is_streamed(layout: Layout) -> bool:
+    return layout.unprobed or layout.multiline or layout.encoding in _WIDE
+
+
+def _lines(spark: SparkSession, files: Sequence[File], layout: Layout, limits: Limits) -> DataFrame:
+    """Columns `file` and `line`. A line holds the file's own bytes, unless its encoding is a wide one."""
+    paths = [unglobbed(file.path) for file in files]
+    file = F.col("_metadata.file_path").alias("file")
+    if not _is_streamed(layout):
+        return spark.read.text(paths, recursiveFileLookup=True).select(file, F.col("value").alias("line"))
+    # With marks that no text holds, the CSV reader gives each file's lines in order, and unlike the text
+    # reader it gives up on an endless line.
+    wide = _WIDE.get(layout.encoding or "")
+    lines = spark.read.csv(
+        paths,
+        "value string",
+        sep="\uffff",
+        quote="\ufdd0",
+        escape="\ufdd0",
+        multiLine=True,
+        encoding=wide or "ISO-8859-1",
+        maxCharsPerColumn=limits.row_length,
+        recursiveFileLookup=True,
+    ).select(file, F.explode(F.split("value", "\r")).alias("line"))
+    return lines if wide else lines.withColumn("line", F.encode("line", "ISO-8859-1").cast("string"))
+
+
+def _refuse_endless_line(file: File, limits: Limits) -> None:
+    """The text reader holds a line in memory however long it is, so look for a line end now and then."""
+    for offset in range(2 * _PART_BYTES, file.size - limits.row_length, 2 * _PART_BYTES):
+        stretches = (file.read(offset, size) for size in (SAMPLE_BYTES, limits.row_length + 1))
+        if not any(b"\n" in stretch or b"\r" in stretch for stretch in stretches):
+            raise too_long(file.name, limits)
+
+
+def _converted(batches: Iterator[pa.RecordBatch], layout: Layout, longest: int) -> Iterator[pa.RecordBatch]:
+    """What Spark cannot do: decode a code page, join quoted lines, and read Python literals."""
+    encoding = "utf-8" if layout.encoding in (None, *_WIDE) else str(layout.encoding)
+    pairs = (pair for batch in batches for pair in zip(*batch.to_pydict().values(), strict=True))
+    for file, group in itertools.groupby(pairs, key=lambda pair: pair[0]):
+        # Undecodable bytes pass through unchanged, to be rejected with their row.
+        rows: Iterator[str] = (
+            line.decode(encoding, "surrogateescape").removeprefix("\ufeff") for _, line in group if line.strip()
+        )
+        if layout.multiline:
+            rows = layout.dialect.rows(rows, longest)
+        if layout.format == "python":
+            rows = map(literal_as_json, rows)
+        for chunk in _chunks(row.encode("utf-8", "surrogateescape") for row in rows):
+            yield pa.record_batch({"file": pa.repeat(file, len(chunk)), "line": chunk})
+
+
+def _chunks(rows: Iterator[bytes]) -> Iterator[list[bytes]]:
+    chunk: list[bytes] = []
+    size = 0
+    for row in rows:
+        chunk.append(row)
+        size += len(row)
+        if size > _BATCH_BYTES:
+            yield chunk
+            chunk, size = [], 0
+    if chunk:
+        yield chunk

@@ -1,0 +1,118 @@
+"""CSV, JSON Lines and Python-literal files as parts of a table."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from intentgc.config.sources import Limits, Source
+from intentgc.errors import InputError
+from intentgc.sources.columns import Part
+from intentgc.sources.expressions import literal_pattern
+from intentgc.sources.files.json_lines import fields_of, has_second_object, is_deeper_than
+from intentgc.sources.files.layout import Layout, Sample, sample_file
+from intentgc.sources.files.listing import File
+from intentgc.sources.files.records import read_records, verified
+from intentgc.sources.limits import past_limit
+
+log = logging.getLogger(__name__)
+
+_MOST_KEYS = 10_000
+_SAMPLE_BUDGET = 2**24
+
+
+def text_parts(
+    spark: SparkSession,
+    files: Sequence[File],
+    source: Source,
+    key: str,
+    wanted: Collection[str],
+    limits: Limits,
+) -> list[Part]:
+    """One part for each layout among the files."""
+    groups: dict[Layout, list[tuple[File, Sample]]] = defaultdict(list)
+    budget = _SAMPLE_BUDGET // len(files)
+    with ThreadPoolExecutor(8) as pool:  # object stores answer slowly
+        samples = pool.map(lambda file: sample_file(file, source, key, wanted, limits, budget), files)
+        for file, sample in zip(files, samples, strict=True):
+            if sample:
+                groups[sample.layout].append((file, sample))
+    if not groups:
+        raise InputError(f"{source.path} is empty ({key}.path).")
+    parts = []
+    for layout, group in groups.items():
+        members = [file for file, _ in group]
+        place = members[0].name + (f" (or one of {len(group) - 1} files like it)" if len(group) > 1 else "")
+        if not all(sample.is_whole for _, sample in group):
+            layout = verified(spark, members, layout, place, key, limits)
+        if layout.encoding in ("cp1252", "gb18030") and not source.encoding:
+            log.warning("%s is read as %s; set %s.encoding if that is wrong.", place, layout.encoding, key)
+        records = read_records(spark, members, layout, limits)
+        undecoded = F.when(~F.col("is_text"), f"bytes that are not {layout.encoding or 'utf-8'}")
+        records = records.withColumn("fault", undecoded)
+        if layout.format == "csv":
+            skipped = {row for _, sample in group for row in sample.skipped}
+            part = csv_part(records, layout, skipped, members[0].name)
+        else:
+            names = list(dict.fromkeys(name for _, sample in group for name in sample.names))
+            part = _json_part(records, names, wanted, str(source.path), limits)
+        parts.append(_with_folder_columns(part, members[0], str(source.path)))
+    return parts
+
+
+def csv_part(records: DataFrame, layout: Layout, skipped: Collection[str], place: str) -> Part:
+    """`skipped` rows go by their text, wherever they are, since a split of a file has no line numbers."""
+    record, cells, dialect = F.col("record"), F.col("cells"), layout.dialect
+    rows = records.where(~record.rlike(dialect.blank) & ~record.isin(sorted(skipped)))
+    width = len(layout.header)
+    needed = max((position + 1 for position, name in enumerate(layout.header) if name), default=0)
+    surplus = F.trim(F.array_join(F.slice(cells, width + 1, F.size(cells)), ""))
+    fault = (
+        F.when(F.col("fault").isNotNull(), F.col("fault"))
+        .when(
+            record.contains('"') & record.rlike(dialect.unclosed),
+            "a quote not closed within limits.row_length",
+        )
+        .when(F.size(cells) < needed, "fewer fields than columns")
+        .when((F.size(cells) > width) & (surplus != ""), "more fields than columns")
+    )
+    rows = rows.withColumn("cells", dialect.cells(record)).withColumn("fault", fault)
+    return Part(rows, place, layout.header, lambda position: _cell(F.get(cells, position)), dialect.delimiter)
+
+
+def _json_part(records: DataFrame, names: list[str], wanted: Collection[str], place: str, limits: Limits) -> Part:
+    record, fields = F.col("record"), F.col("fields")
+    fault = (
+        F.when(F.col("fault").isNotNull(), F.col("fault"))
+        .when(is_deeper_than(record, limits.nesting), past_limit("nesting", limits))
+        .when(fields.isNull() | has_second_object(record), "not one JSON object")
+    )
+    rows = records.where(record.rlike(r"\S")).withColumn("fields", fields_of(record)).withColumn("fault", fault)
+    if not all(name in names or name.partition(".")[0] in names for name in wanted):
+        # Keys come and go, so the sample cannot show that one is missing.
+        keys = rows.select(F.explode(F.map_keys(fields)).alias("key")).groupBy("key").count()
+        names = [row.key for row in keys.orderBy(F.desc("count"), "key").limit(_MOST_KEYS).collect()]
+    return Part(rows, place, names, lambda position: _cell(F.try_element_at(fields, F.lit(names[position]))))
+
+
+def _cell(text: Column) -> Column:
+    return F.nullif(F.trim(text), F.lit(""))
+
+
+def _with_folder_columns(part: Part, file: File, root: str) -> Part:
+    """Folders named `day=2024-01-31` under the root give a column, as they do for Parquet."""
+    folders = [folder for folder in file.path.split("/")[:-1] if "=" in folder and folder not in root.split("/")]
+    names = [name for folder in folders if (name := folder.partition("=")[0]) not in part.names]
+
+    def column(position: int) -> Column:
+        if position < len(part.names):
+            return part.column(position)
+        pattern = f"/{literal_pattern(names[position - len(part.names)])}=([^/]*)/"
+        # Escaped twice: by the writer of the folder, and as a URI.
+        value = F.replace(F.regexp_extract("file", pattern, 1), F.lit("+"), F.lit("%252B"))
+        return _cell(F.try_url_decode(F.try_url_decode(value)))
+
+    return Part(part.rows, part.place, [*part.names, *names], column, part.delimiter)

@@ -1,0 +1,114 @@
+"""What the config asks of each source, in one shape for events, catalogues and links."""
+
+import datetime as dt
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from zoneinfo import ZoneInfo
+
+from intentgc.config import SIDES
+from intentgc.config.sources import Attribute, Side, Source, Sources
+from intentgc.sources.where import Condition
+
+
+@dataclass(frozen=True)
+class Named:
+    """A column, and the config key that names it."""
+
+    column: str
+    key: str
+
+
+@dataclass(frozen=True)
+class Field:
+    """An attribute or a link's value."""
+
+    side: Side
+    name: str
+    attribute: Attribute
+    key: str
+
+    @property
+    def columns(self) -> list[str]:
+        return self.attribute.columns(self.name)
+
+
+@dataclass(frozen=True)
+class Period:
+    """Whole days from `first` to before `end`; either may be open."""
+
+    first: dt.date | None = None
+    end: dt.date | None = None
+
+
+@dataclass(frozen=True)
+class Request:
+    key: str
+    source: Source
+    ids: Mapping[str, Named]  # by the name that the column gets
+    time: Named | None = None
+    period: Period = Period()
+    fields: tuple[Field, ...] = ()
+    needs_value: bool = False  # a row whose fields are empty is filtered out
+    type: Named | None = None
+    weights: Mapping[str, float] = field(default_factory=dict)
+    also: Condition | None = None
+
+    def conditions(self) -> list[Condition]:
+        own = Condition(self.source.where, f"{self.key}.where") if self.source.where else None
+        return [condition for condition in (own, self.also) if condition]
+
+    def required(self) -> dict[str, str]:
+        """The config key behind each column that must exist."""
+        named = [Named(m.name, condition.key) for condition in self.conditions() for m in condition.mentions]
+        named += [Named(name, f.key) for f in self.fields if f.attribute.required for name in f.columns]
+        named += filter(None, (self.type, self.time, *self.ids.values()))
+        return {one.column: one.key for one in reversed(named)}
+
+    def optional(self) -> dict[str, str]:
+        required = self.required()
+        return {name: f.key for f in self.fields for name in f.columns if name not in required}
+
+
+def start_of(date: dt.date, zone: str) -> dt.datetime:
+    return dt.datetime.combine(date, dt.time(), ZoneInfo(zone)).astimezone(dt.UTC)
+
+
+def events_request(config: Sources, period: Period, with_attributes: bool = True) -> Request:
+    events, key = config.interactions, "interactions"
+    fields = [
+        Field(side, name, attribute, f"{key}.{side}_attributes.{name}")
+        for side in SIDES
+        for name, attribute in events.carried(side).items()
+    ]
+    return Request(
+        key,
+        events,
+        ids={"user_id": Named(events.user, f"{key}.user"), "item_id": Named(events.item, f"{key}.item")},
+        time=Named(events.time, f"{key}.time"),
+        period=period,
+        fields=tuple(fields) if with_attributes else (),
+        type=Named(events.type, f"{key}.type") if events.type else None,
+        weights=events.weights,
+    )
+
+
+def nodes_request(config: Sources, side: Side) -> Request | None:
+    nodes, key = config.nodes(side), f"{side}s"
+    if nodes is None:
+        return None
+    fields = [Field(side, name, given, f"{key}.attributes.{name}") for name, given in nodes.attributes.items()]
+    return Request(key, nodes, {f"{side}_id": Named(nodes.id, f"{key}.id")}, fields=tuple(fields))
+
+
+def link_request(config: Sources, name: str, period: Period) -> Request:
+    link, key = config.links[name], f"links.{name}"
+    value = Attribute(kind=link.kind, column=link.value, separator=link.separator)
+    return Request(
+        key,
+        link,
+        ids={f"{link.side}_id": Named(str(link.user or link.item), f"{key}.{link.side}")},
+        time=Named(link.time, f"{key}.time") if link.time else None,
+        period=period,
+        fields=(Field(link.side, name, value, f"{key}.value"),),
+        needs_value=True,
+    )

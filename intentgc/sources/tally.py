@@ -1,0 +1,77 @@
+"""Everything that the driver needs to know of a source's rows, from one pass over them."""
+
+import datetime as dt
+from collections import Counter
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame, Row
+from pyspark.sql import functions as F
+
+from intentgc.sources.judging import ACCEPTED, OUTCOMES, REJECTED
+from intentgc.sources.request import Request
+from intentgc.sources.values.ids import id_form
+from intentgc.sources.values.lists import DECOMPOSED
+
+
+@dataclass(frozen=True)
+class Tally:
+    groups: list[Row]  # one for each file, outcome and reason
+
+    @property
+    def counts(self) -> dict[str, int]:
+        counts = Counter(dict.fromkeys(OUTCOMES, 0))
+        for group in self.groups:
+            counts[group.outcome] += group.rows
+        return {"read": counts.total(), **counts}
+
+    @property
+    def times(self) -> tuple[dt.datetime, dt.datetime] | None:
+        """The first and last time accepted."""
+        firsts, lasts = self.of_accepted("first"), self.of_accepted("last")
+        return (_utc(min(firsts)), _utc(max(lasts))) if firsts else None
+
+    @property
+    def reasons(self) -> Counter[str]:
+        """The number of rejects for each reason."""
+        reasons: Counter[str] = Counter()
+        for group in self.groups:
+            if group.outcome == REJECTED:
+                reasons[group.reason] += group.rows
+        return reasons
+
+    def of_accepted(self, name: str) -> list:
+        """One figure from each file that has it."""
+        return [g[name] for g in self.groups if g.outcome == ACCEPTED and g[name] is not None]
+
+    def id_forms(self, name: str) -> dict[str, int]:
+        return {group.file: group[f"{name}_form"] for group in self.groups if group.outcome == ACCEPTED}
+
+    def evidence(self, convention: str) -> tuple[list[list[str]], list[str]]:
+        """The sets of conventions that values fit, and some values that could be read in several ways."""
+        found = [g[name] for g in self.groups for name in g.__fields__ if name.startswith(convention)]
+        return [fit for one in found for fit in one.fits], sorted({one.doubt for one in found if one.doubt})
+
+
+def take_tally(judged: DataFrame, request: Request) -> Tally:
+    figures = [
+        F.count("*").alias("rows"),
+        F.min(F.unix_seconds("time")).alias("first"),
+        F.max(F.unix_seconds("time")).alias("last"),
+        *[F.max(id_form(F.col(name))).alias(f"{name}_form") for name in request.ids],
+    ]
+    for name in judged.columns:
+        if name.startswith("value"):
+            figures += [
+                F.count(name).alias(f"{name}_count"),
+                F.bool_or(F.col(name).rlike(DECOMPOSED)).alias(f"{name}_decomposed"),
+            ]
+        elif name.startswith("unread"):
+            figures += [F.count(name).alias(f"{name}_count"), F.min(name).alias(f"{name}_example")]
+        elif name.startswith(("time_format", "decimal")):
+            fits, doubt = F.collect_set(f"{name}.fit"), F.min(f"{name}.doubt")
+            figures.append(F.struct(fits.alias("fits"), doubt.alias("doubt")).alias(name))
+    return Tally(judged.groupBy("file", "outcome", "reason").agg(*figures).collect())
+
+
+def _utc(seconds: int) -> dt.datetime:
+    return dt.datetime.fromtimestamp(seconds, dt.UTC)

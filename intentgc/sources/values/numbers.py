@@ -1,0 +1,47 @@
+"""Numbers as people write them: "$1,299.00", "1.299,00 €", "1 299", "1.2e3"."""
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+from pyspark.sql.types import BooleanType, NumericType, StringType
+
+from intentgc.sources.expressions import let
+from intentgc.sources.table import Cell
+from intentgc.sources.values.doubts import evidence
+
+_CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|[A-Z]{3}|元|円|kr\.?|zł|Kč)"
+_UNIT = rf"^([+-]?)\h*{_CURRENCY}\h*|\h*(?:{_CURRENCY}|%)$"
+_LOOK_ALIKES = ("０１２３４５６７８９．，－−\xa0\u202f\u2009’", "0123456789.,--   '")
+_LONGEST = 100
+_MARKS = (".", ",")
+
+
+def number(cell: Cell, decimal: str | None) -> Column:
+    """A finite double, or null. With no `decimal`, either mark is taken, and the point where both fit."""
+    if isinstance(cell.type, NumericType | BooleanType):
+        value = cell.value.cast("double")
+    else:
+        marks = [decimal] if decimal else _MARKS
+        value = let(_bare(cell.value), lambda bare: F.coalesce(*[_reading(bare, mark) for mark in marks]))
+    return let(value, lambda found: F.when(F.abs(found) < float("inf"), found))
+
+
+def decimal_evidence(cell: Cell) -> Column | None:
+    """What each value says about the decimal mark."""
+    if not isinstance(cell.type, StringType):
+        return None
+    return let(_bare(cell.value), lambda bare: evidence(bare, _MARKS, F.array(*[_reading(bare, m) for m in _MARKS])))
+
+
+def _bare(value: Column) -> Column:
+    text = F.trim(value.cast("string"))
+    plain = F.translate(F.when(F.length(text) <= _LONGEST, text), *_LOOK_ALIKES)
+    return F.regexp_replace(F.trim(plain), _UNIT, "$1")
+
+
+def _reading(bare: Column, decimal: str) -> Column:
+    group = "[, ']" if decimal == "." else "[. ']"
+    # The groups of two are India's: 1,29,900.
+    whole = rf"\d++|[1-9]\d{{0,2}}(?:{group}\d{{3}})++|[1-9]\d?(?:,\d\d(?=,))++,\d{{3}}(?!,)"
+    pattern = rf"^[+-]?(?:(?:{whole})(?:[{decimal}]\d*+)?|[{decimal}]\d++)(?:[eE][+-]?\d++)?$"
+    digits = F.translate(F.regexp_replace(bare, group, ""), ",", ".")
+    return F.when(bare.rlike(pattern), digits.try_cast("double"))

@@ -1,0 +1,139 @@
+"""The user's SQL conditions, over columns that in a text file have no types.
+
+Spark would make `rating = 5` fail on "5.0" in ANSI mode and hold for "5.5" outside it. So each mention
+of a text column is read as the type that the condition uses it as.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Literal
+
+import sqlglot
+from pyspark.errors import AnalysisException, PySparkException
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.types import StringType
+from sqlglot import exp
+
+from intentgc.errors import InputError
+from intentgc.sources.expressions import quoted
+from intentgc.sources.table import Cell, Table
+from intentgc.sources.values.numbers import number
+
+Use = Literal["text", "number", "boolean", "list", "map"]
+
+_ARITHMETIC = (exp.Add, exp.Sub, exp.Mul, exp.Div, exp.IntDiv, exp.Mod, exp.Neg)
+_OF_NUMBERS = (*_ARITHMETIC, exp.Abs, exp.Round, exp.Floor, exp.Ceil)
+_ORDERINGS = (exp.LT, exp.LTE, exp.GT, exp.GTE)
+_OF_PEERS = (*_ORDERINGS, exp.EQ, exp.NEQ, exp.NullSafeEQ, exp.Is, exp.Between, exp.In, exp.Coalesce)
+_OF_LISTS = (exp.ArrayContains, exp.ArraySize, exp.ArrayOverlaps, exp.ArrayFilter, exp.Exists)
+
+
+@dataclass(frozen=True)
+class Mention:
+    name: str
+    use: Use
+    start: int
+    end: int
+    ordered_with: str | None  # the column that it is said to be above or below
+
+
+class Condition:
+    """The SQL given under the config key `key`."""
+
+    def __init__(self, sql: str, key: str) -> None:
+        self.sql, self.key = sql, key
+        try:
+            tree = sqlglot.parse_one(sql, dialect="spark")
+        except (sqlglot.errors.SqlglotError, RecursionError):
+            raise InputError(f"{key} is not a valid SQL condition: {sql}") from None
+        # A subquery's columns are those of its own table.
+        own = [column for column in tree.find_all(exp.Column) if not column.find_ancestor(exp.Select)]
+        self.mentions = sorted(map(_mention, own), key=lambda mention: mention.start)
+
+    def numbers(self) -> list[str]:
+        return [mention.name for mention in self.mentions if mention.use == "number"]
+
+    def marked(self, rows: DataFrame, table: Table, decimal: str | None) -> DataFrame:
+        """The rows, with `wanted` cleared where the condition does not hold."""
+        sql, typed = self.sql, {}
+        for mention in reversed(self.mentions):
+            cell = table.cells[mention.name]
+            if mention.ordered_with and _is_text(cell) and _is_text(table.cells[mention.ordered_with]):
+                raise InputError(
+                    f"{self.key} compares two columns of text, {mention.ordered_with} and {mention.name}. "
+                    f"Say what they hold, as in cast({mention.name} as double)."
+                )
+            alias = f"{mention.name} ({mention.use} at {mention.start + 1})"
+            typed[alias] = _read_as(cell, mention.use, decimal)
+            sql = sql[: mention.start] + quoted(alias) + sql[mention.end :]
+        rows = rows.withColumns(typed)
+        try:
+            rows.where(sql)
+            return rows.withColumn("wanted", F.col("wanted") & F.coalesce(F.expr(sql), F.lit(False)))
+        except AnalysisException as error:
+            cause = str(error).partition(" SQLSTATE")[0].strip()
+            raise InputError(f"{self.key} cannot be applied to {table.place}: {cause}") from None
+
+
+@contextmanager
+def blaming_conditions(conditions: list[Condition]) -> Iterator[None]:
+    """Name the conditions when a value makes an expression fail; the readers' own expressions never do."""
+    try:
+        yield
+    except PySparkException as error:
+        if not (conditions and (error.getSqlState() or "").startswith("22")):  # SQL's class of data errors
+            raise
+        keys = " or ".join(condition.key for condition in conditions)
+        raise InputError(f"{keys} fails on a row: {str(error).partition(' SQLSTATE')[0]}") from None
+
+
+def _mention(column: exp.Column) -> Mention:
+    parts, parent = column.parts, column.parent
+    is_ordered = isinstance(parent, _ORDERINGS) and isinstance(parent.this, exp.Column)
+    other = _name(parent.this) if parent and is_ordered and parent.this is not column else None
+    return Mention(_name(column), _use(column), parts[0].meta["start"], parts[-1].meta["end"] + 1, other)
+
+
+def _name(column: exp.Column) -> str:
+    return ".".join(part.name for part in column.parts)
+
+
+def _use(node: exp.Expr) -> Use:
+    parent = node.parent
+    if isinstance(parent, exp.Paren):
+        return _use(parent)
+    if parent is None or isinstance(parent, exp.Connector | exp.Not):
+        return "boolean"
+    if isinstance(parent, exp.Bracket) and node is parent.this:
+        return "map" if parent.expressions[0].is_string else "list"
+    if isinstance(parent, _OF_LISTS) and node is parent.this:
+        return "list"
+    peers = [peer.unnest() for peer in parent.iter_expressions()] if isinstance(parent, _OF_PEERS) else []
+    if any(map(_is_number, [parent, *peers])):
+        return "number"
+    return "boolean" if any(isinstance(peer, exp.Boolean) for peer in peers) else "text"
+
+
+def _is_number(node: exp.Expr) -> bool:
+    if isinstance(node, exp.Cast):
+        return node.to.is_type(*exp.DataType.NUMERIC_TYPES)
+    # A date less an interval is no number.
+    return node.is_number or (isinstance(node, _OF_NUMBERS) and not node.find(exp.Interval, exp.CurrentDate))
+
+
+def _is_text(cell: Cell) -> bool:
+    return isinstance(cell.type, StringType)
+
+
+def _read_as(cell: Cell, use: Use, decimal: str | None) -> Column:
+    if use == "text" or not _is_text(cell):
+        return cell.value
+    if use == "number":
+        # A double would take 19-digit ids that differ for the same.
+        exact = F.when(cell.value.rlike(r"^-?\d+$"), cell.value.try_cast("decimal(38,12)"))
+        return F.coalesce(exact, number(cell, decimal).try_cast("decimal(38,12)"))
+    if use == "boolean":
+        return cell.value.try_cast("boolean")
+    return F.from_json(cell.value, "array<string>" if use == "list" else "map<string,string>")

@@ -1,0 +1,93 @@
+import datetime as dt
+from types import SimpleNamespace
+
+import pytest
+from pyspark.sql import functions as F
+
+from intentgc.config import load_config
+from intentgc.sources import read_inputs
+from intentgc.sources.table import Cell
+
+EVENTS = "user,item,time\nu1,a,2024-01-15 10:30:00\n"
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Write text or bytes to a file under the test's folder, and give its path."""
+
+    def write(name, content):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return str(path)
+
+    return write
+
+
+@pytest.fixture
+def configure(write):
+    """A config whose interactions have the columns user, item and time; by default there is one event."""
+
+    def configure(interactions=None, **rest):
+        events = {"user": "user", "item": "item", "time": "time", **(interactions or {})}
+        if "path" not in events and "table" not in events:
+            events["path"] = write("one-event.csv", EVENTS)
+        return load_config({"interactions": events, **rest})
+
+    return configure
+
+
+@pytest.fixture
+def read(spark, configure):
+    """Read a config's inputs. The parts of the result are functions, so that a test pays for what it uses."""
+    opened = []
+
+    def read(interactions=None, date=None, frames=None, **rest):
+        day = date and dt.date.fromisoformat(date)
+        inputs = read_inputs(spark, configure(interactions, **rest), day, frames)
+        opened.append(inputs)
+
+        def events():
+            rows = inputs.events.withColumn("time", F.unix_seconds("time")).collect()
+            return sorted((r.user_id, r.item_id, _in_utc(r.time), r.weight) for r in rows)
+
+        def values():
+            found = {}
+            for row in sorted(inputs.attributes.collect(), key=lambda row: (row.position, row.value or "")):
+                found.setdefault((row.node_id, row.field), []).append(row.value or row.number)
+            return found
+
+        return SimpleNamespace(inputs=inputs, counts=inputs.counts, events=events, values=values)
+
+    yield read
+    for inputs in opened:
+        inputs.release()
+
+
+@pytest.fixture(scope="session")
+def apply(spark):
+    """Put many values through one expression in one job; `parse` takes a Cell."""
+
+    def apply(parse, values, kind="string"):
+        rows = spark.createDataFrame(list(enumerate(zip(values))), f"n int, row struct<value:{kind}>")
+        cell = Cell(F.col("row.value"), rows.schema["row"].dataType["value"].dataType)
+        return [result for _, result in sorted(rows.select("n", parse(cell)).collect(), key=lambda r: r.n)]
+
+    return apply
+
+
+@pytest.fixture
+def foreign_session(spark):
+    """The session as a caller might have set it up."""
+    settings = {"spark.sql.session.timeZone": "America/New_York", "spark.sql.ansi.enabled": "false"}
+    before = {key: spark.conf.get(key) for key in settings}
+    for key, value in settings.items():
+        spark.conf.set(key, value)
+    yield
+    assert {key: spark.conf.get(key) for key in settings} == settings
+    for key, value in before.items():
+        spark.conf.set(key, value)
+
+
+def _in_utc(seconds):
+    return f"{dt.datetime.fromtimestamp(seconds, dt.UTC):%Y-%m-%d %H:%M}"

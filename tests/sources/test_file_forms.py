@@ -1,0 +1,208 @@
+"""Files as people save them give the rows of a clean file, or an error that names the way out."""
+
+import csv
+import datetime as dt
+import gzip
+import io
+import json
+
+import openpyxl
+import pandas as pd
+import pytest
+
+from intentgc.config.sources import Limits, Source
+from intentgc.errors import InputError
+from intentgc.sources.files import text
+from intentgc.sources.table import blaming, open_table
+
+HEADER = ("item_id", "title")
+ROWS = [("007", 'Café "crème", 12; a|b'), ("NA", "two\nlines"), ("7", None)]
+FLAT = [ROWS[0], ROWS[2]]
+CHINESE = [("商品一", "红色连衣裙|夏季新款"), ("7", "苹果手机")]
+
+
+def as_csv(rows, header=HEADER, **options):
+    out = io.StringIO()
+    csv.writer(out, **{"lineterminator": "\n", **options}).writerows([*filter(None, [header]), *rows])
+    return out.getvalue()
+
+
+def as_lines(rows, write=json.dumps):
+    return "".join(write(dict(zip(HEADER, row, strict=True))) + "\n" for row in rows)
+
+
+def as_xlsx(sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    out = io.BytesIO()
+    book.save(out)
+    return out.getvalue()
+
+
+@pytest.fixture
+def rows_of(spark):
+    """Each row's cells, or the reason that it has none."""
+
+    def rows_of(path, names=HEADER, limits=None, **options):
+        source, limits = Source(path=str(path), **options), Limits(**limits or {})
+        with blaming(source, "items", limits):
+            table = open_table(spark, source, "items", dict.fromkeys(names, "items.id"), limits)
+            rows = table.rows.select("fault", *[cell.value for cell in table.cells.values()]).collect()
+        return sorted([(row[0],) if row[0] else row[1:] for row in rows], key=repr)
+
+    return rows_of
+
+
+@pytest.fixture
+def large(monkeypatch):
+    """Rows that fill the sample, so that only Spark sees what follows them."""
+    monkeypatch.setattr(text, "_SAMPLE_BUDGET", 0)
+    return [(f"{n:04}", "x" * 100) for n in range(1400)]
+
+
+FORMS = {
+    "bom.csv": (as_csv(FLAT).encode("utf-8-sig"), FLAT),
+    "bom-lines.csv": (as_csv(ROWS, quoting=csv.QUOTE_ALL).encode("utf-8-sig"), ROWS),
+    "unicode.txt": (as_csv(ROWS, delimiter="\t", lineterminator="\r\n").encode("utf-16"), ROWS),
+    "unmarked.csv": (as_csv(CHINESE).encode("utf-16-be"), CHINESE),
+    "western.csv": (as_csv(ROWS, delimiter=";").encode("cp1252"), ROWS),
+    "gbk.csv": (as_csv(CHINESE, delimiter="|").encode("gbk"), CHINESE),
+    "mac.csv": (as_csv(FLAT, lineterminator="\r"), FLAT),
+    "mixed-ends.csv": ('item_id,title\n1,"a\r\nb"\r2,c\r\n3,d', [("1", "a\nb"), ("2", "c"), ("3", "d")]),
+    "packed.csv.gz": (gzip.compress(as_csv(ROWS).encode()), ROWS),
+    "my [old] files/café {1} 100%.CSV": (as_csv(FLAT), FLAT),
+    "hint.csv": ("sep=;\n" + as_csv(FLAT, delimiter=";"), FLAT),
+    "title.csv": ("Stock list,\n,\n\n" + as_csv(FLAT, (" Item ID ", "TITLE")) + ",\n  \n", FLAT),
+    "padded.csv": ('item_id, title,\n1, "a, b",\n2, c,,\n', [("1", "a, b"), ("2", "c")]),
+    "spark.csv": ('item_id,title\n1,"say \\"hi\\", then"\n', [("1", 'say "hi", then')]),
+    "lines.json": ("\ufeff" + as_lines(ROWS) + " \n", ROWS),
+    "wide.jsonl": (as_lines(ROWS).encode("utf-16"), ROWS),
+    "literals.json.gz": (gzip.compress(as_lines(ROWS, repr).encode()), ROWS),
+    "book.xlsx": (as_xlsx({"Notes": [["Read me"]], "Items": [["Stock"], [], HEADER, *ROWS[:2], [7]]}), ROWS),
+}
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_form_gives_the_clean_rows(rows_of, write, name):
+    content, expected = FORMS[name]
+    assert rows_of(write(name, content)) == sorted(expected, key=repr)
+
+
+def test_a_folder_of_files_that_differ(rows_of, write, tmp_path):
+    write("[in]/day=a%3Ab/1.csv", "item_id,title\n1,a\n")
+    write("[in]/day=2/2.csv.gz", gzip.compress(b"Title;extra;item_id\nb;x;2\n"))
+    write("[in]/day=3/empty.csv", "")
+    write("[in]/_SUCCESS", "done")
+    assert rows_of(tmp_path / "[in]", (*HEADER, "day")) == [("1", "a", "a:b"), ("2", "b", "2")]
+    assert rows_of(tmp_path / "[in]/*/*.csv") == [("1", "a")]
+    write("[in]/day=4/4.csv", "item_id,name\n4,d\n")
+    with pytest.raises(InputError, match=r'4\.csv has no column "title" \(items.id\).*are: item_id, name'):
+        rows_of(tmp_path / "[in]")
+
+
+def test_given_names_encoding_and_delimiter(rows_of, write):
+    path = write("bare.csv", "1~Платье\n".encode("cp1251"))
+    assert rows_of(path, columns=list(HEADER), encoding="windows-1251", delimiter="~") == [("1", "Платье")]
+
+
+def test_damaged_rows_cost_only_themselves(rows_of, write):
+    content = 'item_id,title\n1,"open\n2,crème brûlée\n3\n4,a,b\n'.encode() + b"5,caf\xe9\n6,f\n"
+    assert rows_of(write("damaged.csv", content)) == [
+        ("2", "crème brûlée"),
+        ("6", "f"),
+        ("a quote not closed within limits.row_length",),
+        ("bytes that are not utf-8",),
+        ("fewer fields than columns",),
+        ("more fields than columns",),
+    ]
+
+
+@pytest.mark.parametrize(("name", "pack"), [("late.csv", bytes), ("late.csv.gz", gzip.compress)])
+def test_what_lies_beyond_the_sample_is_read_right(rows_of, write, large, name, pack):
+    path = write(name, pack(as_csv(large + ROWS).encode("cp1252")))
+    assert rows_of(path) == sorted(large + ROWS, key=repr)
+
+
+def test_a_key_that_first_appears_late_is_found(rows_of, write, large):
+    path = write("late.jsonl", as_lines(large) + '{"item_id": 1, "Brand": {"name": "Acme"}}\n')
+    assert ("1", "Acme") in rows_of(path, ("item_id", "brand.name"))
+    with pytest.raises(InputError, match=r'no column "brand\.nmae"'):
+        rows_of(path, ("brand.nmae",))
+
+
+def test_a_large_file_is_split_between_tasks(spark, write, large):
+    source = Source(path=write("large.csv", as_csv(large)))
+    spark.conf.set("spark.sql.files.maxPartitionBytes", 40_000)
+    try:
+        rows = open_table(spark, source, "items", {"item_id": "items.id"}, Limits()).rows
+        assert (rows.rdd.getNumPartitions(), rows.count()) == (4, len(large))
+    finally:
+        spark.conf.unset("spark.sql.files.maxPartitionBytes")
+
+
+@pytest.mark.parametrize(("name", "pack"), [("long.csv", bytes), ("long.csv.gz", gzip.compress)])
+@pytest.mark.parametrize("is_late", [False, True])
+def test_an_overlong_row_is_refused_by_name(rows_of, write, large, name, pack, is_late):
+    path = write(name, pack(as_csv([*large[: len(large) * is_late], ("1", "x" * 5000)]).encode()))
+    with pytest.raises(InputError, match=r"long\.csv.* past limits\.row_length \(1,000\)"):
+        rows_of(path, limits={"row_length": 1000})
+
+
+def test_nested_fields_of_typed_and_json_sources_agree(rows_of, write, spark, tmp_path):
+    row = {"id": "1", "a": {"B": {"c": "deep"}}, "tags": [{"name": "x"}], "dotted.name": "kept"}
+    path = write("nested.jsonl", json.dumps(row))
+    spark.read.json(path).write.parquet(str(tmp_path / "nested"))
+    names = ("a.B.c", "tags.name", "dotted.name")
+    assert rows_of(path, names) == [("deep", '["x"]', "kept")]
+    assert rows_of(tmp_path / "nested", names) == [("deep", ["x"], "kept")]
+
+
+def test_parquet_from_pandas_has_nanosecond_times(read, tmp_path, foreign_session):
+    times = pd.to_datetime(["2024-01-15 10:30"]).as_unit("ns")
+    frame = pd.DataFrame({"user": [1.0], "item": ["a"], "time": times, "zoned": times.tz_localize("UTC")})
+    frame.to_parquet(path := str(tmp_path / "events"))
+    assert read({"path": path}, timezone="Asia/Tokyo").events() == [("1", "a", "2024-01-15 01:30", 1.0)]
+    assert read({"path": path, "time": "zoned"}, timezone="Asia/Tokyo").events()[0][2] == "2024-01-15 10:30"
+
+
+def test_xlsx_dates_and_long_numbers(read, write):
+    when = dt.datetime(2024, 1, 15, 10, 30)
+    rows = [("user", "item", "time"), (17850, "a", when), (1234567890123456789, "a", when)]
+    result = read({"path": write("events.xlsx", as_xlsx({"Events": rows}))}, limits={"reject_share": 1})
+    assert result.events() == [("17850", "a", "2024-01-15 10:30", 1.0)]
+    assert result.inputs.rejects.first().reason == "a rounded id for interactions.user"
+
+
+REFUSED = {
+    "empty.csv": ("", r"is empty \(items\.path\)"),
+    "blank.csv": ("\n \n", "is empty"),
+    "_hidden.csv": ("item_id,title\n", "Rename _hidden.csv"),
+    "cyrillic.csv": ("item_id,title\n1,Красное платье\n".encode("cp1251"), r"Set items\.encoding.*cp1251"),
+    "headless.csv": ("1,a\n2,b\n", "If it has no header.*`columns`"),
+    "tilde.csv": ("item_id~title\na~b\n", "`delimiter`"),
+    "twice.csv": ("item_id,title,title\n1,a,b\n", 'several columns that "title" could mean'),
+    "array.json": (json.dumps([{"item_id": 1}], indent=1), "JSON Lines"),
+    "misnamed.csv": (gzip.compress(b"item_id,title\n"), "ends in .gz"),
+    "cut.csv.gz": (gzip.compress(as_csv(ROWS).encode())[:-12], r"Cannot read .*cut\.csv\.gz"),
+    "plain.csv.gz": ("item_id,title\n", r"Cannot read .*plain\.csv\.gz"),
+    "cut.parquet": (b"PAR1 and no more", r"Cannot read .*cut\.parquet"),
+    "broken.xlsx": ("item_id,title\n", "not a readable .xlsx"),
+    "two.xlsx": (as_xlsx({"A": [HEADER], "B": [HEADER]}), r"A, B\. Set items\.sheet"),
+}
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_error_names_the_cause(rows_of, write, name):
+    content, message = REFUSED[name]
+    with pytest.raises(InputError, match=message):
+        rows_of(write(name, content))
+
+
+def test_xlsx_sheet_and_size(rows_of, write):
+    path = write("two.xlsx", as_xlsx({"A": [HEADER, ("1", "a")], "B": [HEADER, ("2", "b")]}))
+    assert rows_of(path, sheet="B") == [("2", "b")]
+    with pytest.raises(InputError, match=r"limits\.xlsx_size"):
+        rows_of(path, limits={"xlsx_size": 10_000})
