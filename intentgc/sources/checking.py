@@ -80,9 +80,8 @@ class Checked:
 
     def summary(self) -> str:
         """The counts, and an example of each kind of reject."""
-        counts = ", ".join(f"{count:,} {outcome}" for outcome, count in self.tally.counts.items())
         examples = [f"  {one.count:,} with {one.what}, such as: {one.example!r}" for one in self.rejects_by_reason()]
-        return "\n".join([f"Rows: {counts}.", *examples])
+        return "\n".join([f"Rows: {self.tally.describe()}.", *examples])
 
     def require_within_limits(self) -> None:
         if any(reason.startswith(PAST_LIMIT) for reason in self.tally.reasons):

@@ -1,6 +1,7 @@
 """From the config's sources to the pipeline's inputs."""
 
 import datetime as dt
+import logging
 from dataclasses import dataclass, replace
 from functools import reduce
 from zoneinfo import ZoneInfo
@@ -23,6 +24,8 @@ from intentgc.sources.request import (
     start_of,
 )
 from intentgc.sources.where import Condition
+
+log = logging.getLogger(__name__)
 
 _EVENT_COLUMNS = ("user_id", "item_id", "time", "weight")
 
@@ -56,6 +59,8 @@ def read_inputs(spark: SparkSession, config: Sources, date: dt.date | None, fram
     except InputError:
         reading.release()
         raise
+    for key, source in reading.sources.items():
+        log.info("%s: %s", key, source.tally.describe())
     return inputs_of(spark, reading, config)
 
 

@@ -39,6 +39,9 @@ class Tally:
                 reasons[group.reason] += group.rows
         return reasons
 
+    def describe(self) -> str:
+        return ", ".join(f"{count:,} {outcome}" for outcome, count in self.counts.items())
+
     def of_accepted(self, name: str) -> list:
         """One figure from each file that has it."""
         return [g[name] for g in self.groups if g.outcome == ACCEPTED and g[name] is not None]
