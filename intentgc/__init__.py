@@ -1,1 +1,57 @@
-"""IntentGC."""
+"""IntentGC: daily recommendations from an event log and a catalogue.
+
+The names here are the public interface. Everything else in the package may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from intentgc.errors import InputError, IntentGCError
+
+if TYPE_CHECKING:
+    from intentgc.api import (
+        evaluate,
+        heterogeneous_graph,
+        infer,
+        prepare,
+        read,
+        report_html,
+        run,
+        score_pairs,
+        train,
+        translate,
+        translated_graph,
+    )
+    from intentgc.config import load_config
+    from intentgc.pipeline import Result
+    from intentgc.serving.recommender import Recommender
+    from intentgc.shop import generate_shop
+
+__all__ = [
+    "InputError",
+    "IntentGCError",
+    "Recommender",
+    "Result",
+    "evaluate",
+    "generate_shop",
+    "heterogeneous_graph",
+    "infer",
+    "load_config",
+    "prepare",
+    "read",
+    "report_html",
+    "run",
+    "score_pairs",
+    "train",
+    "translate",
+    "translated_graph",
+]
+
+_HOMES = {"Recommender": "serving.recommender", "Result": "pipeline", "generate_shop": "shop", "load_config": "config"}
+
+
+def __getattr__(name: str) -> Any:
+    """Spark and torch take seconds to import, so they load with the first name that needs them."""
+    if name not in __all__:
+        raise AttributeError(f"module 'intentgc' has no attribute {name!r}")
+    return getattr(import_module(f"intentgc.{_HOMES.get(name, 'api')}"), name)

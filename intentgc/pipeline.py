@@ -2,19 +2,18 @@
 
 import datetime as dt
 import logging
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pyspark.sql import SparkSession
 
 from intentgc.config import Config
 from intentgc.sources import Frames
-from intentgc.stages import evaluate, infer, prepare, publish, train, translate
+from intentgc.stages import evaluate, infer, prepare, publish, report, train, translate
 from intentgc.storage import publishing
 from intentgc.storage.files import Place
 from intentgc.storage.run import Run
-from intentgc.storage.session import start_session
+from intentgc.storage.tracking import require_mlflow
 
 log = logging.getLogger(__name__)
 
@@ -34,19 +33,6 @@ class Result:
     report: str | None  # the HTML page
 
 
-@contextmanager
-def session_for(config: Config, spark: SparkSession | None) -> Iterator[SparkSession]:
-    """The caller's session, or an active one, or else a new one that is stopped afterwards."""
-    if existing := spark or SparkSession.getActiveSession():
-        yield existing
-        return
-    started = start_session(config.spark)
-    try:
-        yield started
-    finally:
-        started.stop()
-
-
 def run_stages(
     stages: Sequence[str],
     config: Config,
@@ -59,6 +45,8 @@ def run_stages(
     """Run consecutive stages of DAILY on top of the finished ones before them. `infer` ends by publishing."""
     run = Run(spark, config, date, frames)
     run.tables.require_writable()
+    if config.mlflow:
+        require_mlflow()
     adopted = [name for name in DAILY[: DAILY.index(stages[0])] if not (model and name == "train")]
     for name in adopted:
         run.adopt(name)
@@ -91,6 +79,7 @@ def _infer_and_publish(
     if adopted:  # so that all tables of a published run carry one id
         prepare.write_tables(run)
         translate.write_tables(run)
+    report.write_report(run, previous)
     publish.publish(run)
 
 
@@ -102,19 +91,19 @@ def evaluate_published(
     now = {name: getattr(config, name) for name in ("interactions", "evaluate")}
     run.config, run.frames = run.config.model_copy(update=now), frames
     evaluate.evaluate(run)
+    report.write_report(run, next(publishing.earlier_runs(run, same_date=False), None))
     publishing.append_records(run.tables, [run.stages["evaluate"]])
     return result_of(run)
 
 
 def result_of(run: Run) -> Result:
-    figures = run.stages["evaluate"].figures if "evaluate" in run.stages else {}
-    model = run.stages["infer"].model if "infer" in run.stages else None
+    scored = "evaluate" in run.stages
     return Result(
         run_id=run.id,
         date=run.date,
         counts=run.stages["prepare"].counts,
         seconds={name: record.timings[name] for name, record in run.stages.items() if name in record.timings},
-        metrics={tuple(key.split(":")): value for key, value in figures.items()},  # type: ignore[misc]
-        model=model or (str(run.files("train") / "model") if "train" in run.stages else None),
-        report=str(run.folder / "report.html") if "evaluate" in run.stages else None,
+        metrics=evaluate.by_key(run.stages["evaluate"].figures) if scored else {},
+        model=str(run.files.model().place) if {"train", "infer"} & run.stages.keys() else None,
+        report=str(run.files.report()) if scored else None,
     )

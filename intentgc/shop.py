@@ -6,6 +6,7 @@ items shows only in part. A user likes two niches, and mostly buys and searches 
 
 import datetime as dt
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -25,8 +26,9 @@ _PRODUCTS = {
     "Hobbies": ["puzzle", "easel", "kite", "ukulele", "telescope"],
 }
 _SYLLABLES = [consonant + vowel for consonant in "bdfgklmnprstvz" for vowel in "aeiou"]
+_HEADER = "# A generated shop.\n"
 
-CONFIG = {
+CONFIG: dict[str, Any] = {
     "interactions": {"path": "events.parquet", "user": "user_id", "item": "item_id", "time": "time"},
     "items": {
         "path": "items.parquet",
@@ -53,9 +55,10 @@ CONFIG = {
 }
 
 
-def generate_shop(folder: Path, events: int = 20_000, seed: int = 0) -> Path:
+def generate_shop(folder: str | Path, events: int = 20_000, seed: int = 0, output: str | None = None) -> Path:
     """Write a shop of `events` events, a tenth as many users and a twentieth as many items. Returns its config."""
     shop = _Shop(events, np.random.default_rng(seed))
+    folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     tables = {
         "items": shop.items(),
@@ -65,8 +68,13 @@ def generate_shop(folder: Path, events: int = 20_000, seed: int = 0) -> Path:
     }
     for name, table in tables.items():
         pq.write_table(table, folder / f"{name}.parquet", row_group_size=250_000)
-    (folder / "config.yaml").write_text("# A generated shop.\n" + yaml.safe_dump(CONFIG, sort_keys=False))
+    config = CONFIG | ({"output": output} if output else {})
+    (folder / "config.yaml").write_text(_HEADER + yaml.safe_dump(config, sort_keys=False))
     return folder / "config.yaml"
+
+
+def is_generated_shop(folder: Path) -> bool:
+    return (folder / "config.yaml").exists() and (folder / "config.yaml").read_bytes().startswith(_HEADER.encode())
 
 
 class _Shop:

@@ -17,20 +17,24 @@ EVERY_VIEW = -1  # marks stored rows that no view changes
 
 # Of an item's recent counts. As shares of all events, they suit a week of clicks and a decade of reviews alike.
 HALF_LIVES = (0.01, 0.04, 0.16)
+TRENDING_HALF_LIFE = 1  # its place in HALF_LIVES
 
 
 @dataclass(frozen=True)
 class Relation:
-    """One neighbour table. A relation that no event or timed link feeds has one for all views."""
-
     number: int
     side: Side
     via: str
-    views: tuple[int, ...]
+    changes: bool  # with the view: whether events or timed links feed it
 
     @property
     def name(self) -> str:
         return relation_name(self.side, self.via)
+
+    @property
+    def views(self) -> tuple[int, ...]:
+        """The views that it has a neighbour table for."""
+        return VIEWS if self.changes else (EVERY_VIEW,)
 
 
 def through_items(config: Config, side: Side, via: str) -> bool:
@@ -44,7 +48,5 @@ def plan_relations(config: Config) -> list[Relation]:
         for via in config.auxiliaries(side):
             link = config.links.get(via)
             timed = link is not None and link.side == side and link.time is not None
-            changes = via in SIDES or timed or through_items(config, side, via)
-            for views in [(view,) for view in VIEWS] if changes else [VIEWS]:
-                relations.append(Relation(len(relations), side, via, views))
+            relations.append(Relation(len(relations), side, via, via in SIDES or timed or through_items(config, side, via)))
     return relations

@@ -1,15 +1,18 @@
 """Features that come from events. Each is computed by view, so never from an example's own label."""
 
+import math
+
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from intentgc.config import Config
+from intentgc.config import SIDES, Config
 from intentgc.features.vocabulary import FIELD, ITEM_EVENTS, USER_EVENTS, VISITOR_EVENTS, VISITORS
 from intentgc.graph.events import by_view
 from intentgc.views import FOLDS, HALF_LIVES, VALIDATION
 
 LEVELS = [str(level) for level in range(32)]
 _PROFILE_VALUES = 3
+_UNIT = 2**24
 
 
 def activity(events: DataFrame, latest_share: float) -> DataFrame:
@@ -17,22 +20,37 @@ def activity(events: DataFrame, latest_share: float) -> DataFrame:
 
     Only a user's first event with an item counts. `recent` is that count under each half-life of decay.
     """
-    pairs = by_view(events.where("is_first")).withColumn(
-        "user_events", F.count("*").over(Window.partitionBy("user", "view"))
-    )
+    trained = F.count_if(~F.col("held_out")).over(Window.partitionBy("user"))
+    ends = F.array(*(F.struct(F.lit(side).alias("side"), F.col(side).alias("node")) for side in SIDES))
+    pairs = events.where("is_first").withColumn("trained", trained).select("*", F.inline(ends))
     # The validation view's present is where the latest events were cut off.
-    age = F.when(F.col("view") == VALIDATION, F.greatest(F.col("age") - latest_share, F.lit(0.0))).otherwise(
-        F.col("age")
+    ages = {"now": F.col("age"), "then": F.greatest(F.col("age") - latest_share, F.lit(0.0))}
+    # Whole numbers add up to the same sum in any order.
+    decayed = {
+        f"{clock}_{place}": F.sum((F.exp(age * (math.log(0.5) / life)) * _UNIT).cast("long"))
+        for clock, age in ages.items()
+        for place, life in enumerate(HALF_LIVES)
+    }
+    # Summing each fold first leaves only a few rows to repeat for every view.
+    by_fold = pairs.groupBy("side", "node", "held_out", "fold").agg(
+        F.count("*").alias("events"),
+        F.sum("trained").alias("trained"),
+        *(F.min(age).alias(clock) for clock, age in ages.items()),
+        *(total.alias(name) for name, total in decayed.items()),
     )
-    ends = F.array(*(F.struct(F.lit(side).alias("side"), F.col(side).alias("node")) for side in ("user", "item")))
+
+    def in_its_present(suffix: str) -> Column:
+        return F.when(F.col("view") == VALIDATION, F.col(f"then{suffix}")).otherwise(F.col(f"now{suffix}"))
+
+    recent = (F.sum(in_its_present(f"_{place}")) / _UNIT for place in range(len(HALF_LIVES)))
     return (
-        pairs.select(F.inline(ends), "view", "user_events", age.alias("age"))
+        by_view(by_fold.repartition("side", "node"))
         .groupBy("side", "node", "view")
         .agg(
-            F.count("*").cast("int").alias("events"),
-            (1 - F.min("age")).cast("float").alias("freshness"),
-            F.avg("user_events").alias("visitor_events"),
-            F.array(*(_exact_sum(F.pow(0.5, F.col("age") / life)) for life in HALF_LIVES)).alias("recent"),
+            F.sum("events").cast("int").alias("events"),
+            (1 - F.min(in_its_present(""))).cast("float").alias("freshness"),
+            (F.sum("trained") / F.sum("events")).alias("visitor_events"),
+            F.array(*recent).cast("array<float>").alias("recent"),
         )
     )
 
@@ -40,14 +58,14 @@ def activity(events: DataFrame, latest_share: float) -> DataFrame:
 def count_values(counts: DataFrame) -> DataFrame:
     """(side, node, view, feature, value), from the rows of `activity`."""
     # A fold's view has only part of the events, and must look like the views that inference reads.
-    scale = F.when(F.col("view") < FOLDS, FOLDS / (FOLDS - 1)).otherwise(1.0)
+    events = F.col("events") * F.when(F.col("view") < FOLDS, FOLDS / (FOLDS - 1)).otherwise(1.0)
 
-    def level(feature: str, count: str) -> Column:
-        value = F.least(F.floor(F.log2(1 + F.col(count) * scale)), F.lit(len(LEVELS) - 1)).cast("string")
+    def level(feature: str, count: Column) -> Column:
+        value = F.least(F.floor(F.log2(1 + count)), F.lit(len(LEVELS) - 1)).cast("string")
         return F.struct(F.lit(feature).alias("feature"), value.alias("value"))
 
-    of_item = F.array(level(ITEM_EVENTS, "events"), level(VISITOR_EVENTS, "visitor_events"))
-    values = F.when(F.col("side") == "item", of_item).otherwise(F.array(level(USER_EVENTS, "events")))
+    of_item = F.array(level(ITEM_EVENTS, events), level(VISITOR_EVENTS, F.col("visitor_events")))
+    values = F.when(F.col("side") == "item", of_item).otherwise(F.array(level(USER_EVENTS, events)))
     return counts.select("side", "node", "view", F.inline(values))
 
 
@@ -73,8 +91,3 @@ def visitor_values(events: DataFrame, values: DataFrame, config: Config) -> Data
             "value",
         )
     )
-
-
-def _exact_sum(values: Column) -> Column:
-    """A sum of numbers in [0, 1] that is the same in any order."""
-    return (F.sum((values * 2**24).cast("long")) / 2**24).cast("float")

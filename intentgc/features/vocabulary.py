@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from intentgc.config import SIDES, Config, Side
 from intentgc.storage.files import Place
@@ -75,11 +74,9 @@ class Vocabulary:
 
     def save(self, place: Place) -> None:
         table = self.table.append_column("token", pa.array(np.arange(len(self), dtype=np.int32)))
-        sink = pa.BufferOutputStream()
-        pq.write_table(table.replace_schema_metadata({"edges": json.dumps(self.edges)}), sink)
-        place.write(memoryview(sink.getvalue()))
+        place.write_table(table.replace_schema_metadata({"edges": json.dumps(self.edges)}))
 
     @classmethod
     def load(cls, place: Place) -> "Vocabulary":
-        table = pq.ParquetFile(pa.BufferReader(place.read())).read(use_threads=False)
+        table = place.read_table()
         return cls(table.select(["feature", "value"]), json.loads(table.schema.metadata[b"edges"]))

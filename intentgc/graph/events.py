@@ -99,6 +99,11 @@ def in_view(view: Column) -> Column:
     return (view == FULL) | (~F.col("held_out") & ((view == VALIDATION) | (F.col("fold") != view)))
 
 
+def view_bits() -> Column:
+    """Bit v is set if view v holds the row."""
+    return sum((F.when(in_view(F.lit(view)), 1 << view).otherwise(0) for view in VIEWS), F.lit(0))
+
+
 def by_view(rows: DataFrame) -> DataFrame:
     """Each row once for each view that holds it."""
     return rows.withColumn("view", F.explode(F.lit(list(VIEWS)))).where(in_view(F.col("view")))

@@ -36,7 +36,7 @@ class Neighbors:
 
 
 def top_neighbors(postings: Postings, first: int, end: int, node_count: int, keep: int) -> Neighbors:
-    """The `keep` closest other nodes of each node in [first, end) that has any."""
+    """The `keep` closest other nodes of each node in [first, end) that is a member."""
     # Local numbers make the kernel's scratch space follow the block, not the graph.
     nodes = np.unique(postings.members.values)
     members = np.searchsorted(nodes, postings.members.values).astype(np.int32)
@@ -50,7 +50,7 @@ def top_neighbors(postings: Postings, first: int, end: int, node_count: int, kee
     low, high = np.searchsorted(nodes, [first, end])
     by_node = by_auxiliary[:, low:high].T.tocsr()
     arcs = nodes[low:high].astype(np.int64) * ARCS // node_count
-    lengths, neighbors, weights = [], [], []
+    lengths, neighbors, weights = [np.zeros(0, np.int64)], [nodes[:0]], [np.zeros(0)]
     for arc in np.unique(arcs):
         rows = np.flatnonzero(arcs == arc)
         distance = (nodes - arc * node_count // ARCS) % node_count

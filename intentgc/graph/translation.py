@@ -1,11 +1,12 @@
 """Second-order proximity: from edges to auxiliary nodes to each node's closest neighbours.
 
-Edges are rows of (relation, src, dst): the number of a relation, a user or item, and an auxiliary
-node whose id belongs to that relation alone. All relations go through one pass, and no pair of
-nodes is ever shuffled.
+An edge is (src, dst, views): a user or item, an auxiliary node whose id belongs to one relation, and a
+bit for each view that holds the edge. All relations and views go through one pass, and no pair of
+nodes is ever shuffled. Degrees, and so the cap, are those of the full view.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -17,9 +18,19 @@ from intentgc.config.settings import Translate
 from intentgc.graph.kernel import Postings, top_neighbors
 from intentgc.graph.workload import Workload
 from intentgc.ragged import Ragged
+from intentgc.views import EVERY_VIEW, FULL, VIEWS
 
-NEIGHBOR_LISTS = "relation int, node int, neighbors array<int>, weights array<float>"
-_RELATION_BITS = 12
+NEIGHBOR_LISTS = "node int, neighbors array<int>, weights array<float>, relation int, view int"
+_RELATION_BITS = 10
+
+
+@dataclass(frozen=True)
+class Task:
+    """What to compute for one relation."""
+
+    nodes: int  # on its side
+    views: tuple[int, ...]
+    blocks: int
 
 
 def auxiliary_id(relation: Column, value: Column) -> Column:
@@ -29,97 +40,98 @@ def auxiliary_id(relation: Column, value: Column) -> Column:
 
 
 def auxiliary_degrees(edges: DataFrame) -> DataFrame:
-    """(relation, dst, degree), from distinct edges."""
+    """(dst, degree), from distinct edges."""
     ends = F.explode(F.array(F.col("src").cast("long"), F.col("dst"))).alias("id")
-    graph = GraphFrame(edges.select(ends).distinct(), edges)
-    return graph.inDegrees.select(
-        F.pmod("id", F.lit(2**_RELATION_BITS)).cast("int").alias("relation"),
-        F.col("id").alias("dst"),
-        F.col("inDegree").alias("degree"),
-    )
+    degrees = GraphFrame(edges.select(ends).distinct(), edges).inDegrees
+    return degrees.select(F.col("id").alias("dst"), F.col("inDegree").alias("degree"))
 
 
 def measure(degrees: DataFrame, max_degree: int) -> dict[int, Workload]:
     """The workload of each relation that has an edge."""
     histogram = (
-        degrees.groupBy("relation", F.least("degree", F.lit(max_degree)).alias("capped"))
-        .agg(F.count("*").alias("nodes"), F.sum("degree").alias("edges"))
-        .toArrow()
+        degrees.groupBy(_relation(), F.least("degree", F.lit(max_degree)))
+        .agg(F.count("*"), F.sum("degree"))
+        .collect()
     )
-    relations, capped, nodes, edges = (column.to_numpy().astype(np.int64) for column in histogram.columns)
-    workloads = {}
-    for relation in np.unique(relations):
-        kept, hubs = (
-            (relations == relation) & (capped < max_degree),
-            (relations == relation) & (capped >= max_degree),
-        )
-        workloads[int(relation)] = Workload(capped[kept], nodes[kept], int(nodes[hubs].sum()), int(edges[hubs].sum()))
+    rows, workloads = np.array(sorted(histogram), np.int64).reshape(-1, 4), {}
+    for relation in np.unique(rows[:, 0]):
+        _, degree, nodes, edges = rows[rows[:, 0] == relation].T
+        hub = degree >= max_degree
+        workloads[int(relation)] = Workload(degree[~hub], nodes[~hub], int(nodes[hub].sum()), int(edges[hub].sum()))
     return workloads
 
 
-def closest_neighbors(
-    edges: DataFrame,
-    degrees: DataFrame,
-    node_counts: Sequence[int],
-    blocks: Mapping[int, int],
-    settings: Translate,
-) -> DataFrame:
-    """NEIGHBOR_LISTS. `node_counts` gives, for each relation, the number of nodes on its side."""
-    block_counts = [blocks.get(relation, 1) for relation in range(len(node_counts))]
-    nodes, parts = (F.lit(list(values))[F.col("relation")].cast("long") for values in (node_counts, block_counts))
-    block_of_member = F.transform("members", lambda member: F.floor(member * parts / nodes).cast("int"))
-    sent = _posting_lists(edges, degrees, nodes, settings).withColumn(
-        "block", F.explode(F.array_distinct(block_of_member))
+def closest_neighbors(edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate) -> DataFrame:
+    """NEIGHBOR_LISTS. A block is a range of node numbers, which follow a hash."""
+    nodes, blocks = (
+        F.create_map(*(F.lit(n) for relation, task in tasks.items() for n in (relation, getattr(task, name))))[_relation()]
+        for name in ("nodes", "blocks")
     )
+    lists = _posting_lists(edges, degrees, nodes, settings).withColumns({"nodes": nodes, "blocks": blocks})
+    block_of = F.transform("members", lambda member: F.floor(F.shiftright(member, len(VIEWS)) * F.col("blocks") / F.col("nodes")))
+    # A long list touches nearly every block, and it is cheaper to send it to all than to look.
+    touched = F.when(F.size("members") >= 4 * F.col("blocks"), F.sequence(F.lit(0), F.col("blocks") - 1))
+    sent = lists.withColumns({"relation": _relation(), "block": F.explode(touched.otherwise(F.array_distinct(block_of)))})
 
     def translate_block(lists: pa.Table) -> pa.Table:
-        relation, block = lists["relation"][0].as_py(), lists["block"][0].as_py()
-        count, parts = node_counts[relation], block_counts[relation]
-        first, end = -(-block * count // parts), -(-(block + 1) * count // parts)
-        found = top_neighbors(_postings(lists.sort_by("dst")), first, end, count, settings.neighbors)
-        return pa.table(
-            {
-                "relation": np.full(len(found.nodes), relation, np.int32),
-                "node": found.nodes,
-                "neighbors": found.neighbors.to_arrow(),
-                "weights": Ragged.from_lengths(found.neighbors.lengths, found.weights).to_arrow(),
-            }
-        )
+        relation = lists["relation"][0].as_py()
+        return _translate_block(lists.sort_by("dst"), relation, tasks[relation], settings.neighbors)
 
-    # A stated number of tasks, or Spark would merge blocks that are small in bytes but large in work.
-    tasks = max(1, min(sum(block_counts), 4 * max(block_counts)))
-    grouped = sent.repartition(tasks, "relation", "block").groupBy("relation", "block")
-    return grouped.applyInArrow(translate_block, NEIGHBOR_LISTS)
+    # A stated number of partitions, or Spark would merge blocks that are small in bytes but large in work.
+    counts = [task.blocks for task in tasks.values()]
+    grouped = sent.drop("nodes", "blocks").repartition(min(sum(counts), 3 * max(counts)), "relation", "block")
+    return grouped.groupBy("relation", "block").applyInArrow(translate_block, NEIGHBOR_LISTS)
+
+
+def _relation() -> Column:
+    return F.pmod("dst", F.lit(2**_RELATION_BITS)).cast("int")
 
 
 def _posting_lists(edges: DataFrame, degrees: DataFrame, nodes: Column, settings: Translate) -> DataFrame:
-    """The members of each auxiliary node that joins at least two and is under the cap."""
+    """The members, each a node above its view bits, of the auxiliary nodes that join two and are under the cap."""
+    member = F.shiftleft(F.col("src").cast("long"), len(VIEWS)) + F.col("views")
     if settings.similarity == "count":
         hubs = degrees.where(F.col("degree") >= settings.max_degree).select("dst")
-        lists = edges.join(F.broadcast(hubs), "dst", "left_anti").groupBy("relation", "dst")
-        return lists.agg(F.collect_list("src").alias("members")).where(F.size("members") > 1)
+        kept = edges.join(F.broadcast(hubs), "dst", "left_anti").select("dst", member.alias("member"))
+        lists = kept.repartition("dst").groupBy("dst").agg(F.collect_list("member").alias("members"))
+        return lists.where(F.size("members") > 1)
 
-    strength = F.log1p(nodes / F.col("degree")) ** 2
-    # Decimals add up to the same sum in any order.
-    norm = F.sqrt(F.sum(strength.cast("decimal(24,12)")).over(Window.partitionBy("relation", "src")))
-    members = (
-        edges.join(degrees.where(F.col("degree") < settings.max_degree), ["relation", "dst"], "inner")
-        .select("relation", "dst", "degree", F.struct("src", (1 / norm).alias("scale")).alias("member"))
+    weighted = degrees.where(F.col("degree") < settings.max_degree)
+    weighted = weighted.withColumn("strength", F.log1p(nodes / F.col("degree")) ** 2)
+    # Whole numbers add up to the same sum in any order.
+    units, of_node = (F.col("strength") * 2**30).cast("long"), Window.partitionBy("src", _relation())
+    norms = (F.sqrt(F.sum(units * F.getbit("views", F.lit(view))).over(of_node) / 2**30) for view in VIEWS)
+    lists = (
+        edges.join(weighted, "dst", "inner")
+        .select("dst", "degree", "strength", F.struct(member.alias("member"), F.array(*norms).alias("norms")).alias("one"))
         .where(F.col("degree") > 1)
-        .groupBy("relation", "dst", "degree")
-        .agg(F.collect_list("member").alias("all"))
+        .repartition("dst")
+        .groupBy("dst", "strength")
+        .agg(F.collect_list("one").alias("all"))
     )
-    return members.select(
-        "relation",
-        "dst",
-        F.col("all.src").alias("members"),
-        F.col("all.scale").alias("scales"),
-        strength.alias("strength"),
-    )
+    return lists.select("dst", "strength", F.col("all.member").alias("members"), F.flatten("all.norms").alias("norms"))
 
 
-def _postings(lists: pa.Table) -> Postings:
-    members = Ragged.from_arrow(lists["members"])
-    if "scales" not in lists.column_names:
-        return Postings(members, np.ones(len(members)), None)
-    return Postings(members, lists["strength"].to_numpy(), Ragged.from_arrow(lists["scales"]).values)
+def _translate_block(lists: pa.Table, relation: int, task: Task, keep: int) -> pa.Table:
+    block, members = lists["block"][0].as_py(), Ragged.from_arrow(lists["members"])
+    first, end = (-(-edge * task.nodes // task.blocks) for edge in (block, block + 1))
+    cosine = "norms" in lists.column_names
+    strength = lists["strength"].to_numpy() if cosine else np.ones(len(members))
+    norms = Ragged.from_arrow(lists["norms"]).values.reshape(-1, len(VIEWS)) if cosine else None
+    parts = []
+    for view in task.views:
+        bit = FULL if view == EVERY_VIEW else view
+        places = np.flatnonzero(members.values >> bit & 1)
+        lengths = np.diff(np.searchsorted(places, members.starts), append=len(places))
+        held = Ragged.from_lengths(lengths, (members.values[places] >> len(VIEWS)).astype(np.int32))
+        scales = None if norms is None else 1 / norms[places, bit]
+        found = top_neighbors(Postings(held, strength, scales), first, end, task.nodes, keep)
+        columns = {
+            "node": found.nodes,
+            "neighbors": found.neighbors.to_arrow(),
+            "weights": Ragged.from_lengths(found.neighbors.lengths, found.weights).to_arrow(),
+            "relation": np.full(len(found.nodes), relation, np.int32),
+            "view": np.full(len(found.nodes), view, np.int32),
+        }
+        parts.append(pa.table(columns).filter(found.neighbors.lengths > 0))
+    return pa.concat_tables(parts)

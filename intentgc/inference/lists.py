@@ -3,7 +3,7 @@
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-from intentgc.views import FULL
+from intentgc.views import FULL, TRENDING_HALF_LIFE
 
 _TRENDING_POOL = 10_000
 
@@ -44,7 +44,9 @@ def with_exclusions(users: DataFrame, histories: DataFrame | None, denied: DataF
 def trending_candidates(eligible: DataFrame, activity: DataFrame, k: int, cap: int | None) -> DataFrame:
     """(node, group, vector): the items most in demand lately, with that demand as a vector of width 1."""
     recent = activity.where((F.col("side") == "item") & (F.col("view") == FULL)).select("node", "recent")
-    scored = eligible.join(recent, "node", "left").withColumn("demand", F.coalesce(F.get("recent", 1), F.lit(0.0)))
+    scored = eligible.join(recent, "node", "left").withColumn(
+        "demand", F.coalesce(F.get("recent", TRENDING_HALF_LIFE), F.lit(0.0))
+    )
     if cap is not None:  # or one brand could fill the pool
         place = F.row_number().over(Window.partitionBy("group").orderBy(F.desc("demand"), "node"))
         scored = scored.withColumn("place", place).where((F.col("group") < 0) | (F.col("place") <= cap + k))

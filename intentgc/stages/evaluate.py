@@ -73,7 +73,7 @@ def held_out(run: Run) -> tuple[str, int, DataFrame | None]:
 
 
 def scorer_of(run: Run, view: int) -> Scorer:
-    vectors = run.vectors()
+    vectors = run.files.vectors()
     users = read_embeddings(run.spark, vectors, view, "user")
     return Scorer(users, lambda scratch: vectors.matrix(view, embeddings_name("item"), scratch))
 
@@ -81,7 +81,7 @@ def scorer_of(run: Run, view: int) -> Scorer:
 def score(run: Run, view: int, users: DataFrame, scorers: Mapping[str, Scorer]) -> dict[tuple[str, str], float]:
     """By (model, metric), always with the two popularity baselines."""
     files, levels = (
-        run.store_files(),
+        run.files.store(),
         ("leaf", "root") if run.config.train.negative_category == "leaf" else ("root",),
     )
     item_vectors = {model: scorer.items for model, scorer in scorers.items()}
@@ -90,7 +90,7 @@ def score(run: Run, view: int, users: DataFrame, scorers: Mapping[str, Scorer]) 
         store = NodeStore(files, executor_scratch())
         activity = store.activity("item", view)
         vectors = {model: load(executor_scratch()) for model, load in item_vectors.items()}
-        vectors |= {POPULARITY: activity.events[:, None], TRENDING: activity.recent[:, 1:2]}
+        vectors |= {POPULARITY: activity.events[:, None], TRENDING: activity.demand[:, None]}
         return Catalogue(activity.events, [store.categories[level] for level in levels], vectors)
 
     k, rows = (
@@ -105,12 +105,13 @@ def score(run: Run, view: int, users: DataFrame, scorers: Mapping[str, Scorer]) 
         ranked.unpersist()
 
 
+def by_key(figures: Mapping[str, float]) -> dict[tuple[str, str, str], float]:
+    """The figures of this stage's record, by (split, model, metric)."""
+    keys = (key.split(":") for key in figures)
+    return {(split, model, metric): value for (split, model, metric), value in zip(keys, figures.values(), strict=True)}
+
+
 def _metrics_frame(run: Run, figures: Mapping[str, float]) -> DataFrame:
-    keys = [key.split(":") for key in figures]
-    columns = {
-        name: pa.array([key[place] for key in keys], pa.string())
-        for place, name in enumerate(("split", "model", "metric"))
-    }
-    return run.spark.createDataFrame(pa.table(columns | {"value": pa.array(figures.values(), pa.float64())})).coalesce(
-        1
-    )
+    rows = [dict(zip(METRICS.columns, (*key, value), strict=True)) for key, value in by_key(figures).items()]
+    columns = pa.schema([(name, pa.type_for_alias(kind)) for name, kind in METRICS.columns.items()])
+    return run.spark.createDataFrame(pa.Table.from_pylist(rows, columns)).coalesce(1)

@@ -1,7 +1,6 @@
 """From a model to embeddings, recommendations and similar items."""
 
 import logging
-from dataclasses import replace
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -15,7 +14,7 @@ from intentgc.inference.retrieval import build_index, search_index
 from intentgc.sources import read_ids, read_items_where
 from intentgc.storage import schema
 from intentgc.storage.files import Place
-from intentgc.storage.models import BEFORE_SLICE, FINAL, ModelFolder
+from intentgc.storage.models import BEFORE_SLICE, FINAL
 from intentgc.storage.records import StageRecord
 from intentgc.storage.run import Run
 from intentgc.storage.session import cores_of
@@ -27,15 +26,11 @@ log = logging.getLogger(__name__)
 def infer(run: Run, earlier_model: Place | None = None) -> None:
     """With `earlier_model`, apply that model to this run's graph in place of one trained on it."""
     with run.stage("infer") as record:
-        record.model = str(earlier_model or run.files("train") / "model")
+        record.model = run.records.reference_to(earlier_model or run.files.model().place)
         eligible, denied_pairs = _read_rules(run)
         with run.timed("infer", "embeddings"):
-            embed(
-                run.spark,
-                _embedder(run, ModelFolder(Place(record.model)), own=not earlier_model),
-                cores_of(run.spark),
-            )
-            users, items = (read_embeddings(run.spark, run.vectors(), FULL, side) for side in SIDES)
+            embed(run.spark, _embedder(run), cores_of(run.spark))
+            users, items = (read_embeddings(run.spark, run.files.vectors(), FULL, side) for side in SIDES)
             record.counts["not_finite"] = count_not_finite(users, items)
             users = users.join(run.ids("user", "node", "key"), "node", "inner")
             items = items.join(run.ids("item", "node", "key"), "node", "inner")
@@ -61,17 +56,24 @@ def infer(run: Run, earlier_model: Place | None = None) -> None:
                 )
 
 
-def _embedder(run: Run, model: ModelFolder, own: bool) -> Embedder:
-    if own:
-        weights = {FULL: FINAL, VALIDATION: BEFORE_SLICE}
-        return Embedder(model.config(), model.place, weights, run.store_files(), run.vectors())
-    trained = model.config()
-    _require_same_graph(run.config, trained, model.place)
-    # The model knows tokens by its own vocabulary, not by the one fitted today.
-    prepared = (run.load("prepare", name) for name in ("nodes", "attributes", "events", "activity"))
-    run.save("infer", "tokens", token_rows(*prepared, model.vocabulary_file, trained), "side", "view")
-    store = replace(run.store_files(trained), tokens=run.files("infer") / "tokens")
-    return Embedder(trained, model.place, {FULL: FINAL}, store, run.vectors())
+def _embedder(run: Run) -> Embedder:
+    model = run.files.model()
+    trained, weights = model.config(), {FULL: FINAL, VALIDATION: BEFORE_SLICE}
+    if "train" not in run.stages:
+        _require_same_graph(run.config, trained, model.place)
+        # The model knows tokens by its own vocabulary, not by the one fitted today.
+        nodes, attributes, events, counts = (
+            run.load("prepare", n) for n in ("nodes", "attributes", "events", "activity")
+        )
+        run.save(
+            "infer",
+            "tokens",
+            token_rows(nodes, attributes, events, counts, model.vocabulary_file, trained),
+            "side",
+            "view",
+        )
+        del weights[VALIDATION]
+    return Embedder(trained, model.place, weights, run.files.model_store(), run.files.vectors())
 
 
 def _require_same_graph(today: Config, trained: Config, place: Place) -> None:
@@ -119,7 +121,7 @@ def _recommendations(
     eligible: DataFrame,
     denied: DataFrame | None,
 ) -> DataFrame:
-    settings, width = run.config.recommend, run.vectors().config.model.embedding_width
+    settings, width = run.config.recommend, run.files.vectors().config.model.embedding_width
     cap, candidates = settings.cap.most if settings.cap else None, items.join(eligible, "node", "inner")
     if settings.users:
         chosen = read_ids(run.spark, run.config, settings.users, {"key": settings.users.user}, "recommend.users")
@@ -128,7 +130,7 @@ def _recommendations(
 
     informed, strangers = users.where("informed"), users.where(~F.col("informed"))
     index = build_index(
-        candidates, run.size("item"), width, informed, settings.k, settings, run.files("infer") / "index"
+        candidates, run.size("item"), width, informed, settings.k, settings, run.files.of("infer") / "index"
     )
     record.figures["recall"] = index.recall
     found = search_index(informed, index, settings.k, cap).withColumn("source", F.lit("model"))
@@ -136,7 +138,7 @@ def _recommendations(
     if (settings.users or run.config.users or run.config.links) and not strangers.isEmpty():
         strangers = strangers.withColumn("vector", F.array(F.lit(1.0).cast("float")))
         exact = settings.model_copy(update={"exact_below": 2})
-        index = build_index(pool, 1, 1, strangers, settings.k, exact, run.files("infer") / "trending")
+        index = build_index(pool, 1, 1, strangers, settings.k, exact, run.files.of("infer") / "trending")
         found = found.union(search_index(strangers, index, settings.k, cap).withColumn("source", F.lit("trending")))
     return found.join(run.ids("item", "found", "item_id"), "found", "inner").withColumnRenamed("key", "user_id")
 
@@ -144,7 +146,7 @@ def _recommendations(
 def _similar(
     run: Run, record: StageRecord, side: Side, embeddings: DataFrame, eligible: DataFrame, k: int
 ) -> DataFrame:
-    model, place = run.vectors().config.model, run.files("infer") / f"similar_{side}s"
+    model, place = run.files.vectors().config.model, run.files.of("infer") / f"similar_{side}s"
     queries = lists.unit_vectors(embeddings, model.dense[-1], normalised=model.score == "cosine")
     candidates = queries.join(eligible.select("node"), "node", "left_semi").withColumn("group", F.lit(-1).cast("long"))
     index = build_index(candidates, run.size(side), model.dense[-1], queries, k, run.config.recommend, place)

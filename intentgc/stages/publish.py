@@ -6,6 +6,7 @@ from intentgc.errors import InputError, IntentGCError
 from intentgc.storage import publishing
 from intentgc.storage.records import StageRecord
 from intentgc.storage.run import Run
+from intentgc.storage.tracking import log_to_mlflow
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +49,11 @@ def check_quality(run: Run, previous: dict[str, StageRecord] | None, force: bool
 def publish(run: Run) -> None:
     publishing.publish(run)
     log.info("Published run %s for %s in %s", run.id, run.date, run.config.output)
+    if run.config.mlflow:
+        try:
+            log_to_mlflow(run.files, run.config.mlflow)
+        except Exception as error:  # a failure here would have the scheduler redo a run that is whole
+            log.warning("The run is published, but MLflow did not take it: %s", error)
 
 
 def _validation_ndcg(stages: dict[str, StageRecord]) -> float | None:

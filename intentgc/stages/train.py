@@ -6,6 +6,7 @@ from intentgc.storage.files import Place
 from intentgc.storage.models import ModelFolder
 from intentgc.storage.publishing import earlier_runs
 from intentgc.storage.run import Run
+from intentgc.storage.run_files import RunFiles
 from intentgc.training.job import TrainingJob
 from intentgc.training.launch import launch
 
@@ -19,9 +20,9 @@ def train(run: Run) -> None:
             return
         job = TrainingJob(
             config=run.config,
-            store=run.store_files(),
-            vocabulary=run.files("prepare") / "vocabulary.parquet",
-            folder=run.files("train"),
+            store=run.files.store(),
+            vocabulary=run.files.of("prepare") / "vocabulary.parquet",
+            folder=run.files.of("train"),
             checkpoint=run.records.checkpoint(record.fingerprint),
             warm_start=start,
         )
@@ -40,7 +41,6 @@ def train(run: Run) -> None:
 def _earlier_model(run: Run) -> Place | None:
     """Never one of this date or later, which has seen events that this run must not."""
     for stages in earlier_runs(run, same_date=False):
-        if stages["infer"].model:
-            return Place(stages["infer"].model)
+        return RunFiles(run.records, stages).model().place
     log.info("No earlier date is published, so training starts from scratch")
     return None

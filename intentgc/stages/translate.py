@@ -7,12 +7,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from intentgc.graph.edges import relation_edges
-from intentgc.graph.translation import NEIGHBOR_LISTS, auxiliary_degrees, closest_neighbors, measure
+from intentgc.graph.translation import NEIGHBOR_LISTS, Task, auxiliary_degrees, closest_neighbors, measure
 from intentgc.graph.workload import Workload, plan_blocks, require_affordable
 from intentgc.storage.run import Run
 from intentgc.storage.schema import NEIGHBORS
 from intentgc.storage.session import cores_of
-from intentgc.views import FULL, Relation, plan_relations
+from intentgc.views import EVERY_VIEW, FULL, Relation, plan_relations
 
 log = logging.getLogger(__name__)
 
@@ -26,86 +26,54 @@ def translate(run: Run) -> None:
 
 
 def write_tables(run: Run) -> None:
-    """Only the tables of the full view are public."""
-    public = [relation for relation in plan_relations(run.config) if FULL in relation.views]
-    lists = run.load("translate", "neighbors", NEIGHBOR_LISTS).where(F.col("relation").isin([r.number for r in public]))
-    names, sides = (
-        F.lit([getattr(relation, part) for relation in plan_relations(run.config)] or [""])[F.col("relation")]
-        for part in ("name", "side")
-    )
-    nodes = run.load("prepare", "nodes")
+    """Only the full view is public."""
+    relations, nodes = plan_relations(run.config), run.load("prepare", "nodes")
+    names, sides = (F.lit([getattr(r, part) for r in relations] or [""])[F.col("relation")] for part in ("name", "side"))
+    ids = nodes.select("side", "node", "node_id")
     pairs = (
-        lists.withColumn("side", sides)
-        .join(nodes.select("side", "node", "node_id"), ["side", "node"], "inner")
-        .select(
-            names.alias("relation"),
-            "side",
-            "node_id",
-            "weights",
-            F.posexplode("neighbors").alias("place", "node"),
-        )
-        .select(
-            "relation",
-            "side",
-            "node_id",
-            "node",
-            (F.col("place") + 1).alias("rank"),
-            F.get("weights", "place").alias("weight"),
-        )
+        _public(run.load("translate", "neighbors", NEIGHBOR_LISTS))
+        .withColumn("side", sides)
+        .join(ids, ["side", "node"], "inner")
+        .select("relation", "side", "node_id", F.posexplode(F.arrays_zip("neighbors", "weights")))
+        .withColumn("node", F.col("col.neighbors"))
+        .join(ids.withColumnRenamed("node_id", "neighbor_id"), ["side", "node"], "inner")
     )
-    run.write(
-        NEIGHBORS,
-        pairs.join(nodes.select("side", "node", F.col("node_id").alias("neighbor_id")), ["side", "node"], "inner"),
-    )
+    run.write(NEIGHBORS, pairs.withColumns({"relation": names, "rank": F.col("pos") + 1, "weight": F.col("col.weights")}))
+
+
+def _public(lists: DataFrame) -> DataFrame:
+    return lists.where(F.col("view").isin(FULL, EVERY_VIEW))
 
 
 def _save_neighbors(run: Run, relations: Sequence[Relation]) -> dict[str, int]:
     if not relations:
-        run.save("translate", "neighbors", run.spark.createDataFrame([], NEIGHBOR_LISTS).limit(0), "relation")
+        run.save("translate", "neighbors", run.spark.createDataFrame([], NEIGHBOR_LISTS).limit(0), "relation", "view")
         return {}
     settings, sizes = run.config.translate, [run.size(relation.side) for relation in relations]
-    edges = relation_edges(
-        run.load("prepare", "events"), run.load("prepare", "attributes"), relations, run.config
-    ).cache()
+    events, attributes = run.load("prepare", "events"), run.load("prepare", "attributes")
+    edges = relation_edges(events, attributes, relations, run.config).cache()
     try:
         with run.timed("translate", "degrees"):
             degrees = auxiliary_degrees(edges)
-            workloads = measure(degrees, settings.max_degree)
+            workloads = {relation.number: Workload.empty() for relation in relations} | measure(degrees, settings.max_degree)
         counts = _report_work(relations, workloads)
         require_affordable(list(workloads.values()), settings.max_pairs)
-        blocks = plan_blocks(
-            workloads, sizes, settings.neighbors, settings.block_memory_mb * 2**20, cores_of(run.spark)
-        )
+        blocks = plan_blocks(workloads, sizes, settings.neighbors, settings.block_memory_mb * 2**20, cores_of(run.spark))
+        tasks = {r.number: Task(sizes[r.number], r.views, blocks[r.number]) for r in relations}
         with run.timed("translate", "neighbors"):
-            lists = run.save(
-                "translate",
-                "neighbors",
-                closest_neighbors(edges, degrees, sizes, blocks, settings),
-                "relation",
-            )
+            lists = closest_neighbors(edges, degrees, tasks, settings)
+            lists = run.save("translate", "neighbors", lists, "relation", "view")
     finally:
         edges.unpersist()
-    return counts | _count_lonely(lists, relations, sizes)
+    linked = {row[0]: row[1] for row in _public(lists).groupBy("relation").count().collect()}
+    return counts | {f"{r.name}/without_neighbors": sizes[r.number] - linked.get(r.number, 0) for r in relations}
 
 
 def _report_work(relations: Sequence[Relation], workloads: Mapping[int, Workload]) -> dict[str, int]:
-    counts = {"pairs": sum(workload.pairs for workload in workloads.values())}
-    for relation in (relation for relation in relations if FULL in relation.views):
-        figures = workloads.get(relation.number, Workload.empty()).figures()
-        counts |= {f"{relation.name}/{name}": value for name, value in figures.items()}
-        log.info(
-            "{name}: {edges:,} edges give {pairs:,} pairs; the cap removed {hubs:,} hubs with {hub_edges:,} edges".format(
-                name=relation.name, **figures
-            )
-        )
-    log.info("With the views for training, %s pairs in all", f"{counts['pairs']:,}")
+    counts = {}
+    for relation in relations:
+        work = workloads[relation.number]
+        counts |= {f"{relation.name}/{name}": value for name, value in work.figures().items()}
+        removed = f"the cap removed {work.hubs:,} hubs with {work.hub_edges:,} edges" if work.hubs else "no hubs"
+        log.info("%s: %s edges, %s pairs to compare; %s", relation.name, f"{work.edges:,}", f"{work.pairs:,}", removed)
     return counts
-
-
-def _count_lonely(lists: DataFrame, relations: Sequence[Relation], sizes: Sequence[int]) -> dict[str, int]:
-    linked = {row[0]: row[1] for row in lists.groupBy("relation").count().collect()}
-    return {
-        f"{relation.name}/without_neighbors": sizes[relation.number] - linked.get(relation.number, 0)
-        for relation in relations
-        if FULL in relation.views
-    }

@@ -1,5 +1,6 @@
 """Files on a local disk or an object store, reachable from Spark and from plain Python alike."""
 
+import datetime as dt
 import json
 import os
 import re
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 from pyarrow import fs
 
 from intentgc.config.loading import is_uri
@@ -20,6 +22,11 @@ class Place:
     """An absolute path or a URI. It holds no connection, so it can be sent to executors."""
 
     location: str
+
+    @classmethod
+    def given(cls, place: str | Path) -> "Place":
+        """As a user wrote it: a URI, or a path from the working directory."""
+        return cls(str(place) if is_uri(str(place)) else str(Path(place).expanduser().absolute()))
 
     def __truediv__(self, name: str) -> "Place":
         return Place(f"{self.location.rstrip('/')}/{name}")
@@ -66,6 +73,10 @@ class Place:
         system, path = self.resolve()
         return system.get_file_info(path).type != fs.FileType.NotFound
 
+    def modified(self) -> dt.datetime:
+        system, path = self.resolve()
+        return system.get_file_info(path).mtime
+
     def names(self) -> list[str]:
         """What a folder holds, hidden and half-written files aside; nothing if there is no such folder."""
         system, path = self.resolve()
@@ -101,6 +112,14 @@ class Place:
 
     def write_json(self, value: Any) -> None:
         self.write(json.dumps(value, indent=1, default=str).encode())
+
+    def read_table(self) -> pa.Table:
+        return pq.ParquetFile(pa.BufferReader(self.read())).read(use_threads=False)
+
+    def write_table(self, table: pa.Table) -> None:
+        sink = pa.BufferOutputStream()
+        pq.write_table(table, sink)
+        self.write(memoryview(sink.getvalue()))
 
     def remove(self) -> None:
         """Remove a file, or a folder with all that it holds, if it is there."""

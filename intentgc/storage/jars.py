@@ -16,6 +16,10 @@ from intentgc.errors import IntentGCError
 log = logging.getLogger(__name__)
 
 FOLDER_VARIABLE = "INTENTGC_JARS"
+DELTA_SETTINGS = {
+    "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
+    "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
+}
 # Everything else that the two packages depend on ships with Spark, in newer versions.
 _OWN_GROUPS = ("io.delta", "io.graphframes", "io.unitycatalog")
 _SHIPPED_WITH_SPARK = (
@@ -54,6 +58,15 @@ def jar_files() -> list[Path]:
         if not cache.exists():
             _fetch(cache)
     return sorted(cache.glob("*.jar"))
+
+
+def submit_flags(as_packages: bool = False) -> list[str]:
+    """Under spark-submit the JVM is up before any code runs, so jars must be named on its command line."""
+    flags = ["--jars", ",".join(map(str, jar_files()))] if not as_packages else ["--packages", ",".join(packages())]
+    if as_packages:
+        flags += ["--exclude-packages", ",".join(_SHIPPED_WITH_SPARK)]
+    settings = DELTA_SETTINGS | {"spark.pyspark.python": sys.executable}
+    return flags + [part for key, value in settings.items() for part in ("--conf", f"{key}={value}")]
 
 
 def cache_folder() -> Path:

@@ -44,6 +44,10 @@ class ModelFolder:
             {"format_version": FORMAT_VERSION, "config": settings, "training": training}
         )
 
+    def copy_to(self, place: Place) -> None:
+        for name in (f"{FINAL}.safetensors", "vocabulary.parquet", "model.json"):
+            (place / name).write((self.place / name).read())
+
     def is_whole(self) -> bool:
         return (self.place / "model.json").exists()
 

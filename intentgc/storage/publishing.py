@@ -4,19 +4,18 @@ import datetime as dt
 import json
 import logging
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from intentgc.config import Config
-from intentgc.config.loading import is_uri
 from intentgc.errors import InputError, IntentGCError
 from intentgc.storage.files import Place
 from intentgc.storage.models import ModelFolder
-from intentgc.storage.records import STAGES, RecordKey, Records, StageRecord
+from intentgc.storage.records import Records, StageRecord
 from intentgc.storage.run import Run
+from intentgc.storage.run_files import RunFiles
 from intentgc.storage.schema import RESULTS, RUNS, Table
 from intentgc.storage.tables import Tables
 
@@ -54,7 +53,7 @@ def published(tables: Tables, date: dt.date | None) -> Publication:
 def open_published(spark: SparkSession, config: Config, date: dt.date | None) -> Run:
     """A published run, with the settings that made it. `config` says only where it is."""
     publication = published(Tables(spark, config.output), date)
-    stages = stages_of(Records(config), publication)
+    stages = Records(config).stages_of(publication.run_id)
     if "infer" not in stages:
         raise InputError(f"The files of run {publication.run_id} are not in {Records(config).root} (files).")
     stored = Config.model_validate(stages["infer"].config | {"output": config.output, "files": config.files})
@@ -63,17 +62,11 @@ def open_published(spark: SparkSession, config: Config, date: dt.date | None) ->
     return run
 
 
-def stages_of(records: Records, publication: Publication) -> dict[str, StageRecord]:
-    present = set(records.keys())
-    keys = (RecordKey(publication.run_id, publication.date, stage) for stage in STAGES)
-    return {key.stage: records.read(key) for key in keys if key in present}
-
-
 def earlier_runs(run: Run, same_date: bool) -> Iterator[dict[str, StageRecord]]:
     """The stage records of the published runs before this one's date, latest first."""
     for publication in publications(run.tables):
         if publication.date < run.date or (same_date and publication.date == run.date):
-            if "infer" in (stages := stages_of(run.records, publication)):
+            if "infer" in (stages := run.records.stages_of(publication.run_id)):
                 yield stages
 
 
@@ -83,14 +76,14 @@ def model_at(run: Run, wanted: str) -> Place:
         stages = next(earlier_runs(run, same_date=True), None)
         if stages is None:
             raise InputError(f"{run.config.output} has no published run up to {run.date} to take a model from.")
-        return Place(str(stages["infer"].model))
+        return RunFiles(run.records, stages).model().place
     try:
         date = dt.date.fromisoformat(wanted)
     except ValueError:
-        place = Place(wanted if is_uri(wanted) else str(Path(wanted).absolute()))
+        place = Place.given(wanted)
         ModelFolder(place).description()
         return place
-    return Place(str(open_published(run.spark, run.config, date).stages["infer"].model))
+    return open_published(run.spark, run.config, date).files.model().place
 
 
 def read_published(spark: SparkSession, config: Config, table: Table, date: dt.date | None) -> DataFrame:
@@ -106,6 +99,12 @@ def read_published(spark: SparkSession, config: Config, table: Table, date: dt.d
             raise
         log.warning("No run is published, so this is %s from the latest %s", table.name, table.stage)
         publication = Publication(record.run_date, record.run_id)
+    if table.name.startswith("similar_") and (
+        not tables.exists(table) or tables.read_run(table, *publication).isEmpty()
+    ):
+        raise InputError(
+            f"The run of {publication.date} has no {table.name}. Set recommend.{table.name} and run infer."
+        )
     return tables.read_run(table, *publication)
 
 
@@ -117,10 +116,11 @@ def publish(run: Run) -> None:
     commit.finished_at = dt.datetime.now(dt.UTC)
     append_records(run.tables, [*run.stages.values(), commit])
     run.stages["publish"] = commit
+    run.records.write(commit)
 
-    attempts = {key.run_id for key in run.records.keys() if key.date == run.date}  # noqa: SIM118
+    attempts = {key.run_id for key in run.records.listed() if key.date == run.date}
     # An attempt that died in its first stage left a folder, but no record to tell its date.
-    attempts |= set(run.records.run_ids()) - {key.run_id for key in run.records.keys()}  # noqa: SIM118
+    attempts |= set(run.records.run_ids()) - {key.run_id for key in run.records.listed()}
     if attempts == {run.id}:
         return
     winner = next((p.run_id for p in publications(run.tables) if p.date == run.date), run.id)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel
 
 from intentgc.config import Config
-from intentgc.config.loading import is_schema
+from intentgc.config.loading import is_schema, is_uri
 from intentgc.config.sources import Sources
 from intentgc.errors import InputError
 from intentgc.storage.files import Place
@@ -73,23 +73,38 @@ class Records:
     def files_of(self, record: StageRecord) -> Place:
         return self.folder(record.origin) / record.stage
 
+    def reference_to(self, place: Place) -> str:
+        """Relative where possible, so that the output can be moved or copied."""
+        return str(place).removeprefix(f"{self.root}/")
+
+    def place_of(self, reference: str) -> Place:
+        return Place(reference) if reference.startswith("/") or is_uri(reference) else self.root / reference
+
     def checkpoint(self, fingerprint: str) -> Place:
         """Shared by every attempt at the same training, since they all pass through the same states."""
         return self.root / "checkpoints" / f"{fingerprint}.safetensors"
 
-    def keys(self) -> list[RecordKey]:
+    def checkpoints(self) -> list[Place]:
+        return [self.root / "checkpoints" / name for name in (self.root / "checkpoints").names()]
+
+    def stages_of(self, run_id: str) -> dict[str, StageRecord]:
+        """In the order of the stages."""
+        found = {key.stage: self.read(key) for key in self.listed() if key.run_id == run_id}
+        return {stage: found[stage] for stage in STAGES if stage in found}
+
+    def listed(self) -> list[RecordKey]:
         """Newest first."""
         parts = (name.removesuffix(".json").split("_") for name in (self.root / "records").names())
         return sorted((RecordKey(i, dt.date.fromisoformat(d), s) for i, d, s in parts), reverse=True)
 
     def run_ids(self) -> list[str]:
         """Every run that left files or records, oldest first."""
-        folders = {name for name in self.root.names() if _started(name)}
-        return sorted(folders | {key.run_id for key in self.keys()})
+        folders = {name for name in self.root.names() if started_at(name)}
+        return sorted(folders | {key.run_id for key in self.listed()})
 
     def find(self, stage: str, date: dt.date | None) -> Iterator[StageRecord]:
         """Newest first."""
-        return (self.read(key) for key in self.keys() if key.stage == stage and date in (None, key.date))
+        return (self.read(key) for key in self.listed() if key.stage == stage and date in (None, key.date))
 
     def read(self, key: RecordKey) -> StageRecord:
         values = self._place(key).read_json()
@@ -106,14 +121,14 @@ class Records:
     def new_run_id(self) -> str:
         """An id that sorts after every earlier one, even if this machine's clock is behind."""
         moments = [dt.datetime.now(dt.UTC)]
-        moments += [started + dt.timedelta(microseconds=1) for i in self.run_ids()[-1:] if (started := _started(i))]
+        moments += [started + dt.timedelta(microseconds=1) for i in self.run_ids()[-1:] if (started := started_at(i))]
         return f"{max(moments).strftime(_ID_TIME)}-{secrets.token_hex(3)}"
 
     def _place(self, key: RecordKey) -> Place:
         return self.root / "records" / f"{key.run_id}_{key.date.isoformat()}_{key.stage}.json"
 
 
-def _started(run_id: str) -> dt.datetime | None:
+def started_at(run_id: str) -> dt.datetime | None:
     try:
         return dt.datetime.strptime(run_id.partition("-")[0], _ID_TIME).replace(tzinfo=dt.UTC)
     except ValueError:
@@ -122,7 +137,7 @@ def _started(run_id: str) -> dt.datetime | None:
 
 def settings_of(stage: str, config: Config) -> dict[str, Any]:
     """The settings that decide a stage's result, under dotted keys."""
-    return _flat(config.model_dump(mode="json", include=_SETTINGS[stage], exclude=_WITHOUT_EFFECT))
+    return flatten(config.model_dump(mode="json", include=_SETTINGS[stage], exclude=_WITHOUT_EFFECT))
 
 
 def changed_settings(record: StageRecord, config: Config) -> list[str]:
@@ -139,8 +154,8 @@ def fingerprint(stage: str, config: Config, *inputs: object) -> str:
     return hashlib.sha256(json.dumps(described, sort_keys=True, default=str).encode()).hexdigest()[:24]
 
 
-def _flat(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat = {}
     for key, value in values.items():
-        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
     return flat

@@ -8,18 +8,14 @@ from contextlib import contextmanager
 
 from pyspark.sql import DataFrame, SparkSession
 
-from intentgc.config import SIDES, Config, Side
+from intentgc.config import Config, Side
 from intentgc.errors import InputError
 from intentgc.graph.ids import id_map
-from intentgc.inference.passes import Vectors
 from intentgc.sources.inputs import Frames
-from intentgc.storage.files import Place
-from intentgc.storage.models import ModelFolder
 from intentgc.storage.records import STAGES, Records, StageRecord, changed_settings, fingerprint
+from intentgc.storage.run_files import RunFiles
 from intentgc.storage.schema import Table
 from intentgc.storage.tables import Tables
-from intentgc.training.store import StoreFiles
-from intentgc.views import plan_relations
 
 log = logging.getLogger(__name__)
 
@@ -44,43 +40,22 @@ class Run:
         self._saved: dict[tuple[str, str], DataFrame] = {}
 
     @property
-    def date(self) -> dt.date:
-        date = self.stages["prepare"].run_date
-        assert date is not None, "prepare settles the date"
-        return date
+    def files(self) -> RunFiles:
+        return RunFiles(self.records, self.stages)
 
     @property
-    def folder(self) -> Place:
-        return self.records.folder(self.id)
-
-    def files(self, stage: str) -> Place:
-        return self.records.files_of(self.stages[stage])
+    def date(self) -> dt.date:
+        return self.files.date
 
     def write(self, table: Table, frame: DataFrame, replace: bool = False) -> None:
         self.tables.write(table, frame, self.date, self.id, replace)
 
     def size(self, side: Side) -> int:
-        return self.stages["prepare"].counts[f"{side}s"]
+        return self.files.sizes[side]
 
     def ids(self, side: Side, number: str, name: str) -> DataFrame:
         """A side's id map, with the dense id as column `number` and the user's own as column `name`."""
         return id_map(self.load("prepare", "nodes"), side, number, name, self.size(side))
-
-    def vectors(self) -> Vectors:
-        """The arrays that infer computes."""
-        model = ModelFolder(Place(str(self.stages["infer"].model)))
-        return Vectors(self.files("infer") / "vectors", model.config(), {side: self.size(side) for side in SIDES})
-
-    def store_files(self, relations_of: Config | None = None) -> StoreFiles:
-        """The node store, with the relations of this run or those of another model."""
-        wanted = {relation.name for relation in plan_relations(relations_of or self.config)}
-        return StoreFiles(
-            prepared=self.files("prepare"),
-            tokens=self.files("prepare") / "tokens",
-            neighbors=self.files("translate") / "neighbors",
-            sizes={side: self.size(side) for side in SIDES},
-            relations=tuple(relation for relation in plan_relations(self.config) if relation.name in wanted),
-        )
 
     def read(self, table: Table) -> DataFrame:
         return self.tables.read_run(table, self.date, self.id)
@@ -88,7 +63,7 @@ class Run:
     def save(self, stage: str, name: str, frame: DataFrame, *partition_by: str) -> DataFrame:
         """Keep a frame among a stage's files, and return it as read from there."""
         assert self.stages[stage].origin == self.id, "another run's files never change"
-        place = self.files(stage) / name
+        place = self.files.of(stage) / name
         frame.write.partitionBy(*partition_by).parquet(place.for_spark)
         self._saved[stage, name] = self.spark.read.schema(frame.schema).parquet(place.as_spark_pattern)
         return self._saved[stage, name]
@@ -97,7 +72,7 @@ class Run:
         """A saved frame. One that is partitioned and may be empty needs its `schema`."""
         if (stage, name) not in self._saved:
             reader = self.spark.read.schema(schema) if schema else self.spark.read
-            self._saved[stage, name] = reader.parquet((self.files(stage) / name).as_spark_pattern)
+            self._saved[stage, name] = reader.parquet((self.files.of(stage) / name).as_spark_pattern)
         return self._saved[stage, name]
 
     @contextmanager

@@ -5,19 +5,36 @@ import re
 import shutil
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from functools import cache
 from pathlib import Path
 
 from pyspark.sql import SparkSession
 
 from intentgc.errors import IntentGCError
-from intentgc.storage.jars import jar_files
+from intentgc.storage.jars import DELTA_SETTINGS, jar_files
 
-DELTA_SETTINGS = {
-    "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
-    "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
-}
 _OLDEST_JAVA = 17
+
+
+@contextmanager
+def session_for(
+    settings: Mapping[str, object], spark: SparkSession | None, noise: Path | None = None
+) -> Iterator[SparkSession]:
+    """The caller's session, or an active one, or else a new one, which logs to `noise` and is stopped afterwards."""
+    if existing := spark or SparkSession.getActiveSession():
+        yield existing
+        return
+    if "PYSPARK_GATEWAY_PORT" not in os.environ and not {"jars.packages", "spark.jars.packages"} & set(settings):
+        require_java()
+        jar_files()  # while messages still reach the terminal
+    with _stderr_to(noise) if noise else nullcontext():
+        started = start_session(settings)
+    try:
+        yield started
+    finally:
+        started.stop()
 
 
 def start_session(settings: Mapping[str, object] | None = None) -> SparkSession:
@@ -27,6 +44,7 @@ def start_session(settings: Mapping[str, object] | None = None) -> SparkSession:
         for key, value in (settings or {}).items()
     }
     defaults: dict[str, object] = {"spark.app.name": "IntentGC", **DELTA_SETTINGS}
+    defaults["spark.python.sql.dataFrameDebugging.enabled"] = "false"  # it walks the stack for every column
     if "PYSPARK_GATEWAY_PORT" not in os.environ:
         require_java()
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
@@ -54,6 +72,7 @@ def _local_settings() -> dict[str, object]:
         "spark.log.level": "ERROR",
         "spark.sql.session.timeZone": "UTC",
         "spark.sql.shuffle.partitions": 2 * (os.cpu_count() or 1),
+        "spark.sql.objectHashAggregate.sortBased.fallbackThreshold": 1_000_000,  # 128 makes every collect_list sort
         "spark.databricks.delta.snapshotPartitions": 1,
     }
 
@@ -62,6 +81,20 @@ def cores_of(spark: SparkSession) -> int:
     return spark.sparkContext.defaultParallelism
 
 
+@contextmanager
+def _stderr_to(path: Path) -> Iterator[None]:
+    """A process started meanwhile keeps the file as its stderr for good."""
+    original = os.dup(2)
+    with path.open("ab") as file:
+        os.dup2(file.fileno(), 2)
+    try:
+        yield
+    finally:
+        os.dup2(original, 2)
+        os.close(original)
+
+
+@cache
 def require_java() -> None:
     home = os.environ.get("JAVA_HOME")
     java = shutil.which(str(Path(home, "bin", "java")) if home else "java")

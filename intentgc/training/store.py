@@ -10,7 +10,7 @@ from intentgc.config import Side
 from intentgc.ragged import Ragged, spans
 from intentgc.storage.files import Place
 from intentgc.training.arrays import Arrays, Layout, open_arrays
-from intentgc.views import EVERY_VIEW, HALF_LIVES, Relation
+from intentgc.views import EVERY_VIEW, HALF_LIVES, TRENDING_HALF_LIFE, Relation
 
 _HISTORY = {
     "item": np.int32,
@@ -63,6 +63,11 @@ class Activity:
     recent: np.ndarray  # the same, under each half-life of decay
     freshness: np.ndarray  # 1 if the latest event is the view's last, falling to 0 at its first
 
+    @property
+    def demand(self) -> np.ndarray:
+        """What makes an item trending."""
+        return self.recent[:, TRENDING_HALF_LIFE]
+
 
 class NodeStore:
     """Each part is unpacked when first asked for."""
@@ -94,11 +99,11 @@ class NodeStore:
 
     def neighbors(self, side: Side, view: int) -> dict[str, Weighted]:
         """By the name of the relation, in the model's order."""
-        return {
-            relation.name: self._weighted(self.files.neighbors / f"relation={relation.number}", side, "neighbors")
-            for relation in self.files.relations
-            if relation.side == side and view in relation.views
-        }
+        tables = {}
+        for relation in (relation for relation in self.files.relations if relation.side == side):
+            place = self.files.neighbors / f"relation={relation.number}" / f"view={view if relation.changes else EVERY_VIEW}"
+            tables[relation.name] = self._weighted(place, side, "neighbors")
+        return tables
 
     def activity(self, side: Side, view: int) -> Activity:
         layout = Layout(

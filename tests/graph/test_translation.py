@@ -10,9 +10,10 @@ from pyspark.sql import functions as F
 from intentgc.config.settings import Translate
 from intentgc.errors import InputError
 from intentgc.graph.kernel import Postings, top_neighbors
-from intentgc.graph.translation import auxiliary_degrees, auxiliary_id, closest_neighbors, measure
+from intentgc.graph.translation import Task, auxiliary_degrees, auxiliary_id, closest_neighbors, measure
 from intentgc.graph.workload import Workload, plan_blocks, require_affordable
 from intentgc.ragged import Ragged
+from intentgc.views import FULL
 
 
 def brute_force(edges, node_count, settings):
@@ -52,19 +53,24 @@ def by_kernel(groups, node_count, keep, cuts=()):
 
 
 def edge_frame(spark, relations, partitions):
-    rows = [(relation, int(node), str(aux)) for relation, edges in enumerate(relations) for node, aux in edges]
-    frame = spark.createDataFrame(rows, "relation int, src int, value string").repartition(partitions)
-    return frame.select("relation", "src", auxiliary_id(F.col("relation"), F.col("value")).alias("dst")).distinct()
+    """The full view holds every edge, and view 0 those of the even auxiliary values."""
+    rows = [
+        (relation, int(node), str(value), 1 << FULL | int(value in range(0, 200, 2)))
+        for relation, edges in enumerate(relations)
+        for node, value in edges
+    ]
+    frame = spark.createDataFrame(rows, "relation int, src int, value string, views int").repartition(partitions)
+    return frame.select("src", auxiliary_id(F.col("relation"), F.col("value")).alias("dst"), "views").distinct()
 
 
 def by_spark(spark, relations, node_count, settings, partitions=1, blocks=1):
+    """The lists by (relation, view)."""
     edges = edge_frame(spark, relations, partitions)
-    plan = dict.fromkeys(range(len(relations)), blocks)
-    lists = closest_neighbors(edges, auxiliary_degrees(edges), [node_count] * len(relations), plan, settings)
-    found = [{} for _ in relations]
-    for row in lists.collect():
-        assert row.node not in found[row.relation]
-        found[row.relation][row.node] = (row.neighbors, row.weights)
+    tasks = dict.fromkeys(range(len(relations)), Task(node_count, (0, FULL), blocks))
+    found = defaultdict(dict)
+    for row in closest_neighbors(edges, auxiliary_degrees(edges), tasks, settings).collect():
+        assert row.node not in found[row.relation, row.view]
+        found[row.relation, row.view][row.node] = (row.neighbors, row.weights)
     return found
 
 
@@ -94,8 +100,9 @@ def test_random_graphs_equal_brute_force_under_any_partitioning(spark, similarit
 
     found = by_spark(spark, relations, 150, settings)
 
-    for edges, lists in zip(relations, found, strict=True):
-        assert_closest(lists, brute_force(edges, 150, settings), 10)
+    for relation, edges in enumerate(relations):
+        assert_closest(found[relation, FULL], brute_force(edges, 150, settings), 10)
+        assert_closest(found[relation, 0], brute_force([e for e in edges if e[1] % 2 == 0], 150, settings), 10)
     assert by_spark(spark, relations, 150, settings, partitions=5, blocks=7) == found
 
 
@@ -104,7 +111,8 @@ def test_an_auxiliary_node_is_dropped_when_its_distinct_degree_reaches_the_cap(s
     at = [(3, "b"), (4, "b"), (5, "b"), (6, "b")]
     same_value_elsewhere = [(3, "b"), (0, "b")]
 
-    first, second = by_spark(spark, [under + at, same_value_elsewhere], 7, Translate(max_degree=4))
+    found = by_spark(spark, [under + at, same_value_elsewhere], 7, Translate(max_degree=4))
+    first, second = found[0, FULL], found[1, FULL]
     workload = measure(auxiliary_degrees(edge_frame(spark, [under + at], 2)), 4)[0]
 
     assert {node: sorted(lists[0]) for node, lists in first.items()} == {0: [1, 2], 1: [0, 2], 2: [0, 1]}

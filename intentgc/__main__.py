@@ -1,0 +1,3 @@
+from intentgc.cli import main
+
+main()

@@ -1,0 +1,133 @@
+"""The library's functions.
+
+`config` is a YAML file, a dict, or what `load_config` returned. A session that is passed in, or that
+is already active, is used as it is: never stopped, never reconfigured. `frames` replaces sources
+by DataFrames, under the keys "interactions", "items", "users" and "links.<name>".
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from graphframes import GraphFrame
+from pyspark.sql import DataFrame, SparkSession
+
+from intentgc import pipeline
+from intentgc.config import ConfigLike, load_config
+from intentgc.dates import DateLike, parse_date
+from intentgc.graph import frames as graphs
+from intentgc.inference.pairs import scored_pairs
+from intentgc.pipeline import Result
+from intentgc.sources import Frames
+from intentgc.storage import publishing, schema
+from intentgc.storage.mirror import published_files
+from intentgc.storage.run import Run
+from intentgc.storage.run_files import RunFiles
+from intentgc.storage.session import session_for, start_session
+
+
+def run(
+    config: ConfigLike,
+    spark: SparkSession | None = None,
+    date: DateLike = None,
+    *,
+    frames: Frames | None = None,
+    force: bool = False,
+    model: str | None = None,
+) -> Result:
+    """Prepare, translate, train, infer and publish. `force` and `model` are as for `infer`."""
+    return _stages(pipeline.DAILY, config, spark, date, frames=frames, force=force, model=model)
+
+
+def prepare(
+    config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None, *, frames: Frames | None = None
+) -> Result:
+    """Read and check the sources, and build ids and features."""
+    return _stages(["prepare"], config, spark, date, frames=frames)
+
+
+def translate(config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None) -> Result:
+    """Find each node's closest neighbours under every relation."""
+    return _stages(["translate"], config, spark, date)
+
+
+def train(config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None) -> Result:
+    """Train the two towers."""
+    return _stages(["train"], config, spark, date)
+
+
+def infer(
+    config: ConfigLike,
+    spark: SparkSession | None = None,
+    date: DateLike = None,
+    *,
+    frames: Frames | None = None,
+    force: bool = False,
+    model: str | None = None,
+) -> Result:
+    """Compute embeddings, lists and metrics, and publish the run.
+
+    `force` overrides the quality gate. `model` applies an earlier model without training:
+    "latest", a published date, or a model folder.
+    """
+    return _stages(["infer"], config, spark, date, frames=frames, force=force, model=model)
+
+
+def evaluate(
+    config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None, *, frames: Frames | None = None
+) -> Result:
+    """Score a published run against the events that have arrived since its date."""
+    checked, day = load_config(config), parse_date(date)
+    with session_for(checked.spark, spark) as session:
+        return pipeline.evaluate_published(checked, session, day, frames)
+
+
+def read(table: str, config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None) -> DataFrame:
+    """A table of the published run of a date, by default the latest."""
+    checked = load_config(config)
+    return publishing.read_published(
+        _lasting(spark, checked.spark), checked, schema.table_named(table), parse_date(date)
+    )
+
+
+def score_pairs(
+    pairs: DataFrame, config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None
+) -> DataFrame:
+    """Add `score` to a frame with user_id and item_id. It is null where the published run lacks either id."""
+    session = spark or pairs.sparkSession
+    return scored_pairs(pairs, *(read(name, config, session, date) for name in ("user_embeddings", "item_embeddings")))
+
+
+def heterogeneous_graph(config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None) -> GraphFrame:
+    """The published run's users, items and auxiliary nodes, before translation."""
+    published = _published(config, spark, date)
+    return graphs.heterogeneous_graph(*(published.load("prepare", name) for name in ("nodes", "events", "attributes")))
+
+
+def translated_graph(config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None) -> GraphFrame:
+    """The published run's users and items, with their events and their neighbours under every relation."""
+    published = _published(config, spark, date)
+    nodes, events = (published.load("prepare", name) for name in ("nodes", "events"))
+    return graphs.translated_graph(nodes, events, published.read(schema.NEIGHBORS))
+
+
+def report_html(config: ConfigLike, date: DateLike = None) -> str:
+    """The published run's report, for `displayHTML`."""
+    return RunFiles(*published_files(load_config(config), parse_date(date))).report().read().decode()
+
+
+def _stages(
+    stages: Sequence[str], config: ConfigLike, spark: SparkSession | None, date: DateLike, **options: Any
+) -> Result:
+    checked, day = load_config(config), parse_date(date)
+    with session_for(checked.spark, spark) as session:
+        return pipeline.run_stages(stages, checked, session, day, **options)
+
+
+def _published(config: ConfigLike, spark: SparkSession | None, date: DateLike) -> Run:
+    checked = load_config(config)
+    return publishing.open_published(_lasting(spark, checked.spark), checked, parse_date(date))
+
+
+def _lasting(spark: SparkSession | None, settings: dict[str, Any]) -> SparkSession:
+    """A frame needs its session afterwards, so one started here stays up."""
+    return spark or SparkSession.getActiveSession() or start_session(settings)

@@ -1,0 +1,19 @@
+"""Run dates as callers give them."""
+
+import datetime as dt
+
+from intentgc.errors import InputError
+
+DateLike = dt.date | str | None
+
+
+def parse_date(date: DateLike) -> dt.date | None:
+    """Empty text, which is what an unset widget or template gives, means no date."""
+    if isinstance(date, dt.datetime):
+        return date.date()
+    if not isinstance(date, str):
+        return date
+    try:
+        return dt.date.fromisoformat(date.strip()) if date.strip() else None
+    except ValueError:
+        raise InputError(f'The date must be written YYYY-MM-DD, not "{date}".') from None

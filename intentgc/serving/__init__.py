@@ -1,0 +1,1 @@
+"""Lists and reasons from a finished run, without Spark or Java."""

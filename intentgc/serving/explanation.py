@@ -1,0 +1,75 @@
+"""The model's reasons for a pair, with the titles, words and shoppers behind them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow.compute as pc
+
+from intentgc.config import SIDES
+from intentgc.features.vocabulary import FIELD
+from intentgc.inference.reasons import Explainer
+from intentgc.serving.published import Entry, PublishedRun
+from intentgc.views import FULL
+
+_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class Explanation:
+    item: Entry  # with the pair's score
+    trend: float
+    history: list[tuple[Entry, str]]  # an item, scored by what it adds, and what ties it to the target
+    relations: list[tuple[str, float, str]]  # a relation, what it adds, and the neighbours through which
+
+
+def explain(run: PublishedRun, user_id: str, item_id: str, most: int) -> Explanation:
+    user, item, folder = run.require("user", user_id), run.require("item", item_id), run.files.model()
+    vocabulary = folder.vocabulary()
+    explainer = Explainer(folder.load(), vocabulary, run.store, folder.config())
+    reasons = explainer.explain(user, item)
+    strongest = sorted(reasons.history, key=lambda node: -reasons.history[node])[:most]
+    events = run.rows("prepare", "events", pc.field("item").isin([item, *strongest]) & (pc.field("user") != user))
+    shoppers = {
+        node: set(events.filter(pc.field("item") == node)["user_id"].to_pylist()) for node in (item, *strongest)
+    }
+
+    def ties(node: int) -> str:
+        shared = sorted(
+            set(explainer.field_tokens(node)) & set(reasons.values), key=lambda token: -reasons.values[token]
+        )
+        by_field: dict[str, list[str]] = {}
+        for row in vocabulary.table.take(np.array(shared, np.int64)).to_pylist():
+            by_field.setdefault(row["feature"].removeprefix(FIELD), []).append(row["value"])
+        kinds = folder.config().fields("item")
+        parts = [
+            f"{name}: {'similar' if kinds[name] == 'number' else max(values) if kinds[name] == 'hierarchy' else _few(values)}"
+            for name, values in by_field.items()
+        ]
+        if both := sorted(shoppers[node] & shoppers[item]):
+            parts.append(f"shoppers of both: {_few(both)}")
+        return "; ".join(parts)
+
+    def through(name: str) -> str:
+        side = SIDES[name.startswith("item-")]
+        neighbors = run.store.neighbors(side, FULL)[name].ids
+        if side == "user":
+            found = [
+                entry.id for entry in run.entries(side, neighbors[user], neighbors[user]) if entry.id in shoppers[item]
+            ]
+            return f"neighbours who have it: {_few(found)}" if found else ""
+        near = [node for node in reasons.history if node in neighbors[item] or item in neighbors[node]]
+        return f"neighbour of: {_few([entry.id for entry in run.entries(side, near, near)])}" if near else ""
+
+    entries = run.entries("item", strongest, [reasons.history[node] for node in strongest])
+    return Explanation(
+        item=run.entries("item", [item], [reasons.score])[0],
+        trend=reasons.trend,
+        history=[(entry, ties(node)) for node, entry in zip(strongest, entries, strict=True)],
+        relations=[
+            (name, gain, through(name)) for name, gain in sorted(reasons.relations.items(), key=lambda r: -r[1])
+        ],
+    )
+
+
+def _few(values: list[str]) -> str:
+    return ", ".join(values[:_SHOWN]) + (f" and {len(values) - _SHOWN} more" if len(values) > _SHOWN else "")

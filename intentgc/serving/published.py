@@ -1,0 +1,126 @@
+"""A published run, read from its files."""
+
+import datetime as dt
+import tempfile
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.dataset as ds
+
+from intentgc.config import Config, Side
+from intentgc.errors import InputError
+from intentgc.inference.index import Shard, exact_index
+from intentgc.inference.passes import embeddings_name
+from intentgc.inference.search import search
+from intentgc.ragged import Ragged, matrix_from_arrow
+from intentgc.storage.files import Place
+from intentgc.storage.mirror import published_files
+from intentgc.storage.run_files import RunFiles
+from intentgc.training.store import NodeStore
+from intentgc.views import FULL
+
+
+class Entry(NamedTuple):
+    """One place in a list."""
+
+    id: str
+    title: str | None
+    score: float
+
+
+class PublishedRun:
+    def __init__(self, config: Config, date: dt.date | None = None) -> None:
+        self.files = RunFiles(*published_files(config, date))
+        self.config = Config.model_validate(self.files.stages["infer"].config)
+        self._scratch = tempfile.TemporaryDirectory(prefix="intentgc-")
+
+    @cached_property
+    def store(self) -> NodeStore:
+        return NodeStore(self.files.model_store(), Path(self._scratch.name))
+
+    def matrix(self, name: str) -> np.ndarray:
+        return self.files.vectors().matrix(FULL, name, Path(self._scratch.name))
+
+    def shards(self, name: str) -> list[Shard]:
+        folder = self.files.of("infer") / name
+        return [Shard.load(folder / shard) for shard in folder.names()]
+
+    def rows(self, stage: str, name: str, condition: pc.Expression | None = None) -> pa.Table:
+        return _rows(self.files.of(stage) / name, condition)
+
+    def find(self, side: Side, node_id: str) -> int | None:
+        found = self.rows("prepare", "nodes", (pc.field("side") == side) & (pc.field("node_id") == node_id))
+        return found["node"][0].as_py() if len(found) else None
+
+    def require(self, side: Side, node_id: str) -> int:
+        node = self.find(side, node_id)
+        if node is None:
+            raise InputError(f'The run of {self.files.date} has no {side} "{node_id}".')
+        return node
+
+    def entries(self, side: Side, nodes: Iterable[int], scores: Iterable[float]) -> list[Entry]:
+        listed = [(int(node), float(score)) for node, score in zip(nodes, scores, strict=True) if node >= 0]
+        wanted = pc.field("node").isin(pa.array([node for node, _ in listed], pa.int32()))
+        rows = {
+            row["node"]: row for row in self.rows("prepare", "nodes", (pc.field("side") == side) & wanted).to_pylist()
+        }
+        return [Entry(rows[node]["node_id"], rows[node]["title"], score) for node, score in listed]
+
+    def history(self, user: int) -> np.ndarray:
+        found = self.rows("prepare", "histories", pc.field("node") == user)
+        return Ragged.from_arrow(found["item"]).values
+
+    def recommend(self, user_id: str, k: int) -> tuple[list[Entry], str]:
+        """The user's list under the run's rules, and its source."""
+        settings, user = self.config.recommend, self.find("user", user_id)
+        row = None if user is None else self._embedding("user", user)
+        excluded = [self.history(user)] if user is not None and settings.exclude_seen else []
+        if settings.deny and settings.deny.user:
+            excluded.append(self.rows("infer", "denied", pc.field("key") == user_id)["item"].to_numpy())
+        shards, source = self.shards("index"), "model"
+        if row is not None and row["informed"][0].as_py():
+            query = matrix_from_arrow(row["vector"])
+        else:
+            shards, query, source = trending_shards(shards, self.demand()), np.ones((1, 1), np.float32), "trending"
+        found = search(shards, query, one_row(*excluded), k, settings.cap.most if settings.cap else None)
+        return self.entries("item", found.nodes[0], found.scores[0]), source
+
+    def similar(self, side: Side, node_id: str, k: int) -> list[Entry]:
+        node, width = self.require(side, node_id), self.files.vectors().config.model.dense[-1]
+        query = _unit(matrix_from_arrow(self._embedding(side, node)["vector"])[:, :width])
+        shards = self.shards(f"similar_{side}s")
+        if not shards:  # the run was not asked for this table
+            vectors = _unit(self.matrix(embeddings_name(side))[:, :width])
+            shards = [Shard(exact_index(vectors), np.arange(len(vectors), dtype=np.int32), np.full(len(vectors), -1))]
+        found = search(shards, query, one_row(np.array([node])), k)
+        return self.entries(side, found.nodes[0], found.scores[0])
+
+    def demand(self) -> np.ndarray:
+        return self.store.activity("item", FULL).demand
+
+    def _embedding(self, side: Side, node: int) -> pa.Table:
+        return _rows(self.files.vectors().place(FULL, embeddings_name(side)), pc.field("node") == node)
+
+
+def trending_shards(shards: list[Shard], demand: np.ndarray) -> list[Shard]:
+    """The same items, scored by recent demand for a query of [1]."""
+    return [Shard(exact_index(demand[shard.nodes, None]), shard.nodes, shard.groups) for shard in shards]
+
+
+def one_row(*parts: np.ndarray) -> Ragged:
+    values = np.concatenate([np.empty(0, np.int32), *parts])
+    return Ragged.from_lengths(np.array([len(values)]), values)
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
+
+
+def _rows(place: Place, condition: pc.Expression | None) -> pa.Table:
+    system, path = place.resolve()
+    return ds.dataset(path, filesystem=system, format="parquet").to_table(filter=condition)

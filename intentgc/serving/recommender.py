@@ -1,0 +1,129 @@
+"""Lists for histories that no run has seen, from a folder that can be copied to a server."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import torch
+from safetensors import numpy as safetensors
+
+from intentgc.config import ConfigLike, load_config
+from intentgc.dates import DateLike, parse_date
+from intentgc.errors import InputError
+from intentgc.features.vocabulary import USER_EVENTS
+from intentgc.inference.index import Shard
+from intentgc.inference.passes import HISTORY_ITEMS, REACH, layer_name
+from intentgc.inference.search import search
+from intentgc.serving.published import Entry, PublishedRun, one_row, trending_shards
+from intentgc.storage.files import Place
+from intentgc.storage.formats import FORMAT_VERSION, require_readable
+from intentgc.storage.models import ModelFolder
+from intentgc.training.gathering import Events, Rows, distances, rarity, trend_signals
+from intentgc.training.store import Activity
+from intentgc.views import HALF_LIVES
+
+
+class Recommender:
+    """Get one from `Recommender.published` or `Recommender.load`."""
+
+    def __init__(
+        self, model: ModelFolder, items: pa.Table, arrays: dict[str, np.ndarray], shards: list[Shard], rules: dict
+    ) -> None:
+        self._folder, self._items, self._arrays, self._shards, self._rules = model, items, arrays, shards, rules
+        self._model, self._config = model.load(), model.config()
+        self._ids, self._titles = items["item_id"].to_pylist(), items["title"].to_pylist()
+        self._nodes = {item_id: node for node, item_id in enumerate(self._ids)}
+        vocabulary = model.vocabulary().table
+        levels = np.flatnonzero(pc.equal(vocabulary["feature"], USER_EVENTS).to_numpy())
+        self._activity_tokens = dict(zip(vocabulary["value"].take(levels).to_pylist(), levels, strict=True))
+
+    @classmethod
+    def published(cls, config: ConfigLike, date: DateLike = None) -> Self:
+        """The model and items of a published run, by default the latest."""
+        run = PublishedRun(load_config(config), parse_date(date))
+        trained, settings = run.files.model().config(), run.config.recommend
+        arrays = {
+            "history": np.array(
+                run.matrix(HISTORY_ITEMS if trained.model.features == "concat" else layer_name("item", 0))
+            ),
+            "demand": np.array(run.demand()),
+        }
+        if trained.has_reach:
+            arrays["reach"] = np.array(run.matrix(REACH))
+        items = run.rows("prepare", "nodes", pc.field("side") == "item").sort_by("node")
+        rules = {"exclude_seen": settings.exclude_seen, "cap": settings.cap.most if settings.cap else None}
+        named = pa.table({"item_id": items["node_id"], "title": items["title"]})
+        return cls(run.files.model(), named, arrays, run.shards("index"), rules)
+
+    @classmethod
+    def load(cls, folder: str | Path) -> Self:
+        """What `save`, or `intentgc export-model`, wrote."""
+        place = Place.given(folder)
+        if not (place / "serving.json").exists():
+            raise InputError(f"{place} has no serving.json. Make such a folder with `intentgc export-model`.")
+        description = (place / "serving.json").read_json()
+        require_readable(description["format_version"], f"The serving folder {place}")
+        shards = [Shard.load(place / "index" / f"shard-{number}") for number in range(description["shards"])]
+        arrays = safetensors.load((place / "items.safetensors").read())
+        return cls(
+            ModelFolder(place / "model"), (place / "items.parquet").read_table(), arrays, shards, description["rules"]
+        )
+
+    def save(self, folder: str | Path) -> None:
+        place = Place.given(folder)
+        if place.names():
+            raise InputError(f"{place} is not empty. A serving folder is written whole, into a new one.")
+        self._folder.copy_to(place / "model")
+        for number, shard in enumerate(self._shards):
+            shard.save(place / "index" / f"shard-{number}")
+            (place / "index" / f"shard-{number}" / "ids.parquet").write_table(self._items.take(shard.nodes))
+        (place / "items.parquet").write_table(self._items)
+        (place / "items.safetensors").write(safetensors.save(self._arrays))
+        (place / "serving.json").write_json(
+            {"format_version": FORMAT_VERSION, "shards": len(self._shards), "rules": self._rules}
+        )
+
+    def recommend(self, history: Sequence[str], k: int = 10) -> list[Entry]:
+        """For item ids, oldest first. Unknown ids are passed over; with none left, the list is of trending items."""
+        if isinstance(history, str) or k < 1:
+            raise InputError("recommend takes a list of item ids, and a k of at least 1.")
+        items = np.array([self._nodes[key] for key in map(str, history) if key in self._nodes], np.int32)
+        shards, query = (
+            (self._shards, self._embed(items)) if len(items) else (self._trending, np.ones((1, 1), np.float32))
+        )
+        found = search(
+            shards, query, one_row(items) if self._rules["exclude_seen"] else one_row(), k, self._rules["cap"]
+        )
+        return [
+            Entry(self._ids[node], self._titles[node], score)
+            for node, score in zip(found.nodes[0].tolist(), found.scores[0].tolist(), strict=True)
+            if node >= 0
+        ]
+
+    @cached_property
+    def _trending(self) -> list[Shard]:
+        return trending_shards(self._shards, self._arrays["demand"])
+
+    @torch.no_grad()
+    def _embed(self, items: np.ndarray) -> np.ndarray:
+        model, latest, count = self._model, items[-self._config.model.history :], np.array([len(set(items))])
+        lengths = np.array([len(latest)])
+        events = Events(
+            Rows(lengths, latest, np.ones(len(latest), np.float32)), distances(lengths, np.arange(len(latest)))
+        )
+        history = model.history(events.history())
+        vector = history(torch.from_numpy(self._arrays["history"]))
+        if (token := self._activity_tokens.get(str(int(np.log2(1 + count[0]))))) is not None:
+            vector = vector + model.table("user")(torch.tensor([token]))
+        # A stranger has no stored neighbours, so stands in for them, as in the paper's padding.
+        for layer in model.user_net.layers:
+            copies = vector.expand(1 + len(self._config.auxiliaries("user")), -1, -1)
+            vector = layer(copies, torch.from_numpy(rarity(count)))
+        if "reach" in self._arrays:
+            vector = vector + history(torch.from_numpy(self._arrays["reach"]))
+        signals = trend_signals("user", Activity(count, np.zeros((1, len(HALF_LIVES))), np.ones(1)))
+        return model.with_trend("user", model.user_net.head(vector), signals).numpy()
