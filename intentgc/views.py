@@ -48,5 +48,7 @@ def plan_relations(config: Config) -> list[Relation]:
         for via in config.auxiliaries(side):
             link = config.links.get(via)
             timed = link is not None and link.side == side and link.time is not None
-            relations.append(Relation(len(relations), side, via, via in SIDES or timed or through_items(config, side, via)))
+            relations.append(
+                Relation(len(relations), side, via, via in SIDES or timed or through_items(config, side, via))
+            )
     return relations

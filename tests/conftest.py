@@ -1,7 +1,14 @@
+import shutil
+
 import pytest
 from hypothesis import HealthCheck, settings
 
+import intentgc
+from intentgc.config import load_config
+from intentgc.shop import generate_shop
+from intentgc.storage.publishing import open_published
 from intentgc.storage.session import start_session
+from tests.support import CUT, QUICK, QUICK_JVM, Published
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -15,11 +22,31 @@ def spark(tmp_path_factory):
         {
             "master": "local[2]",
             "driver.memory": "3g",
-            # Tests are short, so the optimising compiler costs more than it returns.
-            "driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m",
+            "driver.extraJavaOptions": QUICK_JVM,
             "sql.shuffle.partitions": 2,
             "sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
         }
     )
     yield session
     session.stop()
+
+
+@pytest.fixture(scope="session")
+def shop(tmp_path_factory):
+    """The config file of a small generated shop."""
+    return generate_shop(tmp_path_factory.mktemp("shop"), events=4000)
+
+
+@pytest.fixture(scope="session")
+def published(spark, shop, tmp_path_factory):
+    """A backtest on the shop, for tests that only read it."""
+    config = load_config(shop, [*QUICK, "recommend.similar_users=3"], str(tmp_path_factory.mktemp("published")))
+    result = intentgc.run(config, spark, CUT)
+    return Published(config, result, open_published(spark, config, None))
+
+
+@pytest.fixture
+def output_copy(published, tmp_path):
+    """The config of a copy of that output, for tests that change it."""
+    shutil.copytree(published.config.output, tmp_path / "output")
+    return load_config(published.config, output=str(tmp_path / "output"))

@@ -41,6 +41,7 @@ class Model(Section):
     features: Literal["sum", "concat"] = Field(
         "sum", description="Sum features from one shared table, or concatenate each tower's own."
     )
+    id_events: float = Field(20, gt=0, description="Events at which an item's id embedding counts for half.")
     history: int = Field(64, ge=1, description="Latest events pooled into a user's features.")
     history_decay: float | Literal["learned"] = Field(
         "learned", description="An event weighs (1 + age in events) ** -decay."
@@ -73,7 +74,7 @@ class Model(Section):
 
 class Train(Section):
     loss: Literal["softmax", "triplet"] = Field("softmax", description="Sampled softmax, or the paper's loss.")
-    negatives: int = Field(2048, ge=1, description="Negatives for a batch (softmax) or an example (triplet).")
+    negatives: int = Field(1024, ge=1, description="Negatives for a batch (softmax) or an example (triplet).")
     negative_category: Literal["leaf", "root"] = Field(
         "leaf", description="Level of the category that triplet negatives come from."
     )
@@ -83,9 +84,10 @@ class Train(Section):
     learning_rate: float = Field(6e-3, gt=0, description="Learning rate of the embedding tables.")
     momentum: float = Field(0.01, ge=0, lt=1, description="Momentum of SGD.")
     batch_size: int = Field(1024, ge=1, description="Examples in a step, over all processes.")
-    epochs: int = Field(12, ge=1, description="Most passes over the examples before early stopping ends.")
-    patience: int = Field(2, ge=1, description="Epochs without a clearly better validation score before stopping.")
-    final_epochs: float = Field(2.0, ge=0, description="Passes after early stopping, with the validation slice.")
+    epochs: int = Field(20, ge=1, description="Most passes over the examples before early stopping ends.")
+    patience: int = Field(1, ge=1, description="Epochs without a clearly better validation score before stopping.")
+    final_epochs: float = Field(6.0, ge=0, description="Passes after early stopping, with the validation slice.")
+    recency: float = Field(5.0, ge=0, description="Extra weight of the newest examples, as a multiple of the oldest's.")
     through_users: bool = Field(False, description="Send gradients into the features of neighbouring users.")
     max_steps: int | None = Field(None, ge=2, description="Budget of steps for the whole of training.")
     max_minutes: float | None = Field(None, gt=0, description="Budget of time for the whole of training.")

@@ -53,7 +53,7 @@ def render_report(
 ) -> str:
     figures, k = stages["evaluate"].figures, stages["evaluate"].config["evaluate"]["k"]
     split = "test" if any(key.startswith("test:") for key in figures) else "validation"
-    trained = stages["train"] if "train" in stages else None
+    trained = stages.get("train")
 
     def metric(model: str, name: str) -> float | None:
         return figures.get(f"{split}:{model}:{name}")

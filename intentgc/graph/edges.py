@@ -12,7 +12,9 @@ from intentgc.graph.translation import auxiliary_id
 from intentgc.views import Relation, through_items
 
 
-def relation_edges(events: DataFrame, attributes: DataFrame, relations: Sequence[Relation], config: Config) -> DataFrame:
+def relation_edges(
+    events: DataFrame, attributes: DataFrame, relations: Sequence[Relation], config: Config
+) -> DataFrame:
     """Distinct edges, as `translation` takes them."""
     values = attributes.where(F.col("value").isNotNull())
     pairs = events.where("is_first").select("user", "item", view_bits().alias("views"))

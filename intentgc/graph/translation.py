@@ -49,9 +49,7 @@ def auxiliary_degrees(edges: DataFrame) -> DataFrame:
 def measure(degrees: DataFrame, max_degree: int) -> dict[int, Workload]:
     """The workload of each relation that has an edge."""
     histogram = (
-        degrees.groupBy(_relation(), F.least("degree", F.lit(max_degree)))
-        .agg(F.count("*"), F.sum("degree"))
-        .collect()
+        degrees.groupBy(_relation(), F.least("degree", F.lit(max_degree))).agg(F.count("*"), F.sum("degree")).collect()
     )
     rows, workloads = np.array(sorted(histogram), np.int64).reshape(-1, 4), {}
     for relation in np.unique(rows[:, 0]):
@@ -61,17 +59,25 @@ def measure(degrees: DataFrame, max_degree: int) -> dict[int, Workload]:
     return workloads
 
 
-def closest_neighbors(edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate) -> DataFrame:
+def closest_neighbors(
+    edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate
+) -> DataFrame:
     """NEIGHBOR_LISTS. A block is a range of node numbers, which follow a hash."""
     nodes, blocks = (
-        F.create_map(*(F.lit(n) for relation, task in tasks.items() for n in (relation, getattr(task, name))))[_relation()]
+        F.create_map(*(F.lit(n) for relation, task in tasks.items() for n in (relation, getattr(task, name))))[
+            _relation()
+        ]
         for name in ("nodes", "blocks")
     )
     lists = _posting_lists(edges, degrees, nodes, settings).withColumns({"nodes": nodes, "blocks": blocks})
-    block_of = F.transform("members", lambda member: F.floor(F.shiftright(member, len(VIEWS)) * F.col("blocks") / F.col("nodes")))
+    block_of = F.transform(
+        "members", lambda member: F.floor(F.shiftright(member, len(VIEWS)) * F.col("blocks") / F.col("nodes"))
+    )
     # A long list touches nearly every block, and it is cheaper to send it to all than to look.
     touched = F.when(F.size("members") >= 4 * F.col("blocks"), F.sequence(F.lit(0), F.col("blocks") - 1))
-    sent = lists.withColumns({"relation": _relation(), "block": F.explode(touched.otherwise(F.array_distinct(block_of)))})
+    sent = lists.withColumns(
+        {"relation": _relation(), "block": F.explode(touched.otherwise(F.array_distinct(block_of)))}
+    )
 
     def translate_block(lists: pa.Table) -> pa.Table:
         relation = lists["relation"][0].as_py()
@@ -103,7 +109,9 @@ def _posting_lists(edges: DataFrame, degrees: DataFrame, nodes: Column, settings
     norms = (F.sqrt(F.sum(units * F.getbit("views", F.lit(view))).over(of_node) / 2**30) for view in VIEWS)
     lists = (
         edges.join(weighted, "dst", "inner")
-        .select("dst", "degree", "strength", F.struct(member.alias("member"), F.array(*norms).alias("norms")).alias("one"))
+        .select(
+            "dst", "degree", "strength", F.struct(member.alias("member"), F.array(*norms).alias("norms")).alias("one")
+        )
         .where(F.col("degree") > 1)
         .repartition("dst")
         .groupBy("dst", "strength")

@@ -12,7 +12,6 @@ from intentgc.inference.passes import HISTORY_ITEMS, REACH, embeddings_name, lay
 from intentgc.model.batch import UserRows
 from intentgc.model.dual import DualIntentNet
 from intentgc.training.gathering import Rows, ViewReader
-from intentgc.views import FULL
 
 
 class LayerComputer:
@@ -31,7 +30,7 @@ class LayerComputer:
     def compute(self, name: str, nodes: np.ndarray) -> np.ndarray:
         side = side_of(name)
         if name == HISTORY_ITEMS:
-            return self._pooled("user", self._item_tokens(nodes)).numpy()
+            return self._pooled("user", self.reader.item_tokens(nodes, self._is_id)).numpy()
         if name == REACH:
             return self.model.reached(*self._gathered("item", nodes, self.history_items())).numpy()
         if name != embeddings_name(side):
@@ -49,7 +48,7 @@ class LayerComputer:
             before = self._stored(layer_name(side, depth - 1))
             return self.model.net(side).layers[depth - 1](*self._gathered(side, nodes, before))
         if side == "item":
-            return self._pooled("item", self._item_tokens(nodes))
+            return self._pooled("item", self.reader.item_tokens(nodes, self._is_id))
         tokens = self.reader.tokens("user", nodes)
         distinct, indices = np.unique(tokens.ids, return_inverse=True)
         rows = UserRows(tokens.pooling(indices), self.reader.events(nodes).history())
@@ -59,13 +58,6 @@ class LayerComputer:
         around = self.reader.neighborhoods(side, nodes)
         hop = around.hop(nodes, around.neighbors.ids)
         return hop.gather(before), hop.rarity
-
-    def _item_tokens(self, items: np.ndarray) -> Rows:
-        tokens = self.reader.tokens("item", items)
-        if self.reader.view == FULL:
-            return tokens
-        has_id = self.reader.activity["item"].events[items] > 0
-        return tokens.where(np.repeat(has_id, tokens.lengths) | ~self._is_id[tokens.ids])
 
     def _pooled(self, table: Side, tokens: Rows) -> Tensor:
         distinct, indices = np.unique(tokens.ids, return_inverse=True)

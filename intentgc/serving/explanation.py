@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow.compute as pc
 
-from intentgc.config import SIDES
+from intentgc.config import SIDES, Kind
 from intentgc.features.vocabulary import FIELD
 from intentgc.inference.reasons import Explainer
 from intentgc.serving.published import Entry, PublishedRun
@@ -33,6 +33,8 @@ def explain(run: PublishedRun, user_id: str, item_id: str, most: int) -> Explana
         node: set(events.filter(pc.field("item") == node)["user_id"].to_pylist()) for node in (item, *strongest)
     }
 
+    kinds = folder.config().fields("item")
+
     def ties(node: int) -> str:
         shared = sorted(
             set(explainer.field_tokens(node)) & set(reasons.values), key=lambda token: -reasons.values[token]
@@ -40,11 +42,7 @@ def explain(run: PublishedRun, user_id: str, item_id: str, most: int) -> Explana
         by_field: dict[str, list[str]] = {}
         for row in vocabulary.table.take(np.array(shared, np.int64)).to_pylist():
             by_field.setdefault(row["feature"].removeprefix(FIELD), []).append(row["value"])
-        kinds = folder.config().fields("item")
-        parts = [
-            f"{name}: {'similar' if kinds[name] == 'number' else max(values) if kinds[name] == 'hierarchy' else _few(values)}"
-            for name, values in by_field.items()
-        ]
+        parts = [f"{name}: {_shared(kinds[name], values)}" for name, values in by_field.items()]
         if both := sorted(shoppers[node] & shoppers[item]):
             parts.append(f"shoppers of both: {_few(both)}")
         return "; ".join(parts)
@@ -69,6 +67,12 @@ def explain(run: PublishedRun, user_id: str, item_id: str, most: int) -> Explana
             (name, gain, through(name)) for name, gain in sorted(reasons.relations.items(), key=lambda r: -r[1])
         ],
     )
+
+
+def _shared(kind: Kind, values: list[str]) -> str:
+    if kind == "number":
+        return "similar"
+    return max(values, key=len) if kind == "hierarchy" else _few(values)
 
 
 def _few(values: list[str]) -> str:

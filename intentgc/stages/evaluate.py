@@ -36,8 +36,10 @@ class Scorer:
 def evaluate(run: Run) -> None:
     """Scoring a run again replaces the metrics of that split, and keeps those of the other."""
     earlier = run.stages.get("evaluate")
+    # If prepare took every row, there are no later ones, and the source need not be read again.
+    maybe_later = earlier is not None or run.stages["prepare"].counts["interactions.filtered"] > 0
     with run.stage("evaluate") as record:
-        split, view, users = held_out(run)
+        split, view, users = held_out(run, maybe_later)
         scores = score(run, view, users, {MODEL: scorer_of(run, view)}) if users is not None else {}
         kept = {key: value for key, value in earlier.figures.items() if not key.startswith(split)} if earlier else {}
         record.figures = kept | {f"{split}:{model}:{metric}": value for (model, metric), value in scores.items()}
@@ -48,13 +50,13 @@ def evaluate(run: Run) -> None:
             log.info("There are no later events, so the metrics are those of the validation slice")
 
 
-def held_out(run: Run) -> tuple[str, int, DataFrame | None]:
+def held_out(run: Run, maybe_later: bool) -> tuple[str, int, DataFrame | None]:
     """The split's name, the view that precedes it, and its users with their held-out items."""
     settings, histories = run.config.evaluate, run.load("prepare", "histories")
     first = run.date + dt.timedelta(settings.gap)
     end = first + dt.timedelta(settings.horizon) if settings.horizon else None
-    later = read_events_between(run.spark, run.config, first, end, run.frames)
-    if not later.isEmpty():
+    if maybe_later:
+        later = read_events_between(run.spark, run.config, first, end, run.frames)
         pairs = later.join(run.ids("user", "node", "user_id"), "user_id", "inner")
         pairs = pairs.join(run.ids("item", "item", "item_id"), "item_id", "left")
         users = held_out_users(pairs, histories, FULL, run.config.recommend.exclude_seen, settings.max_users)
@@ -63,7 +65,10 @@ def held_out(run: Run) -> tuple[str, int, DataFrame | None]:
     # A model of an earlier run may have learned from this run's slice.
     if "train" not in run.stages:
         return "validation", VALIDATION, None
-    pairs = run.load("prepare", "events").where("held_out").select(F.col("user").alias("node"), "item_id", "item")
+    events = run.load("prepare", "events").where("held_out")
+    if since := run.stages["train"].counts.get("warm_since"):
+        events = events.where(F.col("seconds") >= since)
+    pairs = events.select(F.col("user").alias("node"), "item_id", "item")
     pairs = pairs.join(histories.where(F.col("trained") > 0), "node", "left_semi")
     return (
         "validation",

@@ -24,7 +24,6 @@ def prepare(run: Run) -> None:
             inputs = read_inputs(run.spark, run.config, run.requested_date, run.frames)
         try:
             record.run_date, record.counts = inputs.date, dict(inputs.counts)
-            _log_rows(inputs.counts)
             digest, span = _summary(inputs)
             if not run.reuse(record, digest):
                 with run.timed("prepare", "graph"):
@@ -45,14 +44,6 @@ def prepare(run: Run) -> None:
 def write_tables(run: Run) -> None:
     run.write(INTERACTIONS, run.load("prepare", "events"))
     run.write(REJECTS, run.load("prepare", "rejects"))
-
-
-def _log_rows(counts: dict[str, int]) -> None:
-    for source in (key.removesuffix(".read") for key in counts if key.endswith(".read")):
-        read, *parts = (
-            f"{counts[f'{source}.{kind}']:,} {kind}" for kind in ("read", "accepted", "filtered", "rejected")
-        )
-        log.info("%s: rows %s = %s", source, read, " + ".join(parts))
 
 
 def _summary(inputs: Inputs) -> tuple[list[str], tuple[float, float]]:

@@ -22,7 +22,7 @@ def check_input(run: Run, previous: dict[str, StageRecord] | None, force: bool) 
         if now < least * then:
             _refuse(
                 InputError,
-                f"The input has shrunk to {now:,} {name}, from {then:,} in the run of {previous['prepare'].run_date}: "
+                f"The input has shrunk to {now:,} {name}, from {then:,} in {_name(previous)}: "
                 f"below {least:.0%} of it (gate.min_events_ratio).",
                 force,
             )
@@ -40,7 +40,7 @@ def check_quality(run: Run, previous: dict[str, StageRecord] | None, force: bool
     if previous and now is not None and then is not None and now < least * then:
         _refuse(
             IntentGCError,
-            f"Validation NDCG@10 has fallen to {now:.4f}, from {then:.4f} in the run of {previous['prepare'].run_date}: "
+            f"Validation NDCG@10 has fallen to {now:.4f}, from {then:.4f} in {_name(previous)}: "
             f"below {least:.0%} of it (gate.min_quality_ratio).",
             force,
         )
@@ -54,6 +54,10 @@ def publish(run: Run) -> None:
             log_to_mlflow(run.files, run.config.mlflow)
         except Exception as error:  # a failure here would have the scheduler redo a run that is whole
             log.warning("The run is published, but MLflow did not take it: %s", error)
+
+
+def _name(stages: dict[str, StageRecord]) -> str:
+    return f"the run of {stages['prepare'].run_date}"
 
 
 def _validation_ndcg(stages: dict[str, StageRecord]) -> float | None:

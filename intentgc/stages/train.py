@@ -2,7 +2,7 @@
 
 import logging
 
-from intentgc.storage.files import Place
+from intentgc.sources.request import start_of
 from intentgc.storage.models import ModelFolder
 from intentgc.storage.publishing import earlier_runs
 from intentgc.storage.run import Run
@@ -15,8 +15,8 @@ log = logging.getLogger(__name__)
 
 def train(run: Run) -> None:
     with run.stage("train") as record:
-        start = _earlier_model(run) if run.config.train.warm_start else None
-        if run.reuse(record, start):
+        earlier = _earlier_run(run) if run.config.train.warm_start else None
+        if run.reuse(record, earlier and earlier.model().place):
             return
         job = TrainingJob(
             config=run.config,
@@ -24,23 +24,22 @@ def train(run: Run) -> None:
             vocabulary=run.files.of("prepare") / "vocabulary.parquet",
             folder=run.files.of("train"),
             checkpoint=run.records.checkpoint(record.fingerprint),
-            warm_start=start,
+            warm_start=earlier.model().place if earlier else None,
+            warm_since=start_of(earlier.date, run.config.timezone).timestamp() if earlier else None,
         )
         launch(run.spark, job)
         training = ModelFolder(job.model).description()["training"]
-        record.counts = {
-            "steps": training["step"],
-            "best_step": training["best_step"],
-            "warm": int(training["warm"]),
-        }
+        record.counts = {"steps": training["step"], "best_step": training["best_step"]}
+        if training["warm"] and job.warm_since is not None:
+            record.counts["warm_since"] = int(job.warm_since)
         record.figures = training["figures"]
         record.timings["train.steps"] = round(training["seconds"], 2)
     job.checkpoint.remove()
 
 
-def _earlier_model(run: Run) -> Place | None:
+def _earlier_run(run: Run) -> RunFiles | None:
     """Never one of this date or later, which has seen events that this run must not."""
     for stages in earlier_runs(run, same_date=False):
-        return RunFiles(run.records, stages).model().place
+        return RunFiles(run.records, stages)
     log.info("No earlier date is published, so training starts from scratch")
     return None

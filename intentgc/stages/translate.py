@@ -28,7 +28,9 @@ def translate(run: Run) -> None:
 def write_tables(run: Run) -> None:
     """Only the full view is public."""
     relations, nodes = plan_relations(run.config), run.load("prepare", "nodes")
-    names, sides = (F.lit([getattr(r, part) for r in relations] or [""])[F.col("relation")] for part in ("name", "side"))
+    names, sides = (
+        F.lit([getattr(r, part) for r in relations] or [""])[F.col("relation")] for part in ("name", "side")
+    )
     ids = nodes.select("side", "node", "node_id")
     pairs = (
         _public(run.load("translate", "neighbors", NEIGHBOR_LISTS))
@@ -38,7 +40,9 @@ def write_tables(run: Run) -> None:
         .withColumn("node", F.col("col.neighbors"))
         .join(ids.withColumnRenamed("node_id", "neighbor_id"), ["side", "node"], "inner")
     )
-    run.write(NEIGHBORS, pairs.withColumns({"relation": names, "rank": F.col("pos") + 1, "weight": F.col("col.weights")}))
+    run.write(
+        NEIGHBORS, pairs.withColumns({"relation": names, "rank": F.col("pos") + 1, "weight": F.col("col.weights")})
+    )
 
 
 def _public(lists: DataFrame) -> DataFrame:
@@ -55,10 +59,14 @@ def _save_neighbors(run: Run, relations: Sequence[Relation]) -> dict[str, int]:
     try:
         with run.timed("translate", "degrees"):
             degrees = auxiliary_degrees(edges)
-            workloads = {relation.number: Workload.empty() for relation in relations} | measure(degrees, settings.max_degree)
+            workloads = {relation.number: Workload.empty() for relation in relations} | measure(
+                degrees, settings.max_degree
+            )
         counts = _report_work(relations, workloads)
         require_affordable(list(workloads.values()), settings.max_pairs)
-        blocks = plan_blocks(workloads, sizes, settings.neighbors, settings.block_memory_mb * 2**20, cores_of(run.spark))
+        blocks = plan_blocks(
+            workloads, sizes, settings.neighbors, settings.block_memory_mb * 2**20, cores_of(run.spark)
+        )
         tasks = {r.number: Task(sizes[r.number], r.views, blocks[r.number]) for r in relations}
         with run.timed("translate", "neighbors"):
             lists = closest_neighbors(edges, degrees, tasks, settings)

@@ -14,6 +14,7 @@ from pyspark.sql.types import ArrayType, MapType, StructType
 
 from intentgc.errors import InputError
 from intentgc.storage.files import Place
+from intentgc.storage.session import is_local
 
 # What a spreadsheet would run as a formula. A plain negative number is harmless, and may be an id.
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
@@ -27,13 +28,14 @@ def check_destination(to: Path) -> None:
         raise InputError(f"{to} (--to) is a folder.")
 
 
-def export_frame(frame: DataFrame, to: Path, scratch: Place) -> int:
-    """Returns the number of rows. Executors write under `scratch`, since they cannot reach the driver's disk."""
+def export_frame(frame: DataFrame, to: Path, shared: Place) -> int:
+    """Returns the number of rows. A cluster's executors cannot reach the driver's disk, so they write under `shared`."""
     check_destination(to)
     if to.suffix == ".csv":
         nested = (f.name for f in frame.schema if isinstance(f.dataType, ArrayType | MapType | StructType))
         frame = frame.withColumns({name: F.to_json(name) for name in nested})
-    schema, shards = frame.limit(0).toArrow().schema, scratch / f"export-{uuid.uuid4().hex}"
+    scratch = Place.given(to.parent) if is_local(frame.sparkSession) else shared
+    schema, shards = frame.limit(0).toArrow().schema, scratch / f".export-{uuid.uuid4().hex}"
     partial, rows = to.with_name(f".{to.name}.partial"), 0
     try:
         to.parent.mkdir(parents=True, exist_ok=True)

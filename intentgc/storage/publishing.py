@@ -65,9 +65,9 @@ def open_published(spark: SparkSession, config: Config, date: dt.date | None) ->
 def earlier_runs(run: Run, same_date: bool) -> Iterator[dict[str, StageRecord]]:
     """The stage records of the published runs before this one's date, latest first."""
     for publication in publications(run.tables):
-        if publication.date < run.date or (same_date and publication.date == run.date):
-            if "infer" in (stages := run.records.stages_of(publication.run_id)):
-                yield stages
+        earlier = publication.date < run.date or (same_date and publication.date == run.date)
+        if earlier and "infer" in (stages := run.records.stages_of(publication.run_id)):
+            yield stages
 
 
 def model_at(run: Run, wanted: str) -> Place:

@@ -16,6 +16,11 @@ from intentgc.errors import IntentGCError
 from intentgc.storage.jars import DELTA_SETTINGS, jar_files
 
 _OLDEST_JAVA = 17
+# By default, the optimising compiler takes more time than a small run's queries. Keep it for the hottest loops.
+_JAVA_OPTIONS = (
+    "-XX:+UseParallelGC -XX:Tier4InvocationThreshold=300000 -XX:Tier4MinInvocationThreshold=50000 "
+    "-XX:Tier4CompileThreshold=600000 -XX:Tier4BackEdgeThreshold=1500000"
+)
 
 
 @contextmanager
@@ -66,7 +71,7 @@ def _local_settings() -> dict[str, object]:
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.memory": f"{max(2, memory_gb // 4)}g",
-        "spark.driver.defaultJavaOptions": "-XX:+UseParallelGC",
+        "spark.driver.defaultJavaOptions": _JAVA_OPTIONS,
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.log.level": "ERROR",
@@ -75,6 +80,10 @@ def _local_settings() -> dict[str, object]:
         "spark.sql.objectHashAggregate.sortBased.fallbackThreshold": 1_000_000,  # 128 makes every collect_list sort
         "spark.databricks.delta.snapshotPartitions": 1,
     }
+
+
+def is_local(spark: SparkSession) -> bool:
+    return str(spark.conf.get("spark.master", "")).partition("[")[0] == "local"
 
 
 def cores_of(spark: SparkSession) -> int:

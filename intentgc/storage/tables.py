@@ -99,7 +99,8 @@ class Tables:
         for attempt in range(1, _ATTEMPTS + 1):
             try:
                 with self._lock(table):
-                    return action()
+                    action()
+                return
             except DeltaConcurrentModificationException:
                 if attempt == _ATTEMPTS:
                     raise

@@ -1,14 +1,15 @@
 """Training examples: a user, a label, and how much of the history came before it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from intentgc.ragged import places_in_rows, spans
 from intentgc.training.store import Histories
-from intentgc.views import VALIDATION
 
 _GOLDEN = (5**0.5 - 1) / 2
+_CLOCK_SAMPLE = 100_000
+_RECENT = 0.2  # the share of events over which the extra weight of new ones fades
 
 
 @dataclass(frozen=True)
@@ -18,15 +19,18 @@ class Examples:
     ends: np.ndarray  # the user's first `end` events are the history
     weights: np.ndarray
     views: np.ndarray  # the view that does not hold the label
+    held_out: np.ndarray
 
     def __len__(self) -> int:
         return len(self.users)
 
     def __getitem__(self, rows: np.ndarray) -> "Examples":
-        return Examples(*(column[rows] for column in (self.users, self.labels, self.ends, self.weights, self.views)))
+        return Examples(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
-def examples_of(histories: Histories, users: np.ndarray, new_items_only: bool, without_history: bool) -> Examples:
+def examples_of(
+    histories: Histories, users: np.ndarray, new_items_only: bool, without_history: bool, recency: float = 0
+) -> Examples:
     """An example for each event of `users`. Its history is their earlier baskets.
 
     In a user's first basket it is the part of that basket stored before the label, which is all there is.
@@ -44,11 +48,17 @@ def examples_of(histories: Histories, users: np.ndarray, new_items_only: bool, w
         histories.items.values[places],
         np.where(basket_starts > 0, basket_starts, positions).astype(np.int32),
         histories.weight[places],
-        np.where(held_out, VALIDATION, histories.fold[places]).astype(np.int8),
+        histories.fold[places],
+        held_out,
     )
     usable = histories.is_first[places] | (not new_items_only)
     informed = usable & (found.ends > 0)
-    return found[np.flatnonzero(usable if without_history or not informed.any() else informed)]
+    kept = np.flatnonzero(usable if without_history or not informed.any() else informed)
+    if recency and len(seconds):
+        clock = np.sort(seconds[:: 1 + len(seconds) // _CLOCK_SAMPLE])
+        age = 1 - np.searchsorted(clock, seconds, "right") / len(clock)
+        found = replace(found, weights=(found.weights * (1 + recency * np.exp(-age / _RECENT))).astype(np.float32))
+    return found[kept]
 
 
 class ExampleStream:

@@ -87,6 +87,13 @@ class ViewReader:
             merged.ids[places], merged.weights[places] = part.ids, part.weights
         return merged
 
+    def item_tokens(self, items: np.ndarray, is_id: np.ndarray, events: np.ndarray | None = None) -> Rows:
+        """An id counts for less the fewer `events` its item has, by default in this view, and for nothing with none."""
+        tokens, counts = self.tokens("item", items), (self.activity["item"].events if events is None else events)[items]
+        trust = (counts / (counts + self.config.model.id_events)).astype(np.float32)
+        tokens.weights *= np.where(is_id[tokens.ids], np.repeat(trust, tokens.lengths), np.float32(1))
+        return tokens
+
     def ends(self, users: np.ndarray) -> np.ndarray:
         """How far into each user's events this view goes."""
         histories = self.store.histories
@@ -154,7 +161,8 @@ def distances(lengths: np.ndarray, seconds: np.ndarray) -> np.ndarray:
 
 
 def _weighted_mean(found: Rows) -> Rows:
-    filled = found.lengths > 0
+    """By the square of the similarity, which favours the few close neighbours."""
+    filled, found = found.lengths > 0, Rows(found.lengths, found.ids, found.weights**2)
     totals = np.add.reduceat(found.weights, offsets_of(found.lengths)[:-1][filled]) if filled.any() else found.weights
     return Rows(found.lengths, found.ids, found.weights / np.repeat(totals, found.lengths[filled]))
 

@@ -18,6 +18,7 @@ class TrainingJob:
     folder: Place  # receives the model, and the traceback of any rank that fails
     checkpoint: Place
     warm_start: Place | None = None
+    warm_since: float | None = None  # the time up to which that model has learned
 
     @property
     def model(self) -> Place:

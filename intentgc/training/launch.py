@@ -15,6 +15,7 @@ from pyspark.sql import SparkSession
 
 from intentgc.errors import InputError, IntentGCError
 from intentgc.progress import Status
+from intentgc.storage.session import is_local
 from intentgc.training.arrays import executor_scratch
 from intentgc.training.job import LOG_PREFIX, TrainingJob
 
@@ -26,7 +27,9 @@ _SECONDS_FOR_EXECUTORS = 15  # a new application's executors take a moment to re
 def launch(spark: SparkSession, job: TrainingJob) -> None:
     """Returns once the model folder is whole."""
     settings = job.config.train
-    on_driver = runs_on_driver(spark, job.config.train.place, settings.processes)
+    on_driver = settings.place == "driver" or (
+        settings.place == "auto" and (settings.processes == 1 or is_local(spark))
+    )
     if on_driver:
         threads = settings.threads or max(1, _usable_cores() // settings.processes)
     else:
@@ -55,12 +58,6 @@ def launch(spark: SparkSession, job: TrainingJob) -> None:
         raise IntentGCError(
             f"A training rank died without a traceback: killed, or out of memory. The last output:\n{said}"
         )
-
-
-def runs_on_driver(spark: SparkSession, place: str, processes: int) -> bool:
-    if place != "auto":
-        return place == "driver"
-    return processes == 1 or str(spark.conf.get("spark.master", "local")).partition("[")[0] == "local"
 
 
 def require_slots(spark: SparkSession, processes: int) -> None:

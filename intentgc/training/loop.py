@@ -29,7 +29,10 @@ log = logging.getLogger(__name__)
 _SHORTEST_EPOCH = 25  # steps; validation scores closer together than this differ mostly by noise
 _CLEAR_GAIN = 1.01
 _WARM_UP = 10
-_SLICE_WEIGHT = 3  # the validation slice is the newest data, and has had no turn yet
+_DECAY = 1.5  # the rate falls to nothing over the last 1 / _DECAY of the last phase
+_WARM_SHARE = 0.4  # of the last phase, which is all that a warm start runs
+_EXAMPLES_OF_A_USER = 20  # in an epoch, on average; a dense log would otherwise overfit within its first
+_SLICE_WEIGHT = 2  # the validation slice is the newest data, and has had no turn yet
 _SEARCH_SHARE = 0.7  # of a budget
 
 
@@ -51,20 +54,22 @@ class Trainer:
         config: Config,
         team: Team,
         checkpoint: Place | None = None,
-        warm: bool = False,
+        warm_since: float | None = None,
     ) -> None:
+        """`warm_since` says that the model has already learned from the events before that time."""
         self.model, self.config, self.settings = model.to(team.device), config, config.train
-        self.team, self.checkpoint, self.warm = team, checkpoint, warm
+        self.team, self.checkpoint, self.warm = team, checkpoint, warm_since is not None
         self.optimizer = RowOptimizer(model, config.train)
         self.progress, self.best = Progress(), _copy(model.state_dict())
         self._resume()
 
         planner = Planner(store, config, vocabulary)
         alone = Objective(model, model, store, planner, config, VALIDATION, team.device)
-        self.validator = Validator(alone)
+        self.validator = Validator(alone, warm_since)
         self.objective = replace(alone, towers=team.synchronised(model))
         self.examples = self._own_examples(store)
-        self.epoch = max(_SHORTEST_EPOCH, math.ceil(team.total(len(self.examples)) / self.settings.batch_size))
+        examples = min(team.total(len(self.examples)), _EXAMPLES_OF_A_USER * store.sizes["user"])
+        self.epoch = max(_SHORTEST_EPOCH, math.ceil(examples / self.settings.batch_size))
         self._clock = self._saved = time.monotonic()
 
     def train(self) -> Trained:
@@ -73,12 +78,10 @@ class Trainer:
                 self._search()
             self._settle()
         self._finish()
-        # The weights that were fitted on validation stay as they were fitted.
-        fitted = {name: self.best[name] for name in self._fitted_names()}
-        return Trained(_copy(self.model.state_dict()) | fitted, self.best, self.progress)
+        return Trained(_copy(self.model.state_dict()), self.best, self.progress)
 
     def _search(self) -> None:
-        training = np.flatnonzero(self.examples.views != VALIDATION)
+        training = np.flatnonzero(~self.examples.held_out)
         if self.team.total(len(training) == 0):
             return  # too little data to hold any back
         stream, progress = self._stream(self.examples[training]), self.progress
@@ -121,31 +124,35 @@ class Trainer:
 
     def _settle(self) -> None:
         """Go back to the best weights, fit the few shared ones on validation, and size the last phase."""
-        progress, unfitted = self.progress, self.best
-        step_seconds = progress.seconds / max(1, progress.step)
-        self.model.load_state_dict(unfitted)
+        progress, step_seconds = self.progress, self.progress.seconds / max(1, self.progress.step)
+        self.model.load_state_dict(self.best)
         if len(self.validator.examples):
-            if self.model.trend is not None:
+            if self.model.trend is not None and not self.warm:
                 self.validator.fit_few_weights(self.config.seed)
             progress.figures = {f"validation_{name}": value for name, value in self.validator.scores().items()}
             progress.figures |= {f"importance/{n}": v for n, v in self.validator.relation_importance().items()}
             self.best = _copy(self.model.state_dict())
-            self.model.load_state_dict(unfitted)
-        affordable = max(0.0, self._seconds_left(1.0)) / max(step_seconds, 1e-3)
-        steps = min(self.settings.final_epochs * self.epoch, self._step_budget() - progress.step, max(affordable, 1))
-        progress.final_start, progress.final_steps = progress.step, int(steps)
+        wanted = self.settings.final_epochs * self.epoch * (_WARM_SHARE if self.warm else 1)
+        affordable = max(1, self._seconds_left(1.0) / max(step_seconds, 1e-3))
+        progress.final_start = progress.step
+        progress.final_steps = int(min(wanted, self._step_budget() - progress.step, affordable))
 
     def _finish(self) -> None:
         progress = self.progress
         assert progress.final_start is not None
-        boost = np.where(self.examples.views == VALIDATION, _SLICE_WEIGHT, 1)
+        if self.model.trend is not None and (self.warm or len(self.validator.examples)):
+            self.optimizer.freeze(self.model.few_weights())  # as they were fitted on validation
+        boost = np.where(self.examples.held_out, _SLICE_WEIGHT, 1)
         stream = self._stream(replace(self.examples, weights=self.examples.weights * boost))
         objective, end = replace(self.objective, learned=FULL), progress.final_start + progress.final_steps
         with Meter("train on all events", progress.final_steps, "steps", progress.step - progress.final_start) as meter:
             while progress.step < end:
-                self._step(objective, stream, (end - progress.step) / progress.final_steps)
+                rate = min(1, (progress.step + 1) / _WARM_UP, _DECAY * (end - progress.step) / progress.final_steps)
+                self._step(objective, stream, rate)
                 meter.advance()
                 self._save_when_due()
+                if self._seconds_left(1.0) <= 0:
+                    break
 
     def _step(self, objective: Objective, stream: ExampleStream, rate: float) -> None:
         step = self.progress.step
@@ -168,7 +175,11 @@ class Trainer:
         for stride, first in ((self.team.size, self.team.rank), (1, 0)):
             users = np.arange(first, store.sizes["user"], stride)
             found = examples_of(
-                store.histories, users, self.config.recommend.exclude_seen, bool(self.config.fields("user"))
+                store.histories,
+                users,
+                self.config.recommend.exclude_seen,
+                bool(self.config.fields("user")),
+                self.settings.recency,
             )
             if len(found):
                 break
@@ -177,10 +188,6 @@ class Trainer:
     def _stream(self, examples: Examples) -> ExampleStream:
         size = self.settings.batch_size // self.team.size
         return ExampleStream(examples, self.objective.store.sizes["item"], size, [self.config.seed, self.team.rank])
-
-    def _fitted_names(self) -> list[str]:
-        fitted = self.model.trend is not None and len(self.validator.examples) > 0
-        return [*self.model.few_weights(), "trend.centre"] if fitted else []
 
     def _step_budget(self) -> float:
         return self.settings.max_steps or math.inf

@@ -47,6 +47,7 @@ class Objective:
         universe: np.ndarray,
         random: np.random.Generator,
         with_trend: bool = False,
+        floor: float = 0.0,
     ) -> Tensor:
         """Over the batch's labels and some uniform draws from `universe`."""
         draws = self.config.train.negatives if self.config.train.loss == "softmax" else 1024
@@ -71,7 +72,7 @@ class Objective:
             masked = masked[:, (masked[1] >= 0) & (masked[1] < len(candidates))]
         positives, log_chance = self.planner.items.find(examples.labels), np.log(chance).astype(np.float32)
         tensors = (self._tensor(array) for array in (positives.astype(np.int64), log_chance, masked))
-        return sampled_softmax_loss(users * sharpness, items, *tensors, bfloat16=self.model.bfloat16)
+        return sampled_softmax_loss(users * sharpness, items, *tensors, bfloat16=self.model.bfloat16, floor=floor)
 
     def triplet(self, examples: Examples, random: np.random.Generator) -> Tensor:
         settings, histories = self.config.train, self.store.histories

@@ -1,5 +1,7 @@
 """An optimiser whose step touches only the table rows that the batch used."""
 
+from collections.abc import Collection
+
 import torch
 from torch import Tensor
 from torch.optim.adam import adam
@@ -10,6 +12,8 @@ from intentgc.model.dual import DualIntentNet
 # Adam's rates, against the tables'. The few shared scalars have far to go; the dense layers are easily upset.
 _FEW_WEIGHTS_RATE = 1.5
 _DENSE_RATE = 0.5
+# Once a batch uses this share of a table, updating all of it is quicker than picking out rows.
+_DENSE_FROM = 0.3
 
 
 class RowOptimizer:
@@ -18,6 +22,7 @@ class RowOptimizer:
     def __init__(self, model: DualIntentNet, settings: Train) -> None:
         self._settings = settings
         self._weights = {name: weight for name, weight in model.named_parameters() if weight.requires_grad}
+        self._frozen: set[str] = set()
         few = model.few_weights()
         self._rates = {
             name: 1.0 if name.startswith("tables.") else _FEW_WEIGHTS_RATE if name in few else _DENSE_RATE
@@ -30,14 +35,19 @@ class RowOptimizer:
             for moment in self._moments
         }
 
+    def freeze(self, names: Collection[str]) -> None:
+        self._frozen = set(names)
+
     @torch.no_grad()
     def step(self, step: int, rate: float) -> None:
         """Apply and clear the gradients. `step` counts from 0."""
         for name, weight in self._weights.items():
             gradient, weight.grad = weight.grad, None
-            if gradient is None:
+            if gradient is None or name in self._frozen:
                 continue
             whole = [weight.data, *(self.state[f"{moment}.{name}"] for moment in self._moments)]
+            if gradient.is_sparse and gradient._nnz() >= _DENSE_FROM * len(weight):
+                gradient = torch.zeros_like(weight).index_copy_(0, gradient._indices()[0], gradient._values())
             if not gradient.is_sparse:
                 self._update(whole, gradient.contiguous(), step, rate, name)
                 continue

@@ -53,22 +53,19 @@ class Planner:
         users: np.ndarray | None = None,
         events: Events | None = None,
         items: np.ndarray | None = None,
-        has_id: np.ndarray | None = None,
+        item_events: np.ndarray | None = None,
         random: np.random.Generator | None = None,
     ) -> Batch:
         """The outputs follow `users`, and the distinct `items` as `self.items` numbers them.
 
-        `events` are the users' own, by default all in the view. Items where `has_id` is zero go without
-        their id. With `random`, tokens are dropped out.
+        `events` are the users' own, by default all in the view. `item_events` is as for
+        `ViewReader.item_tokens`. With `random`, tokens are dropped out.
         """
         for numbering in (self.items, self._reached, self._users, self._tokens):
             numbering.restart()
         item_plan = None if items is None else self._plan_items(reader, items)
         user_plan = None if users is None else self._plan_users(reader, users, events or reader.events(users), random)
-        tokens = reader.tokens("item", self.items.ids)
-        if has_id is not None and not (known := has_id[self.items.ids] > 0).all():
-            tokens = tokens.where(np.repeat(known, tokens.lengths) | ~self._is_id[tokens.ids])
-        item_tokens = self._pooled_tokens(tokens, random)
+        item_tokens = self._pooled_tokens(reader.item_tokens(self.items.ids, self._is_id, item_events), random)
         return Batch(torch.from_numpy(self._tokens.ids.astype(np.int64)), item_tokens, user_plan, item_plan)
 
     def _plan_items(self, reader: ViewReader, items: np.ndarray) -> ItemPlan:
@@ -107,6 +104,9 @@ class Planner:
     def _pooled_tokens(self, tokens: Rows, random: np.random.Generator | None) -> Pooling:
         dropout = self.config.model.dropout
         if random is not None and dropout:
-            kept = random.random(len(tokens.ids), np.float32) >= dropout
-            tokens = Rows(tokens.lengths, tokens.ids, tokens.weights * kept * np.float32(1 / (1 - dropout)))
+            # Ids go twice as often, so that attributes and neighbours learn to stand in for them.
+            keep = np.where(self._is_id[tokens.ids], np.float32((1 - dropout) ** 2), np.float32(1 - dropout))
+            tokens = Rows(
+                tokens.lengths, tokens.ids, tokens.weights * (random.random(len(keep), np.float32) < keep) / keep
+            )
         return tokens.pooling(self._tokens.add(tokens.ids))

@@ -101,7 +101,11 @@ class NodeStore:
         """By the name of the relation, in the model's order."""
         tables = {}
         for relation in (relation for relation in self.files.relations if relation.side == side):
-            place = self.files.neighbors / f"relation={relation.number}" / f"view={view if relation.changes else EVERY_VIEW}"
+            place = (
+                self.files.neighbors
+                / f"relation={relation.number}"
+                / f"view={view if relation.changes else EVERY_VIEW}"
+            )
             tables[relation.name] = self._weighted(place, side, "neighbors")
         return tables
 

@@ -1,5 +1,7 @@
 """Score the model on the validation slice, and fit its few shared weights there."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -14,16 +16,18 @@ from intentgc.views import VALIDATION
 _NODES_AT_ONCE = 8192
 _SCORES_AT_ONCE = 4_000_000
 _FIT_STEPS, _FIT_BATCH, _FIT_RATE = 80, 512, 0.06
+_FIT_FLOOR = 0.002  # only labels that could reach the top of a list should shape it
 _FIT_USERS = 200_000
 
 
 class Validator:
     """Predicts each user's held-out items from the events before them, as a run predicts tomorrow's."""
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Objective, since: float | None = None) -> None:
+        """With `since`, only held-out events from that time on count."""
         self._objective = objective
         self._model, self._store, self._config = objective.model, objective.store, objective.config
-        self.examples = self._held_out()
+        self.examples = self._held_out(since)
         self._users = np.unique(self.examples.users)[: self._config.validation.users]
         self._scored = self.examples[np.flatnonzero(np.isin(self.examples.users, self._users))]
         # Node numbers follow a hash, so the lowest are a random sample.
@@ -51,7 +55,7 @@ class Validator:
         }
 
     def fit_few_weights(self, seed: int) -> None:
-        """Training predicts the next event from half a graph. These weights must suit the future and the whole graph."""
+        """Training predicts the next event from half a graph, but these must suit the future and the whole graph."""
         model, trend = self._model, self._model.trend
         assert trend is not None
         reader = ViewReader(self._store, VALIDATION, self._config)
@@ -68,21 +72,24 @@ class Validator:
         for step in range(_FIT_STEPS):
             optimizer.param_groups[0]["lr"] = _FIT_RATE * min(1, 2 * (1 - step / _FIT_STEPS))
             random = np.random.default_rng([seed, step])
-            self._objective.softmax(*stream.draw(step), catalogue, random, with_trend=True).backward()
+            self._objective.softmax(*stream.draw(step), catalogue, random, with_trend=True, floor=_FIT_FLOOR).backward()
             optimizer.step()
             optimizer.zero_grad()
         for name, weight in model.named_parameters():
             weight.requires_grad_(trained[name])
 
-    def _held_out(self) -> Examples:
+    def _held_out(self, since: float | None) -> Examples:
         """One example for each held-out pair of a user who has earlier events. Each user weighs one in all."""
         histories = self._store.histories
         users = np.flatnonzero((histories.trained > 0) & (histories.trained < histories.items.lengths))[:_FIT_USERS]
         found = examples_of(histories, users, self._config.recommend.exclude_seen, without_history=True)
-        found = found[np.flatnonzero(found.views == VALIDATION)]
+        # A label's basket begins at `ends`.
+        late = histories.seconds[histories.items.starts[found.users] + found.ends] >= (since or -np.inf)
+        found = found[np.flatnonzero(found.held_out & late)]
         found = found[np.unique((found.users.astype(np.int64) << 32) + found.labels, return_index=True)[1]]
         _, owners, counts = np.unique(found.users, return_inverse=True, return_counts=True)
-        return Examples(found.users, found.labels, histories.trained[found.users], 1 / counts[owners], found.views)
+        views = np.full(len(found), VALIDATION)
+        return replace(found, ends=histories.trained[found.users], weights=1 / counts[owners], views=views)
 
     @torch.no_grad()
     def _embed(self, side: Side, without: str | None = None) -> np.ndarray:

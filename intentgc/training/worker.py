@@ -1,8 +1,10 @@
 """The program of one rank."""
 
+import ctypes
 import json
 import logging
 import os
+import platform
 import time
 import traceback
 from dataclasses import asdict
@@ -26,6 +28,7 @@ def run_rank(job: TrainingJob, scratch: Path, threads: int) -> None:
     rank = int(os.environ["RANK"])
     try:
         torch.set_num_threads(threads)
+        keep_freed_memory()
         _send_logs_to_driver(logging.DEBUG if rank == 0 else logging.WARNING)
         with join_team(_use_gpu(job.config.train.device)) as team:
             train_and_save(job, scratch, team)
@@ -47,10 +50,20 @@ def train_and_save(job: TrainingJob, scratch: Path, team: Team) -> None:
     model = DualIntentNet(config, vocabulary)
     model.bfloat16 = config.train.precision == "auto" and _has_bfloat16(team.device)
     warm = job.warm_start is not None and warm_start(model, config, vocabulary, ModelFolder(job.warm_start))
-    trained = Trainer(model, NodeStore(job.store, scratch), vocabulary, config, team, job.checkpoint, warm).train()
+    since = job.warm_since if warm else None
+    trained = Trainer(model, NodeStore(job.store, scratch), vocabulary, config, team, job.checkpoint, since).train()
     if team.rank == 0:
         weights = {FINAL: trained.weights, BEFORE_SLICE: trained.validation_weights}
         ModelFolder(job.model).save(config, vocabulary, weights, asdict(trained.progress) | {"warm": warm})
+
+
+def keep_freed_memory() -> None:
+    """glibc hands large blocks back to the system, so that every step would fault its tensors in afresh."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_most = -1, -4  # mallopt's names for them
+        libc = ctypes.CDLL(None)
+        libc.mallopt(mmap_most, 0)
+        libc.mallopt(trim_threshold, 2**30)
 
 
 def _use_gpu(device: str) -> bool:

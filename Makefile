@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# Training opens listeners that cannot be bound to one interface.
+ISOLATED := scripts/loopback-only
+
+.PHONY: setup demo test test-slow lint
+
+setup: .venv/.installed
+	@scripts/ensure-java
+	@$(BIN)/intentgc jars >/dev/null
+
+.venv/.installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[spark,mlflow,dev]'
+	@touch $@
+
+# Airflow pins many libraries, so it gets an environment of its own.
+.venv/airflow/.installed: | .venv/.installed
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/airflow
+	$(BIN)/uv pip install --quiet --python .venv/airflow 'apache-airflow>=3.1,<4'
+	@touch $@
+
+demo: setup
+	@$(ISOLATED) $(BIN)/intentgc demo
+
+test: setup
+	$(ISOLATED) $(BIN)/pytest -m 'not slow'
+
+test-slow: setup .venv/airflow/.installed
+	scripts/check-installs
+	$(ISOLATED) $(BIN)/pytest -m slow
+
+lint: .venv/.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports

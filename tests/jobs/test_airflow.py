@@ -1,0 +1,107 @@
+"""The DAG under real Airflow, which `make test-slow` installs in an environment of its own."""
+
+import datetime as dt
+import shlex
+import sys
+from types import SimpleNamespace
+
+import pytest
+
+import intentgc
+from intentgc import tasks
+from intentgc.storage.publishing import open_published
+from intentgc.storage.schema import RESULTS
+from tests.support import BIN, CUT, ROOT, clean_environment, rows_of, run_command, write_config
+
+pytestmark = pytest.mark.slow
+AIRFLOW_BIN = ROOT / ".venv/airflow/bin"
+SUBMIT = "spark-submit --master local[2] --conf spark.sql.shuffle.partitions=3 --conf spark.ui.enabled=false"
+
+
+@pytest.fixture(scope="module")
+def airflow(tmp_path_factory):
+    home = tmp_path_factory.mktemp("airflow")
+    (home / "dags").mkdir()
+    (home / "dags/intentgc_dag.py").write_bytes((ROOT / "jobs/airflow_dag.py").read_bytes())
+
+    def call(*arguments, status=0, program="airflow", **variables):
+        environment = clean_environment(AIRFLOW_HOME=str(home), AIRFLOW__CORE__LOAD_EXAMPLES="false", **variables)
+        return run_command(AIRFLOW_BIN / program, *arguments, status=status, env=environment, cwd=home)
+
+    call("db", "migrate")
+    return call
+
+
+@pytest.fixture
+def recorded(tmp_path):
+    """Variables for a command that only notes its arguments, and the file that it writes them to."""
+
+    def with_status(status):
+        program = f"import sys; print(*sys.argv[1:], file=open({str(tmp_path / 'calls')!r}, 'a')); sys.exit({status})"
+        return {
+            "INTENTGC_COMMAND": shlex.join([sys.executable, "-c", program, "{stage}"]),
+            "INTENTGC_CONFIG": "a b.yaml",
+        }
+
+    return with_status, tmp_path / "calls"
+
+
+def test_a_backfill_through_spark_submit_equals_a_library_run(airflow, spark, published, tmp_path):
+    config = intentgc.load_config(published.config, output=str(tmp_path / "output"))
+    path, submit = write_config(config, tmp_path), f"{SUBMIT} {run_command(BIN / 'intentgc', 'submit-args').stdout}"
+    submit += " --conf spark.driver.host=127.0.0.1 --conf spark.databricks.delta.snapshotPartitions=1"
+
+    airflow(
+        "dags",
+        "test",
+        "intentgc_daily",
+        CUT,
+        INTENTGC_CONFIG=path,
+        INTENTGC_COMMAND=f"{submit} {ROOT}/jobs/{{stage}}.py",
+    )
+    scored = run_command(*shlex.split(submit), ROOT / "jobs/evaluate.py", "--config", path, cwd=tmp_path)
+
+    run = open_published(spark, config, None)
+    assert run.date == CUT
+    for table in RESULTS:
+        assert table.name == "metrics" or rows_of(run.read(table)) == rows_of(published.run.read(table))
+    assert f"{published.result.metrics['test', 'intentgc', 'ndcg@10']:.4f}" in scored.stdout
+
+
+@pytest.mark.parametrize(
+    ("conf", "date", "ending"),
+    [({}, None, ""), ({"date": "2024-02-29", "force": True}, "2024-02-29", " --force")],
+    ids=["no logical date", "params"],
+)
+def test_a_manual_run_has_one_date_for_all_its_tasks(airflow, recorded, conf, date, ending):
+    variables, calls = recorded
+    program = (
+        "import datetime as dt, runpy; dag = runpy.run_path('dags/intentgc_dag.py')['intentgc_daily']();"
+        "assert all(task.retries == 2 for task in dag.tasks);"
+        f"dag.test(logical_date=None, run_after=dt.datetime(2025, 1, 2, 23, 59, tzinfo=dt.UTC), run_conf={conf!r})"
+    )
+
+    airflow("-c", program, program="python", **variables(0))
+
+    expected = [
+        f"{stage} --config a b.yaml --date {date or '2025-01-02'}"
+        for stage in ("prepare", "translate", "train", "infer")
+    ]
+    assert calls.read_text().splitlines() == [*expected[:3], expected[3] + ending]
+
+
+def test_bad_input_is_not_retried(airflow, recorded):
+    variables, calls = recorded
+
+    airflow("dags", "test", "intentgc_daily", "2025-01-05", status=1, **variables(2))
+
+    assert calls.read_text() == "prepare --config a b.yaml --date 2025-01-05\n"
+
+
+def test_a_plain_callable_takes_its_date_from_the_context(spark, output_copy, tmp_path):
+    triggered = SimpleNamespace(run_after=dt.datetime.combine(CUT, dt.time(9)))
+
+    returned = tasks.train(write_config(output_copy, tmp_path), logical_date=None, dag_run=triggered, params={})
+
+    assert returned["date"] == "2025-04-20"
+    assert intentgc.read("runs", output_copy, spark).where("status = 'reused'").first().run_id == returned["run_id"]

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+import torch
+
+from intentgc.config.settings import Model
+from intentgc.model.convolution import BitWiseConvolution, VectorWiseConvolution
+from intentgc.training.gathering import Neighborhoods, Rows
+
+# Node 0 has the neighbours 1 and 2 under the first relation, and 3 under the second.
+VECTORS = torch.tensor([[1.0, -2.0], [2.0, 0.0], [4.0, 2.0], [-1.0, 3.0]])
+NEIGHBORS = Rows(np.array([2, 1]), np.array([1, 2, 3]), np.array([0.5, 0.5, 1], np.float32))
+HOP = Neighborhoods(NEIGHBORS, np.array([0.5], np.float32)).hop(np.array([0]), NEIGHBORS.ids)
+
+
+def convolved(activation, gate=None):
+    layer = VectorWiseConvolution(2, Model(filters=2, activation=activation, gate=gate is not None))
+    layer.filters.data = torch.tensor([[1.0, 1.0, 0.0], [2.0, 0.0, 3.0]])
+    layer.merge.data = torch.tensor([0.5, -1.0])
+    if gate is not None:
+        layer.gate.data = torch.tensor(gate)
+    return layer(HOP.gather(VECTORS), HOP.rarity).tolist()
+
+
+def test_aggregation_is_the_mean_under_each_relation():
+    assert HOP.gather(VECTORS).tolist() == [[[1, -2]], [[3, 1]], [[-1, 3]]]
+
+
+def test_the_papers_equations_by_hand():
+    # g(1) = relu([1, -2] + [3, 1]) = [4, 0];  g(2) = relu(2 [1, -2] + 3 [-1, 3]) = [0, 5]
+    # h = relu(0.5 [4, 0] - [0, 5])
+    assert convolved("relu") == [[2, 0]]
+
+
+def test_without_an_activation_by_hand():
+    # 0.5 [4, -1] - [-1, 5]
+    assert convolved("none") == [[3, -5.5]]
+
+
+@pytest.mark.parametrize(("activation", "expected"), [("none", [[4.5, -5]]), ("relu", [[3.5, 0]])])
+def test_the_gate_adds_to_a_filter_in_proportion_to_rarity(activation, expected):
+    # The first filter becomes (1, 1 + 0.5 * 2, 0), so g(1) = [7, 0].
+    assert convolved(activation, gate=[[0.0, 2.0, 0.0], [0.0, 0.0, 0.0]]) == expected
+
+
+def test_bit_wise_convolution_is_a_dense_layer_over_the_concatenation():
+    layer = BitWiseConvolution(2, Model(width=2, start="random", activation="relu"))
+
+    expected = (torch.tensor([[1.0, -2, 3, 1, -1, 3]]) @ layer.weight.reshape(6, 2)).relu()
+
+    torch.testing.assert_close(layer(HOP.gather(VECTORS), HOP.rarity), expected)

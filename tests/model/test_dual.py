@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+import torch
+
+import intentgc
+from intentgc.config import SIDES
+from intentgc.inference.layers import LayerComputer
+from intentgc.inference.passes import embeddings_name, plan_passes, side_of
+from intentgc.training.gathering import ViewReader
+from intentgc.training.planning import Planner
+from intentgc.views import FULL
+from tests.model.recursive import Recursive
+
+NODES = np.array([3, 50, 7, 120, 199])
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [[], ["model.layers=2", "model.history=3"], ["model.layers=0"], ["recipe=paper", "model.dense=[16,8,4]"]],
+    ids=["default", "two layers", "no layers", "paper"],
+)
+@torch.no_grad()
+def test_batched_and_layer_wise_embeddings_equal_recursive_gathering(published, tmp_path, settings):
+    config, model = published.untrained(*settings)
+    store, vocabulary = published.store(tmp_path), published.vocabulary()
+    for weight in model.eval().few_weights().values():
+        weight += 0.2 * torch.randn_like(weight) * weight.requires_grad
+    reader, recursive, width = (
+        ViewReader(store, FULL, config),
+        Recursive(model, store, config, vocabulary),
+        config.model.dense[-1],
+    )
+
+    batched = model(Planner(store, config, vocabulary).plan(reader, NODES, items=NODES))
+    stored = {}
+    for names in plan_passes(config):
+        computer = LayerComputer(model, vocabulary, reader, dict(stored).__getitem__)
+        stored |= {name: computer.compute(name, np.arange(store.sizes[side_of(name)])) for name in names}
+
+    for side, vectors in zip(SIDES, batched, strict=True):
+        expected = torch.stack([recursive.embed(side, node) for node in NODES.tolist()])
+        assert expected.std(dim=0).mean() > 1e-3
+        torch.testing.assert_close(vectors, expected, atol=2e-5, rtol=0)
+        np.testing.assert_allclose(stored[embeddings_name(side)][NODES, :width], expected, atol=2e-5)
+
+
+def test_the_embeddings_from_executors_equal_recursive_gathering(spark, published, tmp_path):
+    recursive = Recursive(
+        published.run.files.model().load(), published.store(tmp_path), published.config, published.vocabulary()
+    )
+    nodes = published.prepared("nodes").set_index(["side", "node"]).node_id
+
+    for side in SIDES:
+        table = dict(
+            intentgc.read(f"{side}_embeddings", published.config, spark).select(f"{side}_id", "embedding").collect()
+        )
+        assert len(table) == len(nodes[side])
+        for node in NODES.tolist():
+            np.testing.assert_allclose(table[nodes[side, node]][:32], recursive.embed(side, node), atol=2e-5)
+
+
+def test_a_batch_holds_each_distinct_node_once_in_each_layer(published, tmp_path):
+    config, _ = published.untrained("model.layers=2")
+    store = published.store(tmp_path)
+    planner = Planner(store, config, published.vocabulary())
+
+    batch = planner.plan(ViewReader(store, FULL, config), items=np.array([5, 5, 9]))
+
+    def with_neighbors(nodes):
+        return nodes | {
+            n for table in store.neighbors("item", FULL).values() for node in nodes for n in table.ids[node]
+        }
+
+    assert [len(hop.rarity) for hop in batch.items.hops] == [len(with_neighbors({5, 9})), 2]
+    assert sorted(planner.items.ids) == sorted(with_neighbors(with_neighbors({5, 9})))
+    assert len(batch.tokens.unique()) == len(batch.tokens)
+
+
+def test_concatenated_features_keep_to_their_own_columns(published):
+    _, model = published.untrained("recipe=paper")
+
+    columns = model.table("item").columns
+
+    assert columns.sum(dim=0).tolist() == [1] * 32
+    assert model.table("item") is not model.table("user")

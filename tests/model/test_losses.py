@@ -1,0 +1,42 @@
+import pytest
+import torch
+import torch.nn.functional as F
+
+from intentgc.model.losses import sampled_softmax_loss, triplet_loss
+from intentgc.model.pooling import Pooling
+
+
+def test_the_triplet_loss_by_hand():
+    users, items = torch.tensor([[1.0, 0], [0, 1]]), torch.tensor([[0.9, 0.1], [0.8, 0.5], [0.2, 0.6]])
+
+    loss = triplet_loss(users, items, torch.tensor([0, 1]), torch.tensor([[1, 2], [2, -1]]), margin=0.3)
+
+    assert loss.item() == pytest.approx((0.8 - 0.9 + 0.3) + 0 + (0.6 - 0.5 + 0.3))
+
+
+@pytest.mark.parametrize(("bfloat16", "tolerance"), [(False, 1e-5), (True, 2e-2)])
+def test_the_softmax_and_its_gradients_equal_cross_entropy(bfloat16, tolerance):
+    torch.manual_seed(0)
+    users, items = torch.randn(4, 3, requires_grad=True), torch.randn(6, 3, requires_grad=True)
+    positives, log_chance = torch.tensor([0, 2, 2, 5]), torch.rand(6).log()
+    penalty = torch.zeros(4, 6)
+    penalty[0, 1] = penalty[3, 4] = torch.inf
+    expected = F.cross_entropy(users @ items.T - log_chance - penalty, positives)
+
+    masked = torch.tensor([[0, 3, 1], [1, 4, 2]])  # the last is a positive, which must stay
+    loss = sampled_softmax_loss(users, items, positives, log_chance, masked, bfloat16)
+
+    found, wanted = ((value, *torch.autograd.grad(2 * value, (users, items))) for value in (loss, expected))
+    torch.testing.assert_close(found, wanted, atol=tolerance, rtol=tolerance)
+
+
+def test_pooling_and_its_gradients_equal_a_dense_product():
+    torch.manual_seed(0)
+    values, weights = torch.randn(5, 3, requires_grad=True), torch.randn(5, requires_grad=True)
+    offsets, indices = torch.tensor([0, 3, 3, 5], dtype=torch.int32), torch.tensor([1, 4, 1, 0, 4], dtype=torch.int32)
+    dense = torch.zeros(3, 5).index_put((torch.tensor([0, 0, 0, 2, 2]), indices), weights, accumulate=True)
+
+    outputs = (Pooling(offsets, indices, weights)(values), dense @ values)
+
+    found, wanted = ((out, *torch.autograd.grad((out**2).sum(), (values, weights))) for out in outputs)
+    torch.testing.assert_close(found, wanted)

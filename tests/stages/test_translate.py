@@ -1,0 +1,63 @@
+from collections import defaultdict
+
+import pandas as pd
+import pytest
+
+import intentgc
+from intentgc.config.settings import Translate
+from intentgc.views import FOLDS, VALIDATION
+from tests.graph.test_translation import assert_closest, brute_force
+from tests.support import shop_table
+
+
+def edges_from_the_files(shop):
+    events, items, users, searches = (shop_table(shop, name) for name in ("events", "items", "users", "searches"))
+    values = {
+        "title": items.title.str.split(),
+        "brand": items.brand,
+        "shop": items.shop,
+        "properties": items.properties,
+        "categories": items.categories.map(lambda path: [path[0], tuple(path)]),
+    }
+    edges = {
+        "user-item-user": events[["user_id", "item_id"]],
+        "item-user-item": events[["item_id", "user_id"]],
+        "user-city-user": users[["user_id", "city"]],
+        "user-query-user": searches[["user_id", "query"]],
+    }
+    for name, column in values.items():
+        edges[f"item-{name}-item"] = pd.DataFrame({"item_id": items.item_id, "value": column}).explode("value")
+        edges[f"user-{name}-user"] = events.merge(edges[f"item-{name}-item"])[["user_id", "value"]]
+    return edges
+
+
+def test_every_relation_equals_brute_force_on_the_source_files(spark, shop, published):
+    found = defaultdict(lambda: defaultdict(lambda: ([], [])))
+    for row in intentgc.read("neighbors", published.config, spark).orderBy("rank").collect():
+        neighbors, weights = found[row.relation][row.node_id]
+        neighbors.append(row.neighbor_id)
+        weights.append(row.weight)
+        assert row.rank == len(neighbors)
+
+    edges = edges_from_the_files(shop)
+
+    assert found.keys() == edges.keys()
+    for relation, pairs in edges.items():
+        assert_closest(found[relation], brute_force(pairs.itertuples(index=False), None, Translate()), 10)
+
+
+@pytest.mark.parametrize("view", [*range(FOLDS), VALIDATION])
+def test_a_training_view_is_built_without_its_labels(published, tmp_path, view):
+    events, store = published.prepared("events"), published.store(tmp_path)
+    held = events[~events.held_out & (events.fold != view)]
+    table = store.neighbors("item", view)["item-user-item"]
+
+    found = {
+        node: (table.ids[node].tolist(), table.weights[start : start + length].tolist())
+        for node, (start, length) in enumerate(zip(table.ids.starts, table.ids.lengths, strict=True))
+        if length
+    }
+
+    assert_closest(found, brute_force(zip(held["item"], held.user, strict=True), None, Translate()), 10)
+    counts = held.groupby("item").user.nunique().reindex(range(store.sizes["item"]), fill_value=0)
+    assert store.activity("item", view).events.tolist() == counts.tolist()

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+from intentgc.ragged import Ragged
+from intentgc.training.examples import Examples, ExampleStream, examples_of
+from intentgc.training.store import Histories
+
+# One user: the baskets (10, 11), (12, 13), then 10 again, then 14, which is held out.
+HISTORIES = Histories(
+    items=Ragged.from_lengths(np.array([6]), np.array([10, 11, 12, 13, 10, 14])),
+    seconds=np.array([1.0, 1, 2, 2, 3, 4]),
+    weight=np.ones(6, np.float32),
+    is_first=np.array([True, True, True, True, False, True]),
+    fold=np.array([0, 1, 1, 0, 0, 1]),
+    trained=np.array([5]),
+)
+
+
+def test_a_history_holds_only_what_came_before_the_label():
+    found = examples_of(HISTORIES, np.array([0]), new_items_only=True, without_history=False)
+
+    histories = HISTORIES.before(found.users, found.ends)
+
+    assert found.labels.tolist() == [11, 12, 13, 14]
+    assert [histories[row].tolist() for row in range(4)] == [[10], [10, 11], [10, 11], [10, 11, 12, 13, 10]]
+    assert found.views.tolist() == [1, 1, 0, 1]
+    assert found.held_out.tolist() == [False, False, False, True]
+
+
+def test_repeats_and_first_events_are_labels_when_they_can_be_predicted():
+    found = examples_of(HISTORIES, np.array([0]), new_items_only=False, without_history=True)
+
+    assert found.labels.tolist() == [10, 11, 12, 13, 10, 14]
+
+
+def test_batches_come_from_one_view_and_follow_the_weights():
+    rows = np.arange(300)
+    weights = np.where(rows < 100, 3.0, 1.0)
+    stream = ExampleStream(Examples(rows, rows, rows, weights, (rows >= 250).astype(int), rows < 0), 300, 20, [0])
+
+    batches = [stream.draw(step)[0] for step in range(1500)]
+
+    assert all(len(set(batch.views)) == 1 for batch in batches)
+    drawn = np.bincount(np.concatenate([batch.labels for batch in batches]))
+    assert drawn.reshape(6, 50).sum(axis=1) / 30_000 == pytest.approx([0.3, 0.3, 0.1, 0.1, 0.1, 0.1], abs=0.01)
+    assert drawn.min() > 30

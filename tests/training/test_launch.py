@@ -1,0 +1,57 @@
+import os
+from dataclasses import replace
+
+import pytest
+
+from intentgc.config import load_config
+from intentgc.errors import InputError, IntentGCError
+from intentgc.storage.files import Place
+from intentgc.storage.models import ModelFolder
+from intentgc.training.job import TrainingJob
+from intentgc.training.launch import launch
+from tests.support import ROOT
+
+
+def job_for(published, tmp_path, *settings):
+    files, folder = published.run.files, Place(str(tmp_path))
+    vocabulary = files.of("prepare") / "vocabulary.parquet"
+    return TrainingJob(
+        load_config(published.config, settings), files.store(), vocabulary, folder, folder / "checkpoint"
+    )
+
+
+@pytest.mark.parametrize("place", ["driver", "executors"])
+def test_two_ranks_train_to_the_quality_of_one(spark, published, tmp_path, place):
+    job = job_for(published, tmp_path, "train.processes=2", f"train.place={place}")
+
+    launch(spark, job)
+
+    two, one = (folder.description()["training"] for folder in (ModelFolder(job.model), published.run.files.model()))
+    assert two["step"] == one["step"]
+    assert two["curve"] != one["curve"]
+    assert two["figures"]["validation_ndcg@100"] == pytest.approx(one["figures"]["validation_ndcg@100"], rel=0.06)
+
+
+class FailsInRankOne(Place):
+    def read(self):
+        if os.environ["RANK"] == "1":
+            raise OSError("this disk is broken")
+        return super().read()
+
+
+def test_a_crash_in_one_rank_fails_the_job_with_its_traceback(spark, published, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    job = job_for(published, tmp_path, "train.processes=2")
+    job = replace(job, vocabulary=FailsInRankOne(job.vocabulary.location))
+
+    with pytest.raises(IntentGCError, match=r"(?s)^Training failed in rank 1:\nTraceback.*this disk is broken"):
+        launch(spark, job)
+
+    assert not ModelFolder(job.model).is_whole()
+
+
+def test_too_few_slots_are_refused_without_waiting_for_spark(spark, published, tmp_path):
+    job = job_for(published, tmp_path, "train.processes=3", "train.place=executors")
+
+    with pytest.raises(InputError, match="is 3, but the cluster can run only 2 tasks"):
+        launch(spark, job)

@@ -1,0 +1,112 @@
+import itertools
+
+import pytest
+import torch
+
+from intentgc.errors import IntentGCError
+from intentgc.storage.files import Place
+from intentgc.storage.models import ModelFolder
+from intentgc.training.loop import Trainer
+from intentgc.training.optimizers import RowOptimizer
+from intentgc.training.team import Team
+from intentgc.training.warm_start import warm_start
+
+
+@pytest.fixture
+def trainer(published, tmp_path):
+    torch.set_num_threads(1)
+
+    def make(*settings, checkpoint=None):
+        config, model = published.untrained(*settings)
+        return Trainer(model, published.store(tmp_path), published.vocabulary(), config, Team(), checkpoint)
+
+    return make
+
+
+@pytest.mark.parametrize("recipe", ["default", "paper"])
+def test_both_recipes_learn(trainer, recipe):
+    training = trainer(f"recipe={recipe}", "train.epochs=4", "train.patience=4", "model.trend=false")
+    before = training.validator.scores()["ndcg@100"]
+
+    progress = training.train().progress
+
+    assert progress.curve[-1]["loss"] < 0.95 * progress.curve[0]["loss"]
+    assert progress.best_score > 1.05 * before
+
+
+def test_training_stops_early_and_only_then_learns_from_the_slice(trainer, monkeypatch):
+    training, saw_slice = trainer("train.epochs=40", "train.learning_rate=0.03", "model.trend=false"), []
+    step = training._step
+    monkeypatch.setattr(
+        training,
+        "_step",
+        lambda o, stream, rate: (
+            saw_slice.append(stream.draw(len(saw_slice))[0].held_out.any()),
+            step(o, stream, rate),
+        ),
+    )
+
+    trained = training.train()
+
+    progress = trained.progress
+    assert progress.best_step < progress.final_start < 20 * training.epoch
+    assert progress.figures["validation_ndcg@100"] == max(point["ndcg@100"] for point in progress.curve)
+    assert not any(saw_slice[: progress.final_start])
+    assert any(saw_slice[progress.final_start :])
+
+
+@pytest.mark.parametrize("killed_at", [30, 60], ids=["before early stopping", "after it"])
+def test_a_resumed_training_equals_an_unbroken_one(trainer, tmp_path, monkeypatch, killed_at):
+    checkpoint, settings = Place(str(tmp_path / "checkpoint")), ["train.checkpoint_seconds=0", "model.layers=0"]
+    broken, steps = trainer(*settings, checkpoint=checkpoint), itertools.count()
+    step = broken._step
+    monkeypatch.setattr(broken, "_step", lambda *arguments: step(*arguments) if next(steps) < killed_at else 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        broken.train()
+
+    resumed = trainer(*settings, checkpoint=checkpoint)
+
+    assert resumed.progress.step == killed_at
+    torch.testing.assert_close(resumed.train().weights, trainer(*settings).train().weights, atol=0, rtol=0)
+
+
+def test_a_budget_covers_both_phases(trainer):
+    by_steps = trainer("train.max_steps=20", "model.trend=false").train().progress
+    by_time = trainer("train.max_minutes=1e-9", "model.trend=false").train().progress
+
+    assert 0 < by_steps.final_start < by_steps.step == 20
+    assert (by_time.final_start, by_time.step) == (1, 2)
+
+
+def test_a_loss_that_is_not_finite_names_the_setting_to_change(trainer):
+    with pytest.raises(IntentGCError, match=r"Lower train\.learning_rate"):
+        trainer("train.learning_rate=1e30", "model.score=dot").train()
+
+
+@pytest.mark.parametrize("rows", [3, 10_000], ids=["a few rows", "all rows"])
+def test_table_updates_equal_torchs_adam(published, rows):
+    (config, model), (_, twin) = published.untrained(), published.untrained()
+    ours, table = RowOptimizer(model, config.train), twin.table("item").embedding.weight
+    theirs, tokens = torch.optim.Adam([table], lr=0.01), torch.arange(len(table))[:rows]
+
+    for step in range(3):
+        model.table("item")(tokens).sin().sum().backward()
+        table[tokens].sin().sum().backward()
+        ours.step(step, 0.01)
+        theirs.step()
+        theirs.zero_grad()
+
+    torch.testing.assert_close(model.table("item").embedding.weight, table)
+
+
+def test_a_warm_start_carries_weights_by_token(published):
+    folder, old = published.run.files.model(), published.vocabulary()
+    reordered = type(old)(old.table.take(list(range(len(old)))[::-1]), old.edges)
+    config, model = published.untrained()
+
+    assert warm_start(model, config, reordered, ModelFolder(folder.place))
+
+    weights = folder.weights()
+    assert torch.equal(model.table("item").embedding.weight, weights["tables.shared.embedding.weight"].flip(0))
+    assert torch.equal(model.item_net.dense[0].weight, weights["item_net.dense.0.weight"])
+    assert not warm_start(model, published.untrained("model.layers=2")[0], old, folder)
