@@ -10,6 +10,7 @@ from typing import Any
 import yaml
 from pydantic import BaseModel, ValidationError
 
+from intentgc.config.recipes import RECIPES
 from intentgc.config.root import Config
 from intentgc.errors import InputError
 
@@ -34,7 +35,7 @@ def load_config(source: ConfigLike, overrides: Sequence[str] = (), output: str |
     Sources are relative to the config file; `output` and `files` to the working directory.
     """
     if isinstance(source, Config):
-        values, origin, folder = source.model_dump(mode="json", exclude_unset=True), "the config", Path.cwd()
+        values, origin, folder = _as_given(source), "the config", Path.cwd()
     elif isinstance(source, Mapping):
         values, origin, folder = dict(source), "the config", Path.cwd()
     else:
@@ -48,6 +49,14 @@ def load_config(source: ConfigLike, overrides: Sequence[str] = (), output: str |
     except ValidationError as error:
         problems = [_describe(problem) for problem in error.errors()]
         raise InputError("\n".join(f"{origin}: {problem}" for problem in problems)) from None
+
+
+def _as_given(config: Config) -> dict[str, Any]:
+    """Without what the recipe filled in, so that an override can change the recipe."""
+    values = config.model_dump(mode="json", exclude_unset=True)
+    for section, filled in RECIPES[config.recipe].items():
+        values[section] = {key: value for key, value in values[section].items() if (key, value) not in filled.items()}
+    return values
 
 
 def _read_yaml(path: Path) -> dict[str, Any]:

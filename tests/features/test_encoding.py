@@ -54,9 +54,10 @@ def test_numbers_fall_into_ordered_buckets_of_equal_size(shop, features):
 
 @pytest.mark.parametrize("view", [VALIDATION, FULL])
 def test_behaviour_counts_only_the_events_of_the_view(shop, published, features, view):
-    events = published.prepared("events").merge(shop_table(shop, "users"))
+    events = published.prepared("events").merge(shop_table(shop, "users"), on="user_id")
     events = events[~events.held_out | (view == FULL)].drop_duplicates(["user_id", "item_id"])
 
+    assert len(events) > 1000
     for item, visits in list(events.groupby("item_id"))[:40]:
         found = features("item", item, view)
         assert found["item_events"] == {str(int(np.log2(1 + len(visits)))): 1}

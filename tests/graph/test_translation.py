@@ -100,10 +100,10 @@ def test_random_graphs_equal_brute_force_under_any_partitioning(spark, similarit
 
     found = by_spark(spark, relations, 150, settings)
 
+    assert by_spark(spark, relations, 150, settings, partitions=5, blocks=7) == found
     for relation, edges in enumerate(relations):
         assert_closest(found[relation, FULL], brute_force(edges, 150, settings), 10)
         assert_closest(found[relation, 0], brute_force([e for e in edges if e[1] % 2 == 0], 150, settings), 10)
-    assert by_spark(spark, relations, 150, settings, partitions=5, blocks=7) == found
 
 
 def test_an_auxiliary_node_is_dropped_when_its_distinct_degree_reaches_the_cap(spark):
