@@ -35,7 +35,7 @@ def judge(table: Table, request: Request, config: Sources, conventions: Conventi
     """Columns: file, outcome, reason, record (of a reject), the ids, time and weight.
 
     For field number n, `value<n>` has its packed values, and `unread<n>` a number that could not be read.
-    `time_format<n>` and `decimal<n>` hold evidence for the conventions that are not settled.
+    `time_format` and `decimal<n>` hold evidence for the conventions that are not settled.
     """
     rows = table.rows.withColumn("wanted", F.lit(True))
     for condition in request.conditions():
@@ -136,13 +136,10 @@ def _unread_numbers(table: Table, request: Request, config: Sources, usable: Col
 def _evidence(table: Table, request: Request, conventions: Conventions, in_period: Column) -> Iterator[Column]:
     is_whole = F.col("fault").isNull()
     if request.time and conventions.is_spelled and conventions.time_format is None:
-        orders = order_evidence(table.cells[request.time.column])
-        if orders is not None:
-            yield F.when(is_whole, orders).alias("time_format0")
+        yield F.when(is_whole, order_evidence(table.cells[request.time.column])).alias("time_format")
     if conventions.decimal is None:
         numbers = [field.columns[0] for field in request.fields if field.attribute.kind == "number"]
         numbers += [name for condition in request.conditions() for name in condition.numbers()]
         for n, name in enumerate(dict.fromkeys(numbers)):
-            marks = decimal_evidence(table.cells[name])
-            if marks is not None:
-                yield F.when(is_whole & in_period, marks).alias(f"decimal{n}")
+            if table.cells[name].is_text:
+                yield F.when(is_whole & in_period, decimal_evidence(table.cells[name])).alias(f"decimal{n}")

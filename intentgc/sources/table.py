@@ -10,7 +10,7 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.types import DataType
+from pyspark.sql.types import DataType, StringType
 
 from intentgc.config.sources import Limits, Source
 from intentgc.errors import InputError
@@ -40,6 +40,10 @@ class Cell:
 
     value: Column
     type: DataType
+
+    @property
+    def is_text(self) -> bool:
+        return isinstance(self.type, StringType)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,6 @@ import sqlglot
 from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import StringType
 from sqlglot import exp
 
 from intentgc.errors import InputError
@@ -60,7 +59,7 @@ class Condition:
         sql, typed = self.sql, {}
         for mention in reversed(self.mentions):
             cell = table.cells[mention.name]
-            if mention.ordered_with and _is_text(cell) and _is_text(table.cells[mention.ordered_with]):
+            if mention.ordered_with and cell.is_text and table.cells[mention.ordered_with].is_text:
                 raise InputError(
                     f"{self.key} compares two columns of text, {mention.ordered_with} and {mention.name}. "
                     f"Say what they hold, as in cast({mention.name} as double)."
@@ -123,12 +122,8 @@ def _is_number(node: exp.Expr) -> bool:
     return node.is_number or (isinstance(node, _OF_NUMBERS) and not node.find(exp.Interval, exp.CurrentDate))
 
 
-def _is_text(cell: Cell) -> bool:
-    return isinstance(cell.type, StringType)
-
-
 def _read_as(cell: Cell, use: Use, decimal: str | None) -> Column:
-    if use == "text" or not _is_text(cell):
+    if use == "text" or not cell.is_text:
         return cell.value
     if use == "number":
         # A double would take 19-digit ids that differ for the same.

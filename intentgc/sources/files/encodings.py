@@ -17,7 +17,7 @@ _MARKS = {
 }
 _NOT_WESTERN = re.compile(
     "[\ufffd‚ƒˆ‡‰˜¤¦¨¬¯¸ÐðÝýÞþ]"  # hardly used in Western text, and letters in other code pages
-    "|[À-ÿ]{4,}"  # a word in another alphabet
+    "|[À-ÿ]{4,}|(?<![A-Za-z¡-ÿ])[¡-ÿ]{2,}(?![A-Za-z¡-ÿ])"  # a word in another script
     "|[A-Za-zÀ-ÿ][£¥³¹¼¾¿][A-Za-zÀ-ÿ]"  # Central European letters
 )
 _SUGGESTED = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "gbk", "big5", "cp932", "cp949"]

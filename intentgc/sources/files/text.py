@@ -91,10 +91,11 @@ def _json_part(records: DataFrame, names: list[str], wanted: Collection[str], pl
         .when(fields.isNull() | has_second_object(record), "not one JSON object")
     )
     rows = records.where(record.rlike(r"\S")).withColumn("fields", fields_of(record)).withColumn("fault", fault)
-    if not all(name in names or name.partition(".")[0] in names for name in wanted):
+    if not wanted or not all(name in names or name.partition(".")[0] in names for name in wanted):
         # Keys come and go, so the sample cannot show that one is missing.
         keys = rows.select(F.explode(F.map_keys(fields)).alias("key")).groupBy("key").count()
-        names = [row.key for row in keys.orderBy(F.desc("count"), "key").limit(_MOST_KEYS).collect()]
+        commonest = keys.orderBy(F.desc("count"), "key").limit(_MOST_KEYS).collect()
+        names = list(dict.fromkeys([*names, *(row.key for row in commonest)]))
     return Part(rows, place, names, lambda position: _cell(F.try_element_at(fields, F.lit(names[position]))))
 
 

@@ -2,7 +2,7 @@
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
-from pyspark.sql.types import BooleanType, NumericType, StringType
+from pyspark.sql.types import BooleanType, NumericType
 
 from intentgc.sources.expressions import let
 from intentgc.sources.table import Cell
@@ -25,10 +25,8 @@ def number(cell: Cell, decimal: str | None) -> Column:
     return let(value, lambda found: F.when(F.abs(found) < float("inf"), found))
 
 
-def decimal_evidence(cell: Cell) -> Column | None:
+def decimal_evidence(cell: Cell) -> Column:
     """What each value says about the decimal mark."""
-    if not isinstance(cell.type, StringType):
-        return None
     return let(_bare(cell.value), lambda bare: evidence(bare, _MARKS, F.array(*[_reading(bare, m) for m in _MARKS])))
 
 

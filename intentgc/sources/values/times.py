@@ -2,7 +2,7 @@
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
-from pyspark.sql.types import StringType, TimestampType
+from pyspark.sql.types import TimestampType
 
 from intentgc.config.sources import TimeFormat
 from intentgc.sources.expressions import let
@@ -43,17 +43,15 @@ def instant(cell: Cell, zone: str, time_format: TimeFormat | None, is_spelled: b
     return let(F.coalesce(*readings), lambda time: F.when(_is_plausible(time), time))
 
 
-def order_evidence(cell: Cell) -> Column | None:
+def order_evidence(cell: Cell) -> Column:
     """What each value says about the order of day, month and year."""
-    if not isinstance(cell.type, StringType):
-        return None
 
     def weigh(text: Column) -> Column:
         date = F.regexp_extract(text, _NUMERIC_DATE, 0)
         dates = F.array(*[_reordered(date, order) for order in _ORDERS])
         return evidence(text, list(_ORDERS), F.transform(dates, lambda one: _on_the_clock(one, "UTC")))
 
-    could_be = cell.value.rlike(r"^\D*\d\d?[/. -]")
+    could_be = _text(cell).rlike(r"^\D*\d\d?[/. -]")
     return F.when(could_be, let(_tidy(_text(cell)), weigh))
 
 

@@ -28,6 +28,7 @@ def test_encodings_that_can_be_told(text, encoding):
         ("Şeker ığdır", "cp1254"),
         ("여성 원피스 여름", "cp949"),
         ("日本語のテキスト", "cp932"),
+        ("老从忽币", "gbk"),  # too little to tell from Korean
         ("蘋果手機殼,華為", "big5"),
     ],
 )
