@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import typer
 
-from intentgc.commands import demo, operations, results, stages
+from intentgc.commands import data, demo, operations, results, stages
 from intentgc.errors import InputError, IntentGCError
 
 app = typer.Typer(
@@ -18,7 +18,7 @@ app = typer.Typer(
 )
 
 _PANELS = {
-    "Getting started": [demo.demo],
+    "Getting started": [demo.demo, *data.COMMANDS],
     "Pipeline": stages.COMMANDS,
     "Results": results.COMMANDS,
     "Operations": operations.COMMANDS,

@@ -1,0 +1,100 @@
+"""A file's first rows, and what the readers make of each column."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+
+import pyarrow as pa
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql.types import StringType
+
+from intentgc.config.sources import PLACEHOLDERS, Limits, Source
+from intentgc.sources.columns import Part
+from intentgc.sources.table import Cell, blaming, open_parts, table_of
+from intentgc.sources.values.doubts import fitting_all
+from intentgc.sources.values.lists import as_text
+from intentgc.sources.values.numbers import number
+from intentgc.sources.values.times import instant, order_evidence
+
+FILE_KEY = "FILE"  # stands for the config key in errors, there being no config yet
+_ROWS = 10_000
+_COLUMNS = 100
+_PARSED_VALUES = 200
+_VALUE_LENGTH = 500
+_EMPTY = {"", "[]", "{}", *(placeholder.lower() for placeholder in PLACEHOLDERS)}
+
+
+@dataclass(frozen=True)
+class Profile:
+    """One column."""
+
+    name: str
+    cells: list[str | None]  # row by row; None if empty
+    number_share: float
+    time_share: float
+    date_orders: list[str]  # that fit, if dates such as 01/02/2024 need one
+
+    @property
+    def values(self) -> list[str]:
+        return [cell for cell in self.cells if cell is not None]
+
+    @property
+    def distinct(self) -> int:
+        return len(set(self.values))
+
+
+@dataclass(frozen=True)
+class FileProfile:
+    source: Source  # with `columns` if the file has no header
+    columns: list[Profile]
+    part: Part
+
+
+def profile_file(spark: SparkSession, source: Source) -> FileProfile:
+    with blaming(source, FILE_KEY, Limits()):
+        parts = open_parts(spark, source, FILE_KEY, [], Limits())
+        if parts[0].delimiter and _is_data(list(parts[0].names)):
+            source = source.model_copy(update={"columns": [f"column_{n + 1}" for n in range(len(parts[0].names))]})
+            parts = open_parts(spark, source, FILE_KEY, [], Limits())
+        names = [name for name in parts[0].names if name and parts[0].names.count(name) == 1][:_COLUMNS]
+        table = table_of(parts, dict.fromkeys(names, FILE_KEY), optional=names)
+        texts = [F.substring(as_text(cell), 1, _VALUE_LENGTH) for cell in table.cells.values()]
+        rows = table.rows.where(F.col("fault").isNull()).select(*texts).limit(_ROWS).collect()
+    cells = {name: [_unless_empty(row[position]) for row in rows] for position, name in enumerate(names)}
+    return FileProfile(source, _profiles(spark, cells), parts[0])
+
+
+def _is_data(header: list[str]) -> bool:
+    return sum(bool(re.fullmatch(r"[\d.:/TZ +-]*\d[\d.:/TZ +-]*", name)) for name in header) > 0.3 * len(header)
+
+
+def _unless_empty(text: str | None) -> str | None:
+    return None if text is None or text.strip().lower() in _EMPTY else text.strip()
+
+
+def _profiles(spark: SparkSession, cells: dict[str, list[str | None]]) -> list[Profile]:
+    """Some values of each column, spread over the sample, go through the readers' own parsers."""
+    tried = []
+    for name, column in cells.items():
+        distinct = list(dict.fromkeys(filter(None, column)))
+        tried += [{"name": name, "text": text} for text in distinct[:: len(distinct) // _PARSED_VALUES + 1]]
+    cell = Cell(F.col("text"), StringType())
+    schema = pa.schema({"name": pa.string(), "text": pa.string()})
+    parsed = spark.createDataFrame(pa.Table.from_pylist(tried, schema)).select(
+        "name",
+        number(cell, None).isNotNull().alias("is_number"),
+        instant(cell, "UTC", None, is_spelled=True).isNotNull().alias("is_time"),
+        order_evidence(cell).alias("orders"),
+    )
+    by_name = defaultdict(list)
+    for row in parsed.collect():
+        by_name[row.name].append(row)
+    profiles = []
+    for name, column in cells.items():
+        rows = by_name[name]
+        orders = [row.orders for row in rows if row.orders]
+        fitting = fitting_all(one.fit for one in orders) if any(one.doubt for one in orders) else []
+        shares = [sum(row[flag] for row in rows) / max(len(rows), 1) for flag in ("is_number", "is_time")]
+        profiles.append(Profile(name, column, shares[0], shares[1], fitting))
+    return profiles

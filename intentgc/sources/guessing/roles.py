@@ -1,0 +1,96 @@
+"""Guess which columns hold the users, the items and the times."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import PurePosixPath
+
+from intentgc.config.sources import Side
+from intentgc.sources.columns import loosely
+from intentgc.sources.guessing.profile import FileProfile, Profile
+
+# The earlier wins: Amazon's 2023 catalogue lists parent_asin, not asin.
+_NOUNS: dict[Side, list[str]] = {
+    "user": [
+        *("user", "customer", "household", "reviewer", "client", "member", "shopper", "buyer", "visitor"),
+        *("account", "u", "用户"),
+    ],
+    "item": [
+        *("parentasin", "item", "product", "sku", "asin", "stock", "article", "movie", "book", "track", "song"),
+        *("goods", "商品"),
+    ],
+}
+_ID_ENDINGS = ("id", "code", "key", "no", "number", "")
+_TIME_NAME = re.compile("time|date|day|^ts$|created|when|at$|时间")
+
+
+@dataclass(frozen=True)
+class Guess:
+    column: Profile
+    why: str
+
+
+@dataclass(frozen=True)
+class EventColumns:
+    user: Guess
+    item: Guess
+    time: Guess
+
+    def of(self, side: Side) -> Guess:
+        return self.user if side == "user" else self.item
+
+
+def event_columns(file: FileProfile, by_position: bool) -> EventColumns | None:
+    """With `by_position`, ids that no name gives away are the first columns that could be ids."""
+    user, item, time = _named_id(file, "user"), _named_id(file, "item"), time_column(file)
+    if time and by_position:
+        taken = [guess.column.name for guess in (user, item, time) if guess]
+        rest = (Guess(c, "by its position only") for c in file.columns if c.name not in taken and _could_be_id(c))
+        user, item = user or next(rest, None), item or next(rest, None)
+    return EventColumns(user, item, time) if user and item and time else None
+
+
+def time_column(file: FileProfile) -> Guess | None:
+    def is_named(column: Profile) -> bool:
+        return bool(_TIME_NAME.search(loosely(column.name)))
+
+    # Ids of ten digits read as times too.
+    times = [c for c in file.columns if c.time_share > 0.8 and not loosely(c.name).endswith(("id", "asin"))]
+    best = max(reversed(times), key=lambda c: (is_named(c), not c.date_orders, c.distinct), default=None)
+    return Guess(best, "by its name and values" if is_named(best) else "by its values") if best else None
+
+
+def id_column(file: FileProfile, side: Side, events: EventColumns) -> Guess | None:
+    """The column of another file that holds the events' users or items."""
+    known = events.of(side).column
+    for column in file.columns:
+        if loosely(column.name) == loosely(known.name) and not file.source.columns:
+            return Guess(column, "named as in the events")
+    stem = loosely(PurePosixPath(str(file.source.path)).name)
+    plain = [column for column in file.columns if loosely(column.name) == "id"]
+    if plain and any(noun in stem for noun in _NOUNS[side] if len(noun) > 1):
+        return Guess(plain[0], "by the file's name")
+    return _named_id(file, side)
+
+
+def overlapping_id(file: FileProfile, events: EventColumns) -> tuple[Side, Guess] | None:
+    """The column and side with the most ids in common, where no name says."""
+    options = [
+        (len(set(column.values) & set(events.of(side).column.values)), side, column)
+        for side in _NOUNS
+        for column in file.columns
+        if column.distinct > 0.9 * len(column.cells)
+    ]
+    common, side, column = max(options, key=lambda option: option[0], default=(0, None, None))
+    return (side, Guess(column, "by the ids it shares with the events")) if common and side and column else None
+
+
+def _named_id(file: FileProfile, side: Side) -> Guess | None:
+    columns = {loosely(column.name): column for column in file.columns if column.values}
+    names: Sequence[str] = [noun + ending for noun in _NOUNS[side] for ending in _ID_ENDINGS]
+    # A bare "stock" is a quantity.
+    return next((Guess(columns[name], "by its name") for name in names if name in columns and name != "stock"), None)
+
+
+def _could_be_id(column: Profile) -> bool:
+    return column.distinct > 1 and not any(re.search(r"\s|^\d+[.,]\d*[1-9]", value) for value in column.values)

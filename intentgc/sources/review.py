@@ -1,0 +1,121 @@
+"""What the accepted rows amount to: how their ids match up, and the size of each relation."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from intentgc.config import SIDES, Config, Side, relation_name
+from intentgc.sources.inputs import Inputs
+from intentgc.sources.reading import Reading
+
+
+@dataclass(frozen=True)
+class EventSizes:
+    users: int
+    items: int
+    repeats: int  # events with the user, item and time of an earlier one
+
+
+@dataclass(frozen=True)
+class IdMatch:
+    """The ids of one source against those of the items or users source, the `catalogue`."""
+
+    source: str
+    catalogue: str
+
+    unknown: int  # ids that the catalogue lacks
+    unknown_rows: int
+    unknown_example: str | None
+    unused: int  # catalogue ids that the source lacks
+    unused_example: str | None
+    repeated: int  # catalogue ids with several rows
+
+
+@dataclass(frozen=True)
+class RelationSize:
+    name: str
+    edges: int = 0
+    auxiliaries: int = 0
+    pairs: int = 0  # that translation will compare
+    hubs: int = 0
+    hub_edges: int = 0
+    largest: str | None = None
+    largest_degree: int = 0
+
+
+def event_sizes(events: DataFrame) -> EventSizes:
+    repeats = F.count("*") - F.count_distinct("user_id", "item_id", "time")
+    return EventSizes(*events.agg(F.count_distinct("user_id"), F.count_distinct("item_id"), repeats).collect()[0])
+
+
+def id_matches(reading: Reading) -> list[IdMatch]:
+    return [
+        _id_match(reading, key, side)
+        for side in SIDES
+        if f"{side}s" in reading.sources
+        for key, source in reading.sources.items()
+        if key != f"{side}s" and f"{side}_id" in source.request.ids
+    ]
+
+
+def relation_sizes(inputs: Inputs, config: Config) -> list[RelationSize]:
+    names = [relation_name(side, via) for side in SIDES for via in config.auxiliaries(side)]
+    edges = _edges(inputs, config).where(F.col("name").isin(names)).distinct()
+    degree = F.col("count")
+    is_hub = degree >= config.translate.max_degree
+    sizes = (
+        edges.groupBy("name", "value")
+        .count()
+        .groupBy("name")
+        .agg(
+            F.sum(degree).alias("edges"),
+            F.count("*").alias("auxiliaries"),
+            F.sum(F.when(is_hub, 0).otherwise(degree * (degree - 1))).alias("pairs"),
+            F.count_if(is_hub).alias("hubs"),
+            F.sum(F.when(is_hub, degree).otherwise(0)).alias("hub_edges"),
+            F.max(F.struct(degree, "value"))["value"].alias("largest"),
+            F.max(degree).alias("largest_degree"),
+        )
+    )
+    found = {row.name: RelationSize(**row.asDict()) for row in sizes.collect()}
+    return [found.get(name, RelationSize(name)) for name in names]
+
+
+def _id_match(reading: Reading, key: str, side: Side) -> IdMatch:
+    name = f"{side}_id"
+    used, listed = (
+        reading.sources[source].accepted().groupBy(name).agg(F.count("*").alias(count))
+        for source, count in ((key, "used"), (f"{side}s", "listed"))
+    )
+    is_unknown, is_unused = F.col("listed").isNull(), F.col("used").isNull()
+    figures = used.join(listed, name, "full").agg(
+        F.count_if(is_unknown),
+        F.coalesce(F.sum(F.when(is_unknown, F.col("used"))), F.lit(0)),
+        F.min(F.when(is_unknown, F.col(name))),
+        F.count_if(is_unused),
+        F.min(F.when(is_unused, F.col(name))),
+        F.count_if(F.col("listed") > 1),
+    )
+    return IdMatch(key, f"{side}s", *figures.collect()[0])
+
+
+def _edges(inputs: Inputs, config: Config) -> DataFrame:
+    """Rows of (name, node, value), by the user's own ids and values so that a hub can be named."""
+
+    def edges(rows: DataFrame, side: Column, via: Column, node: str, value: str) -> DataFrame:
+        return rows.select(F.concat_ws("-", side, via, side), node, value).toDF("name", "node", "value")
+
+    user, item, field = F.lit("user"), F.lit("item"), F.col("field")
+    pairs = inputs.events.select("user_id", "item_id").distinct()
+    values = inputs.attributes.where(F.col("value").isNotNull())
+    of_items = values.where((F.col("side") == item) & field.isin(list(config.attributes("item"))))
+    through_items = pairs.join(of_items, F.col("item_id") == F.col("node_id"), "inner")
+    parts = [
+        edges(pairs, user, item, "user_id", "item_id"),
+        edges(pairs, item, user, "item_id", "user_id"),
+        edges(values, F.col("side"), field, "node_id", "value"),
+        edges(through_items, user, field, "user_id", "value"),
+    ]
+    return reduce(DataFrame.union, parts)
