@@ -40,9 +40,11 @@ def find_column(part: Part, name: str, key: str, required: bool = True) -> Colum
     position = _position(steps[0], part.names, part.place, key)
     column = None if position is None else part.column(position)
     if column is not None and len(steps) > 1:
-        column = _nested(column, part.rows.select(column).schema[0].dataType, steps[1:], part.place, key)
+        kind = part.rows.select(column).schema[0].dataType
+        column = _nested(column, kind, steps[1:], part.place, key)
         # The keys of maps and JSON are in no schema; only the rows can show a misspelt one.
-        if column is not None and required and not _has_values(part.rows, column):
+        is_unproven = required and isinstance(kind, StringType | MapType)
+        if column is not None and is_unproven and not _has_values(part.rows, column):
             column = None
     if column is None and required:
         shown = ", ".join(known[:60] for known in part.names[:_SHOWN_NAMES] if known) or "none"

@@ -111,7 +111,10 @@ def read_events_between(
 ) -> DataFrame:
     """Accepted events from the start of `first` to before `end`, whatever the window."""
     request = events_request(config, Period(first, end), with_attributes=False)
-    return _read_once(spark, request, config, frames).select(*_EVENT_COLUMNS)
+    events = check_source(spark, request, config, frames, cache=False)
+    # Rows after a run's date must not stop it, so their rejects are only reported.
+    log.info("interactions from %s: %s", first, events.tally.describe())
+    return events.accepted().select(*_EVENT_COLUMNS)
 
 
 def read_items_where(

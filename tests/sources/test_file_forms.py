@@ -12,7 +12,9 @@ import pytest
 
 from intentgc.config.sources import Limits, Source
 from intentgc.errors import InputError
-from intentgc.sources.files import text
+from intentgc.sources.files import records, text
+from intentgc.sources.files.layout import Layout
+from intentgc.sources.files.listing import Listing
 from intentgc.sources.table import blaming, open_table
 
 HEADER = ("item_id", "title")
@@ -149,6 +151,18 @@ def test_an_overlong_row_is_refused_by_name(rows_of, write, large, name, pack, i
     path = write(name, pack(as_csv([*large[: len(large) * is_late], ("1", "x" * 5000)]).encode()))
     with pytest.raises(InputError, match=r"long\.csv.* past limits\.row_length \(1,000\)"):
         rows_of(path, limits={"row_length": 1000})
+
+
+def test_an_endless_line_is_found_without_reading_the_file(spark, write, large, monkeypatch):
+    monkeypatch.setattr(records, "_PART_BYTES", 100_000)
+    [file] = Listing(spark, write("endless.csv", as_csv([*large, ("1", "x" * 10**6)])), "items").files()
+    with pytest.raises(InputError, match=r"endless\.csv has a row that is past limits\.row_length"):
+        records.verified(None, [file], Layout("csv", None), "", "items", Limits(row_length=1000))
+
+
+def test_an_overlong_python_literal_is_not_parsed(rows_of, write):
+    path = write("long.json", as_lines([("1", "a"), ("2", [1] * 100)], repr))
+    assert rows_of(path, limits={"field_length": 100}) == [("1", "a"), ("past limits.field_length (100)",)]
 
 
 def test_nested_fields_of_typed_and_json_sources_agree(rows_of, write, spark, tmp_path):

@@ -10,8 +10,10 @@ from pyspark.sql import functions as F
 _STRING = r'"(?:[^"\\]++|\\.)*+"'
 
 
-def literal_as_json(line: str) -> str:
+def literal_as_json(line: str, longest: int) -> str:
     """A Python dict literal as JSON. Nothing is executed; any other line comes back as it is."""
+    if len(line) > longest:  # Python's parser needs up to 500 times the line's size
+        return line
     try:
         with warnings.catch_warnings(action="ignore"):  # of escapes that Python 2 allowed
             value = ast.literal_eval(line.strip())

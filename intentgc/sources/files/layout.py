@@ -65,7 +65,9 @@ def sample_file(
     if form == "csv":
         sample = sample_table(lines, source, wanted, limits)
     else:
-        objects = map(literal_as_json, lines[:_SAMPLE_ROWS]) if form == "python" else lines[:_SAMPLE_ROWS]
+        objects = lines[:_SAMPLE_ROWS]
+        if form == "python":
+            objects = [literal_as_json(line, limits.field_length) for line in objects]
         names = dict.fromkeys(name for line in objects for name in keys_of(line) or [])
         sample = Sample(Layout(form, None), tuple(names))
     layout = replace(sample.layout, encoding=encoding, unprobed=file.codec is not None and not is_whole)
@@ -119,7 +121,7 @@ def _format_of(lines: Sequence[str], place: str) -> str:
         raise InputError(f"{place} is one JSON document. Write it as JSON Lines: one object on each line.")
     if any(keys_of(line) is not None for line in objects):
         return "jsonl"
-    return "python" if any(keys_of(literal_as_json(line)) for line in objects) else "csv"
+    return "python" if any(re.match(r"""\s*\{\s*u?['"]""", line) for line in objects) else "csv"
 
 
 def _first_lines(file: File, size: int, source: Source, key: str, limits: Limits) -> tuple[list[str], str | None, bool]:

@@ -52,7 +52,7 @@ def read_records(spark: SparkSession, files: Sequence[File], layout: Layout, lim
     """Columns `file`, `record`, and `is_text`, which is false where the bytes do not suit the encoding."""
     lines = _lines(spark, files, layout, limits)
     if layout.multiline or layout.format == "python" or layout.encoding not in (None, "utf-8", *_WIDE):
-        convert = partial(_converted, layout=layout, longest=limits.row_length)
+        convert = partial(_converted, layout=layout, limits=limits)
         as_bytes = lines.select("file", F.col("line").cast("binary"))
         lines = as_bytes.mapInArrow(convert, "file string, line binary")
     if _is_streamed(layout) and max(file.size for file in files) > 2 * _PART_BYTES:
@@ -99,7 +99,7 @@ def _refuse_endless_line(file: File, limits: Limits) -> None:
             raise too_long(file.name, limits)
 
 
-def _converted(batches: Iterator[pa.RecordBatch], layout: Layout, longest: int) -> Iterator[pa.RecordBatch]:
+def _converted(batches: Iterator[pa.RecordBatch], layout: Layout, limits: Limits) -> Iterator[pa.RecordBatch]:
     """What Spark cannot do: decode a code page, join quoted lines, and read Python literals."""
     encoding = "utf-8" if layout.encoding in (None, *_WIDE) else str(layout.encoding)
     pairs = (pair for batch in batches for pair in zip(*batch.to_pydict().values(), strict=True))
@@ -109,9 +109,9 @@ def _converted(batches: Iterator[pa.RecordBatch], layout: Layout, longest: int) 
             line.decode(encoding, "surrogateescape").removeprefix("\ufeff") for _, line in group if line.strip()
         )
         if layout.multiline:
-            rows = layout.dialect.rows(rows, longest)
+            rows = layout.dialect.rows(rows, limits.row_length)
         if layout.format == "python":
-            rows = map(literal_as_json, rows)
+            rows = (literal_as_json(row, limits.field_length) for row in rows)
         for chunk in _chunks(row.encode("utf-8", "surrogateescape") for row in rows):
             yield pa.record_batch({"file": pa.repeat(file, len(chunk)), "line": chunk})
 

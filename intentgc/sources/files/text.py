@@ -51,8 +51,10 @@ def text_parts(
         if layout.encoding in ("cp1252", "gb18030") and not source.encoding:
             log.warning("%s is read as %s; set %s.encoding if that is wrong.", place, layout.encoding, key)
         records = read_records(spark, members, layout, limits)
-        undecoded = F.when(~F.col("is_text"), f"bytes that are not {layout.encoding or 'utf-8'}")
-        records = records.withColumn("fault", undecoded)
+        fault = F.when(~F.col("is_text"), f"bytes that are not {layout.encoding or 'utf-8'}")
+        if layout.format == "python":
+            fault = fault.when(F.length("record") > limits.field_length, past_limit("field_length", limits))
+        records = records.withColumn("fault", fault)
         if layout.format == "csv":
             skipped = {row for _, sample in group for row in sample.skipped}
             part = csv_part(records, layout, skipped, members[0].name)

@@ -23,19 +23,19 @@ def depth(value):
 
 @given(objects)
 def test_any_python_literal_becomes_the_same_json(value):
-    assert json.loads(literal_as_json(repr(value))) == value
+    assert json.loads(literal_as_json(repr(value), 10**6)) == value
 
 
 @given(st.text())
 def test_any_other_line_is_left_alone(line):
-    converted = literal_as_json(line)
+    converted = literal_as_json(line, 10**6)
     assert converted == line or isinstance(json.loads(converted), dict)
 
 
 def test_code_is_never_run(tmp_path):
     target = tmp_path / "made"
     lines = [f"{{'a': open({str(target)!r}, 'w')}}", "{'a': " + "[" * 10**5, "{'a': " + "1+" * 10**5 + "1}"]
-    assert list(map(literal_as_json, lines)) == lines
+    assert [literal_as_json(line, 10**6) for line in lines] == lines
     assert not target.exists()
 
 
