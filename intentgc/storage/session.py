@@ -78,6 +78,7 @@ def _local_settings() -> dict[str, object]:
         "spark.sql.session.timeZone": "UTC",
         "spark.sql.shuffle.partitions": 2 * (os.cpu_count() or 1),
         "spark.sql.objectHashAggregate.sortBased.fallbackThreshold": 1_000_000,  # 128 makes every collect_list sort
+        "spark.sql.sources.parallelPartitionDiscovery.parallelism": 2,  # VACUUM would start 10,000 tasks
         "spark.databricks.delta.snapshotPartitions": 1,
     }
 

@@ -55,7 +55,7 @@ def test_rules_under_approximate_search_leave_every_list_full(spark, shop, outpu
         eligible.item_id
     )
     run = PublishedRun(config)
-    assert run.files.stages["infer"].figures["recall"] < 1
+    assert run.shards("index")[0].probes < run.shards("index")[0].cells
     for user in ("u7", "stranger"):
         assert [entry.id for entry in run.recommend(user, 20)[0]] == lists[lists.user_id == user].item_id.tolist()
 
@@ -81,14 +81,16 @@ def test_an_earlier_model_serves_new_users_and_items_without_training(spark, sho
     lists = intentgc.read("recommendations", config, spark).toPandas()
     similar = intentgc.read("similar_items", config, spark).toPandas()
     assert "train" not in result.seconds
-    assert result.model == intentgc.Recommender.published(config, CUT)._folder.place.location
+    assert result.model == str(PublishedRun(config, CUT).files.model().place)
     assert (lists.groupby("user_id").size() == 20).all()
     assert lists.groupby("user_id").source.first()[["blank", "searcher", "u1"]].tolist() == [
         "trending",
         "model",
         "model",
     ]
-    assert "new item" in set(lists.item_id)
+    recommender = intentgc.Recommender.published(config)
+    of_its_niche, of_another = ([e.id for e in recommender.recommend(h, 200)] for h in (["i0", "i2"], ["i100", "i102"]))
+    assert of_its_niche.index("new item") < of_another.index("new item")
     assert "i1" not in set(lists.item_id)
     assert "i0" in set(similar[similar.item_id == "new item"].similar_item_id)
     assert len(lists.merge(shop_table(shop, "events"))) > 200
