@@ -38,7 +38,7 @@ class Layout:
     dialect: Dialect = field(default_factory=Dialect)
     header: tuple[str, ...] = ()
     multiline: bool = False
-    unprobed: bool = False  # compressed, and too large to sample whole
+    large_compressed: bool = False  # so the length of its lines cannot be probed
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def sample_file(
             objects = [literal_as_json(line, limits.field_length) for line in objects]
         names = dict.fromkeys(name for line in objects for name in keys_of(line) or [])
         sample = Sample(Layout(form, None), tuple(names))
-    layout = replace(sample.layout, encoding=encoding, unprobed=file.codec is not None and not is_whole)
+    layout = replace(sample.layout, encoding=encoding, large_compressed=file.codec is not None and not is_whole)
     return replace(sample, layout=layout, is_whole=is_whole)
 
 

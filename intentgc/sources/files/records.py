@@ -65,7 +65,7 @@ def read_records(spark: SparkSession, files: Sequence[File], layout: Layout, lim
 
 
 def _is_streamed(layout: Layout) -> bool:
-    return layout.unprobed or layout.multiline or layout.encoding in _WIDE
+    return layout.large_compressed or layout.multiline or layout.encoding in _WIDE
 
 
 def _lines(spark: SparkSession, files: Sequence[File], layout: Layout, limits: Limits) -> DataFrame:

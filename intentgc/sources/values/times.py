@@ -145,7 +145,7 @@ def _on_the_clock(text: Column, zone: str) -> Column:
         whole = F.concat(day, F.lit(" "), hours.cast("string"), rest, F.lit(" "), place)
         return whole.try_cast("timestamp")
 
-    # The added zeros stand in for the parts that are left out.
+    # Zeros stand in for the parts that are left out, and are taken off again where there was a part.
     filled = F.regexp_replace(text, _CLOCK, r"$1-$2-$3|0$4|:0$5:0$6.$7\0|$8|$9")
     parts = F.split(F.regexp_replace(filled, r":0(\d\d)", ":$1"), r"\|")
     return F.when(text.rlike(_CLOCK), let(parts, assemble))
