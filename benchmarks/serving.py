@@ -39,7 +39,9 @@ def main() -> None:
         if len(shared) < 100:
             shared.append(len({entry.id for entry in listed} & {entry.id for entry in run.recommend(user, 10)[0]}))
     median, slow = np.percentile(milliseconds, [50, 99])
-    report({"median_ms": median, "p99_ms": slow, "load_seconds": loading, "shared_with_the_daily_top_10": np.mean(shared)})
+    report(
+        {"median_ms": median, "p99_ms": slow, "load_seconds": loading, "shared_with_the_daily_top_10": np.mean(shared)}
+    )
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 Neighbours built from an event give it away, because they were chosen for sharing it. So every
 training example reads a view that does not hold its label. User-item pairs are hashed into folds,
-and view f holds the training events outside fold f.
+and a fold's labels read the view that leaves the fold out.
 """
 
 from dataclasses import dataclass
@@ -10,14 +10,29 @@ from dataclasses import dataclass
 from intentgc.config import SIDES, Config, Side, relation_name
 
 FOLDS = 2
+# Views 0 and 1 each leave a fold out of VALIDATION, and views 3 and 4 leave one out of FULL.
 VALIDATION = FOLDS  # every event but the held-out slice
-FULL = FOLDS + 1  # every event
-VIEWS = (*range(FOLDS), VALIDATION, FULL)
+FULL = 2 * FOLDS + 1  # every event
+VIEWS = tuple(range(FULL + 1))
 EVERY_VIEW = -1  # marks stored rows that no view changes
 
 # Of an item's recent counts. As shares of all events, they suit a week of clicks and a decade of reviews alike.
 HALF_LIVES = (0.01, 0.04, 0.16)
 TRENDING_HALF_LIFE = 1  # its place in HALF_LIVES
+
+
+def left_out(view: int) -> int:
+    """The fold that a view leaves out; FOLDS, which no event has, for none."""
+    return view % (FOLDS + 1)
+
+
+def without_fold(whole: int, fold: int) -> int:
+    return whole - FOLDS + fold
+
+
+def count_scale(view: int) -> float:
+    """Makes the counts of a view that lacks a fold look like those that inference reads."""
+    return FOLDS / (FOLDS - 1) if left_out(view) < FOLDS else 1.0
 
 
 @dataclass(frozen=True)

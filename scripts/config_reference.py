@@ -37,7 +37,9 @@ def choices(annotation: Any) -> list[str]:
 
 
 def shown(value: Any) -> str:
-    return "" if value in (None, {}, [], ()) or isinstance(value, BaseModel) else f"`{json.dumps(value).strip(chr(34))}`"
+    return (
+        "" if value in (None, {}, [], ()) or isinstance(value, BaseModel) else f"`{json.dumps(value).strip(chr(34))}`"
+    )
 
 
 def table(fields: dict[str, FieldInfo], paper: dict[str, Any]) -> Iterator[str]:

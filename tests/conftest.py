@@ -1,3 +1,4 @@
+import os
 import shutil
 
 import pytest
@@ -9,6 +10,8 @@ from intentgc.shop import generate_shop
 from intentgc.storage.publishing import open_published
 from intentgc.storage.session import start_session
 from tests.support import CUT, QUICK, QUICK_JVM, Published
+
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)

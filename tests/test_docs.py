@@ -18,7 +18,11 @@ def test_the_config_reference_matches_the_models():
 
 
 def test_every_table_and_column_is_documented():
-    rows = {line.split("`")[1]: line for line in (ROOT / "docs/tables.md").read_text().splitlines() if line.startswith("| `")}
+    rows = {
+        line.split("`")[1]: line
+        for line in (ROOT / "docs/tables.md").read_text().splitlines()
+        if line.startswith("| `")
+    }
 
     for table in (*RESULTS, RUNS):
         assert ", ".join(table.columns) in rows[table.name]
@@ -27,7 +31,9 @@ def test_every_table_and_column_is_documented():
 def test_every_command_and_public_name_is_documented():
     text = "\n".join(path.read_text() for path in PAGES)
 
-    assert [name for name in typer.main.get_command(app).commands if not re.search(rf"(intentgc |`){name}\b", text)] == []
+    assert [
+        name for name in typer.main.get_command(app).commands if not re.search(rf"(intentgc |`){name}\b", text)
+    ] == []
     assert [name for name in intentgc.__all__ if not (getattr(intentgc, name) and name in text)] == []
 
 

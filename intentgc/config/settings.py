@@ -88,6 +88,9 @@ class Train(Section):
     patience: int = Field(1, ge=1, description="Epochs without a clearly better validation score before stopping.")
     final_epochs: float = Field(6.0, ge=0, description="Passes after early stopping, with the validation slice.")
     recency: float = Field(5.0, ge=0, description="Extra weight of the newest examples, as a multiple of the oldest's.")
+    trend_floor: float = Field(
+        0.002, ge=0, description="Labels less likely than this barely count when the trend is fitted."
+    )
     through_users: bool = Field(False, description="Send gradients into the features of neighbouring users.")
     max_steps: int | None = Field(None, ge=2, description="Budget of steps for the whole of training.")
     max_minutes: float | None = Field(None, gt=0, description="Budget of time for the whole of training.")

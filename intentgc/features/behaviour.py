@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 from intentgc.config import SIDES, Config
 from intentgc.features.vocabulary import FIELD, ITEM_EVENTS, USER_EVENTS, VISITOR_EVENTS, VISITORS
 from intentgc.graph.events import by_view
-from intentgc.views import FOLDS, HALF_LIVES, VALIDATION
+from intentgc.views import HALF_LIVES, VALIDATION, VIEWS, count_scale
 
 LEVELS = [str(level) for level in range(32)]
 _PROFILE_VALUES = 3
@@ -57,8 +57,7 @@ def activity(events: DataFrame, latest_share: float) -> DataFrame:
 
 def count_values(counts: DataFrame) -> DataFrame:
     """(side, node, view, feature, value), from the rows of `activity`."""
-    # A fold's view has only part of the events, and must look like the views that inference reads.
-    events = F.col("events") * F.when(F.col("view") < FOLDS, FOLDS / (FOLDS - 1)).otherwise(1.0)
+    events = F.col("events") * F.lit([count_scale(view) for view in VIEWS])[F.col("view")]
 
     def level(feature: str, count: Column) -> Column:
         value = F.least(F.floor(F.log2(1 + count)), F.lit(len(LEVELS) - 1)).cast("string")

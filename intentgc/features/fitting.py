@@ -59,5 +59,5 @@ def _bucket_edges(attributes: DataFrame, config: Config) -> dict[str, list[float
         return {}
     sample = attributes.where(F.col("number").isNotNull() & (F.col("node") < _QUANTILE_SAMPLE))
     shares = F.lit([bucket / _BUCKETS for bucket in range(_BUCKETS)])
-    quantiles = dict(sample.groupBy("field").agg(F.percentile("number", shares)).collect())  # type: ignore[arg-type]
+    quantiles = {row[0]: row[1] for row in sample.groupBy("field").agg(F.percentile("number", shares)).collect()}
     return {name: sorted(set(quantiles.get(name, []))) for name in sorted(names)}

@@ -5,7 +5,7 @@ from pyspark.sql import functions as F
 
 from intentgc.config.settings import Validation
 from intentgc.graph.ids import id_map
-from intentgc.views import FOLDS, FULL, VALIDATION, VIEWS
+from intentgc.views import FOLDS, VALIDATION, VIEWS, left_out
 
 _TICKS = 50_000
 _NO_FOLD = -1
@@ -96,7 +96,8 @@ def number_attributes(attributes: DataFrame, nodes: DataFrame, events: DataFrame
 
 def in_view(view: Column) -> Column:
     """Whether a row with held_out and fold is in a view."""
-    return (view == FULL) | (~F.col("held_out") & ((view == VALIDATION) | (F.col("fold") != view)))
+    fold = F.lit([left_out(number) for number in VIEWS])[view]
+    return ((view > VALIDATION) | ~F.col("held_out")) & (F.col("fold") != fold)
 
 
 def view_bits() -> Column:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import faiss
 import numpy as np
@@ -31,7 +32,9 @@ class Shard:
         queries = np.ascontiguousarray(queries, np.float32)
         if self.cells == 1:
             return self.index.search(queries, int(depth))
-        return self.index.search(queries, int(depth), params=faiss.SearchParametersIVF(nprobe=int(probes)))
+        settings = faiss.SearchParametersIVF()
+        settings.nprobe = int(probes)
+        return self.index.search(queries, int(depth), params=settings)
 
     def save(self, place: Place) -> None:
         (place / "index.faiss").write(faiss.serialize_index(self.index).data)
@@ -54,7 +57,7 @@ def approximate_index(vectors: np.ndarray, queries: np.ndarray, k: int, recall: 
     cells = min(round(math.sqrt(len(vectors)) / 2), len(vectors) // _POINTS_PER_CELL)
     if cells < 2 or len(queries) < 2:
         return exact_index(vectors), 1.0
-    index = faiss.index_factory(vectors.shape[1], f"IVF{cells},Flat", faiss.METRIC_INNER_PRODUCT)
+    index: Any = faiss.index_factory(vectors.shape[1], f"IVF{cells},Flat", faiss.METRIC_INNER_PRODUCT)
     index.cp.niter, index.cp.max_points_per_centroid = 8, _POINTS_PER_CELL
     index.train(vectors)
     cell_of = index.quantizer.assign(vectors, 1).ravel()

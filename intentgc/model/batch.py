@@ -77,5 +77,6 @@ def to_device(value: T, device: torch.device) -> T:
     elif isinstance(value, list):
         moved = [to_device(inner, device) for inner in value]
     elif dataclasses.is_dataclass(value):
-        moved = type(value)(*(to_device(getattr(value, field.name), device) for field in dataclasses.fields(value)))
+        fields = {field.name: to_device(getattr(moved, field.name), device) for field in dataclasses.fields(moved)}
+        moved = dataclasses.replace(moved, **fields)
     return moved

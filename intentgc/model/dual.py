@@ -20,7 +20,7 @@ class DualIntentNet(nn.Module):
         super().__init__()
         settings = self.settings = config.model
         self.temperature, self.through_users = config.train.temperature, config.train.through_users
-        self.bfloat16 = False
+        self.low_precision = False  # whether to multiply matrices in bfloat16
         self.tables = nn.ModuleDict(_tables(config, vocabulary))
         self.history = HistoryWeights(settings)
         item_relations = len(config.auxiliaries("item"))
@@ -45,7 +45,7 @@ class DualIntentNet(nn.Module):
             users = self._users(batch.users, tokens[user_table], inputs[user_table])
         if batch.items:
             convolved = self.item_net.convolve(inputs[item_table], batch.items.hops)
-            items = self.item_net.head(convolved[: batch.items.count], self.bfloat16)
+            items = self.item_net.head(convolved[: batch.items.count], self.low_precision)
         return users, items
 
     def user_inputs(self, rows: UserRows, tokens: Tensor, items: Tensor) -> tuple[Tensor, Pooling]:
@@ -85,7 +85,7 @@ class DualIntentNet(nn.Module):
             vectors = vectors + replace(history, indices=plan.reach.indices)(reached)
         if self.training and self.settings.dropout:
             vectors = vectors * ((torch.rand_like(vectors) >= self.settings.dropout) / (1 - self.settings.dropout))
-        return self.user_net.head(vectors, self.bfloat16)
+        return self.user_net.head(vectors, self.low_precision)
 
 
 def _tables(config: Config, vocabulary: Vocabulary) -> dict[str, TokenTable]:
@@ -97,7 +97,7 @@ def _tables(config: Config, vocabulary: Vocabulary) -> dict[str, TokenTable]:
         layouts = {"user": sorted({*features_of(config, "user"), *of_items}), "item": of_items}
     tables = {}
     for name, features in layouts.items():
-        places = features and [vocabulary.features.index(feature) for feature in features]
+        places = None if features is None else [vocabulary.features.index(feature) for feature in features]
         table = tables[name] = TokenTable(feature_of_token, places, config.model)
         if config.model.start == "identity":
             # Ids and behavioural features start small, so that attributes lead at first.

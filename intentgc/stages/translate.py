@@ -78,7 +78,7 @@ def _save_neighbors(run: Run, relations: Sequence[Relation]) -> dict[str, int]:
 
 
 def _report_work(relations: Sequence[Relation], workloads: Mapping[int, Workload]) -> dict[str, int]:
-    counts = {}
+    counts: dict[str, int] = {}
     for relation in relations:
         work = workloads[relation.number]
         counts |= {f"{relation.name}/{name}": value for name, value in work.figures().items()}

@@ -107,7 +107,7 @@ class Run:
             run_id=self.id,
             run_date=prepared.run_date if prepared else self.requested_date,
             origin=self.id,
-            config=self.config.model_dump(mode="json", exclude={"spark"}),  # which may hold credentials
+            config=self.config.model_dump(mode="json", exclude={"spark", "mlflow"}),  # which may hold credentials
         )
 
     def reuse(self, record: StageRecord, *inputs: object) -> bool:

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from pyspark.sql import SparkSession
 
@@ -61,7 +62,35 @@ def start_session(settings: Mapping[str, object] | None = None) -> SparkSession:
             # One JVM needs only a class path, which saves copying the jars at every start.
             key, separator = ("spark.driver.extraClassPath", os.pathsep) if local else ("spark.jars", ",")
             given[key] = separator.join(map(str, [*jar_files(), *([given[key]] if key in given else [])]))
-    return SparkSession.builder.config(map={k: str(v) for k, v in (defaults | given).items()}).getOrCreate()
+    spark = SparkSession.builder.config(map={k: str(v) for k, v in (defaults | given).items()}).getOrCreate()
+    chosen = spark.sparkContext.getConf()
+    for key, value in _sql_settings(spark).items():
+        if not chosen.contains(key):
+            spark.conf.set(key, value)
+    _require_jars(spark)
+    return spark
+
+
+def _sql_settings(spark: SparkSession) -> dict[str, int]:
+    # At Spark's 128, every collect_list sorts its input.
+    settings = {"spark.sql.objectHashAggregate.sortBased.fallbackThreshold": 200_000}
+    if is_local(spark):
+        settings |= {
+            "spark.sql.shuffle.partitions": 2 * cores_of(spark),
+            "spark.sql.sources.parallelPartitionDiscovery.parallelism": cores_of(spark),  # VACUUM starts 10,000 tasks
+            "spark.databricks.delta.snapshotPartitions": 1,
+        }
+    return settings
+
+
+def _require_jars(spark: SparkSession) -> None:
+    """Only spark-submit can have left them out. Databricks has a Delta of its own."""
+    if "PYSPARK_GATEWAY_PORT" not in os.environ or "DATABRICKS_RUNTIME_VERSION" in os.environ:
+        return
+    jvm: Any = spark.sparkContext._jvm
+    for name in ("io.delta.tables.DeltaTable", "org.graphframes.GraphFrame"):
+        if not jvm.org.apache.spark.util.Utils.classIsLoadable(name):
+            raise IntentGCError(f"Spark cannot find {name}. Give spark-submit the flags of `intentgc submit-args`.")
 
 
 def _local_settings() -> dict[str, object]:
@@ -76,10 +105,6 @@ def _local_settings() -> dict[str, object]:
         "spark.ui.showConsoleProgress": "false",
         "spark.log.level": "ERROR",
         "spark.sql.session.timeZone": "UTC",
-        "spark.sql.shuffle.partitions": 2 * (os.cpu_count() or 1),
-        "spark.sql.objectHashAggregate.sortBased.fallbackThreshold": 1_000_000,  # 128 makes every collect_list sort
-        "spark.sql.sources.parallelPartitionDiscovery.parallelism": 2,  # VACUUM would start 10,000 tasks
-        "spark.databricks.delta.snapshotPartitions": 1,
     }
 
 

@@ -18,7 +18,7 @@ class Examples:
     labels: np.ndarray
     ends: np.ndarray  # the user's first `end` events are the history
     weights: np.ndarray
-    views: np.ndarray  # the view that does not hold the label
+    views: np.ndarray  # a view that does not hold the label; at first its fold's own
     held_out: np.ndarray
 
     def __len__(self) -> int:

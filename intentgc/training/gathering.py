@@ -10,7 +10,7 @@ from intentgc.model.batch import History, Hop
 from intentgc.model.pooling import Pooling
 from intentgc.ragged import offsets_of, places_in_rows, spans
 from intentgc.training.store import Activity, NodeStore, Weighted
-from intentgc.views import FOLDS, FULL
+from intentgc.views import FOLDS, VALIDATION, count_scale, left_out
 
 _DAY = 86_400
 
@@ -97,7 +97,7 @@ class ViewReader:
     def ends(self, users: np.ndarray) -> np.ndarray:
         """How far into each user's events this view goes."""
         histories = self.store.histories
-        return (histories.items.lengths if self.view == FULL else histories.trained)[users]
+        return (histories.items.lengths if self.view > VALIDATION else histories.trained)[users]
 
     def events(self, users: np.ndarray, ends: np.ndarray | None = None) -> Events:
         """The latest events before `ends`; or, without `ends`, the latest that this view holds."""
@@ -105,8 +105,8 @@ class ViewReader:
         stops = self.ends(users) if ends is None else ends
         lengths = np.minimum(stops, self.config.model.history)
         places = spans(histories.items.starts[users] + stops - lengths, lengths)
-        if ends is None and self.view < FOLDS:
-            kept = np.flatnonzero(histories.fold[places] != self.view)
+        if ends is None and left_out(self.view) < FOLDS:
+            kept = np.flatnonzero(histories.fold[places] != left_out(self.view))
             lengths, places = np.diff(np.searchsorted(kept, offsets_of(lengths))), places[kept]
         items = Rows(lengths, histories.items.values[places], histories.weight[places])
         return Events(items, distances(lengths, histories.seconds[places]))
@@ -124,8 +124,7 @@ class ViewReader:
         joined = Rows(
             *(np.concatenate([getattr(part, name) for part in parts]) for name in ("lengths", "ids", "weights"))
         )
-        scale = FOLDS / (FOLDS - 1) if self.view < FOLDS else 1.0
-        return Neighborhoods(joined, rarity(self.activity[side].events[nodes] * scale))
+        return Neighborhoods(joined, rarity(self.activity[side].events[nodes] * count_scale(self.view)))
 
     def signals(self, side: Side, nodes: np.ndarray) -> torch.Tensor:
         """The inputs of the trend."""

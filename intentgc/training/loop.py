@@ -22,7 +22,7 @@ from intentgc.training.planning import Planner
 from intentgc.training.store import NodeStore
 from intentgc.training.team import Team
 from intentgc.training.validation import Validator
-from intentgc.views import FULL, VALIDATION
+from intentgc.views import FULL, VALIDATION, without_fold
 
 log = logging.getLogger(__name__)
 
@@ -143,7 +143,11 @@ class Trainer:
         if self.model.trend is not None and (self.warm or len(self.validator.examples)):
             self.optimizer.freeze(self.model.few_weights())  # as they were fitted on validation
         boost = np.where(self.examples.held_out, _SLICE_WEIGHT, 1)
-        stream = self._stream(replace(self.examples, weights=self.examples.weights * boost))
+        stream = self._stream(
+            replace(
+                self.examples, weights=self.examples.weights * boost, views=without_fold(FULL, 0) + self.examples.views
+            )
+        )
         objective, end = replace(self.objective, learned=FULL), progress.final_start + progress.final_steps
         with Meter("train on all events", progress.final_steps, "steps", progress.step - progress.final_start) as meter:
             while progress.step < end:

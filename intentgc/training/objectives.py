@@ -70,9 +70,15 @@ class Objective:
             seen = self.store.histories.before(examples.users, examples.ends, _MOST_MASKED)
             masked = np.stack([seen.packed_rows(), self.planner.items.find(seen.values)])
             masked = masked[:, (masked[1] >= 0) & (masked[1] < len(candidates))]
-        positives, log_chance = self.planner.items.find(examples.labels), np.log(chance).astype(np.float32)
-        tensors = (self._tensor(array) for array in (positives.astype(np.int64), log_chance, masked))
-        return sampled_softmax_loss(users * sharpness, items, *tensors, bfloat16=self.model.bfloat16, floor=floor)
+        return sampled_softmax_loss(
+            users * sharpness,
+            items,
+            positives=self._rows(self.planner.items.find(examples.labels)),
+            log_chance=torch.from_numpy(np.log(chance).astype(np.float32)).to(self.device),
+            masked=self._rows(masked),
+            bfloat16=self.model.low_precision,
+            floor=floor,
+        )
 
     def triplet(self, examples: Examples, random: np.random.Generator) -> Tensor:
         settings, histories = self.config.train, self.store.histories
@@ -85,9 +91,9 @@ class Objective:
             examples, np.union1d(examples.labels, negatives[negatives >= 0]), random
         )
         rows = np.where(negatives >= 0, self.planner.items.find(negatives), -1).reshape(len(examples), -1)
-        chosen = (self._tensor(array.astype(np.int64)) for array in (self.planner.items.find(examples.labels), rows))
+        labels = self._rows(self.planner.items.find(examples.labels))
         # The paper's learning rate goes with a sum over the whole batch, and DDP averages over the ranks.
-        return triplet_loss(user_vectors, item_vectors, *chosen, settings.margin) * settings.processes
+        return triplet_loss(user_vectors, item_vectors, labels, self._rows(rows), settings.margin) * settings.processes
 
     def _embed(
         self, examples: Examples, items: np.ndarray, random: np.random.Generator
@@ -98,8 +104,8 @@ class Objective:
         batch = self.planner.plan(reader, examples.users, events, items, self.item_events, dropout)
         return reader, *self.towers(to_device(batch, self.device))
 
-    def _tensor(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array).to(self.device)
+    def _rows(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array.astype(np.int64)).to(self.device)
 
     @cached_property
     def item_events(self) -> np.ndarray:

@@ -16,7 +16,6 @@ from intentgc.views import VALIDATION
 _NODES_AT_ONCE = 8192
 _SCORES_AT_ONCE = 4_000_000
 _FIT_STEPS, _FIT_BATCH, _FIT_RATE = 80, 512, 0.06
-_FIT_FLOOR = 0.002  # only labels that could reach the top of a list should shape it
 _FIT_USERS = 200_000
 
 
@@ -72,7 +71,9 @@ class Validator:
         for step in range(_FIT_STEPS):
             optimizer.param_groups[0]["lr"] = _FIT_RATE * min(1, 2 * (1 - step / _FIT_STEPS))
             random = np.random.default_rng([seed, step])
-            self._objective.softmax(*stream.draw(step), catalogue, random, with_trend=True, floor=_FIT_FLOOR).backward()
+            self._objective.softmax(
+                *stream.draw(step), catalogue, random, with_trend=True, floor=self._config.train.trend_floor
+            ).backward()
             optimizer.step()
             optimizer.zero_grad()
         for name, weight in model.named_parameters():

@@ -48,7 +48,7 @@ def train_and_save(job: TrainingJob, scratch: Path, team: Team) -> None:
     torch.manual_seed(config.seed)
     torch.set_flush_denormal(True)  # Adam's moments of rare tokens decay into them, and they are slow
     model = DualIntentNet(config, vocabulary)
-    model.bfloat16 = config.train.precision == "auto" and _has_bfloat16(team.device)
+    model.low_precision = config.train.precision == "auto" and _has_bfloat16(team.device)
     warm = job.warm_start is not None and warm_start(model, config, vocabulary, ModelFolder(job.warm_start))
     since = job.warm_since if warm else None
     trained = Trainer(model, NodeStore(job.store, scratch), vocabulary, config, team, job.checkpoint, since).train()

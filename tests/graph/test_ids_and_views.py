@@ -65,6 +65,6 @@ def test_a_timed_link_is_in_just_the_views_of_the_event_that_follows_it(spark):
         return dict(by_view(frame).groupBy(key).agg(F.array_sort(F.collect_list("view"))).collect())
 
     of_events = views(events, "item_id")
-    assert views(marked, "value") == of_events | {"late": [FULL]}
-    assert of_events["z"] == [FULL]
-    assert of_events["x"] in ([0, VALIDATION, FULL], [1, VALIDATION, FULL])
+    assert views(marked, "value") == of_events | {"late": [3, 4, FULL]}
+    assert of_events["z"] in ([3, FULL], [4, FULL])
+    assert of_events["x"] in ([0, VALIDATION, 3, FULL], [1, VALIDATION, 4, FULL])

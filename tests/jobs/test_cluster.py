@@ -34,3 +34,11 @@ def test_two_workers_and_two_ranks_match_the_local_run(spark, published, tmp_pat
     assert run.read(RECOMMENDATIONS).count() == 400 * 20
     local = published.run.stages["evaluate"].figures
     assert run.stages["evaluate"].figures[key] == pytest.approx(local[key], abs=2 * local[f"{key}_stderr"])
+
+
+def test_spark_submit_without_the_jars_says_how_to_get_them(published, tmp_path):
+    script, config = ROOT / "jobs/prepare.py", write_config(published.config, tmp_path)
+
+    failed = run_command("spark-submit", "--master", "local[1]", script, "--config", config, status=1, cwd=tmp_path)
+
+    assert "flags of `intentgc submit-args`" in failed.stdout + failed.stderr

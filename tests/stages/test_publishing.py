@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 import pytest
+from mlflow import MlflowClient
 from pyspark.sql import functions as F
 from safetensors import torch as safetensors
 
@@ -38,12 +39,15 @@ def attempt(spark, config, date):
     return run
 
 
-def test_a_rerun_skips_unchanged_stages_and_replaces_that_date_alone(spark, published, output_copy):
+def test_a_rerun_skips_unchanged_stages_and_replaces_that_date_alone(spark, published, output_copy, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    store = f"sqlite:///{tmp_path}/mlflow.db"
     other = attempt(spark, output_copy, EARLIER)
     publishing.publish(other)
 
-    result = intentgc.run(output_copy, spark, CUT)
+    result = intentgc.run(load_config(output_copy, [f"mlflow.uri={store}"]), spark, CUT)
 
+    assert [run.data.tags["intentgc_run_id"] for run in MlflowClient(store).search_runs(["1"])] == [result.run_id]
     stages = Records(output_copy).stages_of(result.run_id)
     assert [record.status for record in stages.values()] == ["reused", "reused", "reused", "done", "done"]
     for table in RESULTS:

@@ -5,7 +5,6 @@ import pytest
 
 import intentgc
 from intentgc.config.settings import Translate
-from intentgc.views import FOLDS, VALIDATION
 from tests.graph.test_translation import assert_closest, brute_force
 from tests.support import shop_table
 
@@ -46,10 +45,12 @@ def test_every_relation_equals_brute_force_on_the_source_files(spark, shop, publ
         assert_closest(found[relation], brute_force(pairs.itertuples(index=False), None, Translate()), 10)
 
 
-@pytest.mark.parametrize("view", [*range(FOLDS), VALIDATION])
-def test_a_training_view_is_built_without_its_labels(published, tmp_path, view):
+@pytest.mark.parametrize(
+    ("view", "with_slice", "fold"), [(0, False, 0), (1, False, 1), (2, False, None), (3, True, 0), (4, True, 1)]
+)
+def test_a_training_view_is_built_without_its_labels(published, tmp_path, view, with_slice, fold):
     events, store = published.prepared("events"), published.store(tmp_path)
-    held = events[~events.held_out & (events.fold != view)]
+    held = events[(~events.held_out | with_slice) & (events.fold != fold)]
     table = store.neighbors("item", view)["item-user-item"]
 
     found = {

@@ -8,7 +8,6 @@ from intentgc.storage.tracking import log_to_mlflow
 
 def test_a_run_is_logged_to_a_real_store(published, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
     settings = Tracking(uri=f"sqlite:///{tmp_path}/mlflow.db", experiment="shop")
 
     log_to_mlflow(published.run.files, settings)
