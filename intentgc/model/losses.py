@@ -23,12 +23,12 @@ def sampled_softmax_loss(
     log_chance: Tensor,
     masked: Tensor,
     bfloat16: bool = False,
-    floor: float = 0.0,
+    floor: Tensor | None = None,
 ) -> Tensor:
     """The mean cross-entropy of `users @ items.T - log_chance`, the chance being that of an item's sampling.
 
     `masked` (2, k) lists (user, item) pairs that are no negatives. A user's positive is never masked.
-    With a `floor`, the loss is -log(p + floor), so that labels far out of reach stop pulling.
+    With a `floor` for each user, the loss is -log(p + floor), so that labels far out of reach stop pulling.
     """
     return _SampledSoftmax.apply(users, items, positives, log_chance, masked, bfloat16, floor)
 
@@ -45,7 +45,7 @@ class _SampledSoftmax(torch.autograd.Function):
         log_chance: Tensor,
         masked: Tensor,
         bfloat16: bool,
-        floor: float,
+        floor: Tensor | None,
     ) -> Tensor:
         kind = torch.bfloat16 if bfloat16 else users.dtype
         left, right, rows = users.to(kind), items.to(kind), torch.arange(len(users), device=users.device)
@@ -56,11 +56,13 @@ class _SampledSoftmax(torch.autograd.Function):
         errors = logits.softmax(dim=1)
         chances = errors[rows, positives]
         errors[rows, positives] = chances - 1
-        if floor:
-            errors *= (chances / (chances + floor))[:, None]
+        chances = chances.to(users.dtype)
+        if floor is not None:
+            errors *= (chances / (chances + floor).clamp(min=1e-30)).to(kind)[:, None]
+            chances = chances + floor
         of_users, of_items = errors @ right, (left.T @ errors).T
         ctx.save_for_backward(of_users.to(users.dtype), of_items.to(items.dtype, memory_format=torch.contiguous_format))
-        return -(chances.to(users.dtype) + max(floor, 1e-30)).log().mean()
+        return -chances.clamp(min=1e-30).log().mean()
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, None, None, None, None, None]:

@@ -114,11 +114,8 @@ class Trainer:
         progress.loss_sum = 0.0
         progress.misses = 0 if score > progress.best_score * _CLEAR_GAIN else progress.misses + 1
         if score > progress.best_score:
-            progress.best_score, progress.best_step, self.best = (
-                score,
-                progress.step,
-                _copy(self.model.state_dict()),
-            )
+            progress.best_score, progress.best_step = score, progress.step
+            self.best = _copy(self.model.state_dict())
         quality = f", validation NDCG@10 {point['ndcg@10']:.4f}" if "ndcg@10" in point else ""
         log.info("epoch %.3g: loss %.3f%s", point["epoch"], point["loss"], quality)
 
@@ -143,11 +140,8 @@ class Trainer:
         if self.model.trend is not None and (self.warm or len(self.validator.examples)):
             self.optimizer.freeze(self.model.few_weights())  # as they were fitted on validation
         boost = np.where(self.examples.held_out, _SLICE_WEIGHT, 1)
-        stream = self._stream(
-            replace(
-                self.examples, weights=self.examples.weights * boost, views=without_fold(FULL, 0) + self.examples.views
-            )
-        )
+        views = without_fold(FULL, 0) + self.examples.views
+        stream = self._stream(replace(self.examples, weights=self.examples.weights * boost, views=views))
         objective, end = replace(self.objective, learned=FULL), progress.final_start + progress.final_steps
         with Meter("train on all events", progress.final_steps, "steps", progress.step - progress.final_start) as meter:
             while progress.step < end:
@@ -203,11 +197,8 @@ class Trainer:
         return self.team.agree(self.settings.max_minutes * 60 * share - used)
 
     def _save_when_due(self) -> None:
-        if (
-            self.checkpoint
-            and self.team.rank == 0
-            and time.monotonic() - self._saved >= self.settings.checkpoint_seconds
-        ):
+        due = time.monotonic() - self._saved >= self.settings.checkpoint_seconds
+        if due and self.checkpoint and self.team.rank == 0:
             parts = {"model": self.model.state_dict(), "best": self.best, "optimizer": self.optimizer.state}
             save_checkpoint(self.checkpoint, self.progress, parts)
             self._saved = time.monotonic()

@@ -46,10 +46,9 @@ class Objective:
         label_shares: np.ndarray,
         universe: np.ndarray,
         random: np.random.Generator,
-        with_trend: bool = False,
-        floor: float = 0.0,
+        fitting: bool = False,
     ) -> Tensor:
-        """Over the batch's labels and some uniform draws from `universe`."""
+        """Over the batch's labels and some uniform draws from `universe`. `fitting` is for the validation slice."""
         draws = self.config.train.negatives if self.config.train.loss == "softmax" else 1024
         everything = len(universe) <= draws
         candidates = np.union1d(
@@ -60,7 +59,7 @@ class Objective:
 
         reader, users, items = self._embed(examples, candidates, random)
         sharpness: Tensor | float = 1 / self.config.train.temperature
-        if with_trend and self.model.trend is not None:
+        if fitting and self.model.trend is not None:
             sharpness = sharpness * self.model.trend.log_scale.exp()
             users = self.model.with_trend("user", users, reader.signals("user", examples.users).to(self.device))
             items = self.model.with_trend("item", items, reader.signals("item", candidates).to(self.device))
@@ -70,6 +69,8 @@ class Objective:
             seen = self.store.histories.before(examples.users, examples.ends, _MOST_MASKED)
             masked = np.stack([seen.packed_rows(), self.planner.items.find(seen.values)])
             masked = masked[:, (masked[1] >= 0) & (masked[1] < len(candidates))]
+        # A user with many held-out labels shares the probability among them, as the weights do.
+        floor = torch.from_numpy(examples.weights * self.config.train.trend_floor).float().to(self.device)
         return sampled_softmax_loss(
             users * sharpness,
             items,
@@ -77,7 +78,7 @@ class Objective:
             log_chance=torch.from_numpy(np.log(chance).astype(np.float32)).to(self.device),
             masked=self._rows(masked),
             bfloat16=self.model.low_precision,
-            floor=floor,
+            floor=floor if fitting else None,
         )
 
     def triplet(self, examples: Examples, random: np.random.Generator) -> Tensor:

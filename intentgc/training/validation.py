@@ -71,9 +71,7 @@ class Validator:
         for step in range(_FIT_STEPS):
             optimizer.param_groups[0]["lr"] = _FIT_RATE * min(1, 2 * (1 - step / _FIT_STEPS))
             random = np.random.default_rng([seed, step])
-            self._objective.softmax(
-                *stream.draw(step), catalogue, random, with_trend=True, floor=self._config.train.trend_floor
-            ).backward()
+            self._objective.softmax(*stream.draw(step), catalogue, random, fitting=True).backward()
             optimizer.step()
             optimizer.zero_grad()
         for name, weight in model.named_parameters():

@@ -87,7 +87,8 @@ def test_a_full_disk_leaves_the_good_run(spark, published, output_copy, tmp_path
     if subprocess.run(["unshare", "--mount", "true"], capture_output=True).returncode:
         pytest.skip("needs a mount namespace")
     script = """
-        mkdir small && mount -t tmpfs -o size=$(( $(du -sk output | cut -f1) + 900 ))k none small && cp -r output small/ || exit 9
+        mkdir small && mount -t tmpfs -o size=64m none small && cp -r output small/ || exit 9
+        fallocate -l $(( $(df -k --output=avail small | tail -1) - 300 ))k small/filler || exit 9
         intentgc run --config config.yaml --output small/output --date 2025-04-20
         status=$?
         intentgc export recommendations --config config.yaml --output small/output --to lists.parquet

@@ -30,6 +30,18 @@ def test_the_softmax_and_its_gradients_equal_cross_entropy(bfloat16, tolerance):
     torch.testing.assert_close(found, wanted, atol=tolerance, rtol=tolerance)
 
 
+def test_a_floor_gives_the_gradients_of_the_log_of_the_chance_plus_the_floor():
+    torch.manual_seed(0)
+    users, items, floor = torch.randn(2, 3, requires_grad=True), torch.randn(6, 3), torch.tensor([0.1, 0.01])
+    expected = -((users @ items.T).softmax(dim=1)[:, 0] + floor).log().mean()
+
+    loss = sampled_softmax_loss(
+        users, items, torch.tensor([0, 0]), torch.zeros(6), torch.zeros(2, 0).long(), floor=floor
+    )
+
+    torch.testing.assert_close(*((value, *torch.autograd.grad(value, users)) for value in (loss, expected)))
+
+
 def test_pooling_and_its_gradients_equal_a_dense_product():
     torch.manual_seed(0)
     values, weights = torch.randn(5, 3, requires_grad=True), torch.randn(5, requires_grad=True)

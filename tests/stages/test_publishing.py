@@ -39,7 +39,9 @@ def attempt(spark, config, date):
     return run
 
 
-def test_a_rerun_skips_unchanged_stages_and_replaces_that_date_alone(spark, published, output_copy, tmp_path, monkeypatch):
+def test_a_rerun_skips_unchanged_stages_and_replaces_that_date_alone(
+    spark, published, output_copy, tmp_path, monkeypatch
+):
     monkeypatch.chdir(tmp_path)
     store = f"sqlite:///{tmp_path}/mlflow.db"
     other = attempt(spark, output_copy, EARLIER)
