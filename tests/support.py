@@ -82,3 +82,9 @@ def run_command(*arguments, status=0, **options):
 def write_config(config, folder):
     (folder / "config.yaml").write_text(config.model_dump_json(exclude_unset=True))
     return str(folder / "config.yaml")
+
+
+def session_settings(spark):
+    """Without Delta's note of its last commit, and with a default that GraphFrames spells out."""
+    settings = {"spark.sql.adaptive.enabled": "true"} | spark.conf.getAll
+    return {key: value for key, value in settings.items() if not key.endswith("lastCommitVersionInSession")}

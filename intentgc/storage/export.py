@@ -29,7 +29,7 @@ def check_destination(to: Path) -> None:
 
 
 def export_frame(frame: DataFrame, to: Path, shared: Place) -> int:
-    """Returns the number of rows. A cluster's executors cannot reach the driver's disk, so they write under `shared`."""
+    """Returns the number of rows. A cluster's executors, which lack the driver's disk, write under `shared`."""
     check_destination(to)
     if to.suffix == ".csv":
         nested = (f.name for f in frame.schema if isinstance(f.dataType, ArrayType | MapType | StructType))

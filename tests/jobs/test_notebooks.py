@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.support import ROOT, write_config
+from tests.support import ROOT, session_settings, write_config
 
 pytestmark = pytest.mark.slow
 
@@ -21,11 +21,11 @@ def execute(name, spark, **given):
         "display": lambda frame: shown.append(frame.toPandas()),
         "displayHTML": shown.append,
     }
-    settings = spark.conf.getAll
+    settings = session_settings(spark)
     assert source.startswith("# Databricks notebook source\n")
     for cell in source.split("# COMMAND ----------"):
         exec(compile(cell, name, "exec"), names)
-    assert spark.conf.getAll == settings
+    assert session_settings(spark) == settings
     return shown
 
 

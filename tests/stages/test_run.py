@@ -12,7 +12,7 @@ import intentgc
 from intentgc.storage.files import Place
 from intentgc.storage.models import ModelFolder
 from intentgc.storage.schema import RESULTS
-from tests.support import CUT, rows_of, shop_table
+from tests.support import CUT, rows_of, session_settings, shop_table
 
 
 @pytest.fixture(scope="module")
@@ -98,7 +98,7 @@ def test_events_on_or_after_the_date_change_nothing_that_a_run_learns(spark, sho
         future = rows.withColumns({"time": midnight, "user_id": F.concat("user_id", F.lit("0"))})
         frames[key] = rows.where(F.col("time") < midnight).union(future).repartition(5)
     config = intentgc.load_config(published.config, [f"files={tmp_path}"], "spark_catalog.other_future")
-    settings = spark.conf.getAll
+    settings = session_settings(spark)
 
     result = intentgc.run(config, spark, CUT, frames=frames)
 
@@ -107,7 +107,7 @@ def test_events_on_or_after_the_date_change_nothing_that_a_run_learns(spark, sho
     for table in ("interactions", "neighbors", "user_embeddings", "item_embeddings", "recommendations"):
         assert rows_of(spark.table(f"other_future.{table}")) == rows_of(intentgc.read(table, published.config, spark))
     assert result.metrics != published.result.metrics
-    assert spark.conf.getAll == settings
+    assert session_settings(spark) == settings
 
 
 def test_given_pairs_get_the_scores_of_the_lists(spark, published, tables):
