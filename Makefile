@@ -18,7 +18,7 @@ setup: .venv/.installed
 # Airflow pins many libraries, so it gets an environment of its own.
 .venv/airflow/.installed: | .venv/.installed
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/airflow
-	$(BIN)/uv pip install --quiet --python .venv/airflow 'apache-airflow>=3.1,<4'
+	$(BIN)/uv pip install --quiet --python .venv/airflow apache-airflow==3.3.2
 	@touch $@
 
 demo: setup

@@ -45,6 +45,7 @@ def run_stages(
     """Run consecutive stages of DAILY on top of the finished ones before them. `infer` ends by publishing."""
     run = Run(spark, config, date, frames)
     run.tables.require_writable()
+    run.records.claim()
     if config.mlflow:
         require_mlflow()
     adopted = [name for name in DAILY[: DAILY.index(stages[0])] if not (model and name == "train")]
@@ -74,7 +75,7 @@ def _infer_and_publish(
     run: Run, adopted: Sequence[str], model: Place | None, previous: dict | None, force: bool
 ) -> None:
     infer.infer(run, model)
-    publish.check_quality(run, previous, force)
+    publish.check_quality(run, publishing.earlier_runs(run, same_date=True), force)
     evaluate.evaluate(run)
     if adopted:  # so that all tables of a published run carry one id
         prepare.write_tables(run)

@@ -30,3 +30,6 @@ resources:
           python_wheel_task:
             package_name: intentgc
             entry_point: daily
+            named_parameters:
+              config: "{{job.parameters.config}}"
+              date: "{{job.parameters.date}}"

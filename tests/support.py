@@ -69,7 +69,11 @@ def rows_of(frame):
 def clean_environment(**more):
     """Without what the test session's own Spark has set."""
     kept = {key: value for key, value in os.environ.items() if not key.startswith(("PYSPARK_", "SPARK_"))}
-    return kept | {"PATH": f"{BIN}{os.pathsep}{kept['PATH']}", "JDK_JAVA_OPTIONS": QUICK_JVM} | more
+    return (
+        kept
+        | {"PATH": f"{BIN}{os.pathsep}{kept['PATH']}", "JDK_JAVA_OPTIONS": QUICK_JVM, "SPARK_LOCAL_IP": "127.0.0.1"}
+        | more
+    )
 
 
 def run_command(*arguments, status=0, **options):

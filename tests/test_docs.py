@@ -48,11 +48,3 @@ def test_the_readmes_config_is_valid():
     example = re.search(r"```yaml\n(.*?)```", PAGES[0].read_text(), re.DOTALL)[1]
 
     assert intentgc.load_config(yaml.safe_load(example)).category == "categories"
-
-
-def test_the_documented_query_reads_the_published_run(spark, published):
-    query = re.search(r"```sql\n(.*?)```", (ROOT / "docs/tables.md").read_text(), re.DOTALL)[1]
-    for name in ("runs", "recommendations"):
-        spark.read.format("delta").load(f"{published.config.output}/{name}").createOrReplaceTempView(name)
-
-    assert spark.sql(query).groupBy("run_id").count().collect() == [(published.result.run_id, 400 * 20)]

@@ -47,10 +47,11 @@ def trending_candidates(eligible: DataFrame, activity: DataFrame, k: int, cap: i
     scored = eligible.join(recent, "node", "left").withColumn(
         "demand", F.coalesce(F.get("recent", TRENDING_HALF_LIFE), F.lit(0.0))
     )
-    if cap is not None:  # or one brand could fill the pool
+    spare = F.lit(False)
+    if cap is not None:  # items past their group's cap come last, or a few brands could fill the pool
         place = F.row_number().over(Window.partitionBy("group").orderBy(F.desc("demand"), "node"))
-        scored = scored.withColumn("place", place).where((F.col("group") < 0) | (F.col("place") <= cap + k))
-    pool = scored.orderBy(F.desc("demand"), "node").limit(k + _TRENDING_POOL)
+        spare = (F.col("group") >= 0) & (place > cap)
+    pool = scored.withColumn("spare", spare).orderBy("spare", F.desc("demand"), "node").limit(k + _TRENDING_POOL)
     return pool.select("node", "group", F.array(F.col("demand").cast("float")).alias("vector"))
 
 

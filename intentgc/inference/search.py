@@ -40,15 +40,16 @@ def search(shards: Iterable[Shard], queries: np.ndarray, excluded: Ragged, k: in
             both = (np.hstack([getattr(best, n), getattr(found, n)]) for n in ("nodes", "scores", "groups"))
             found = _best(Lists(*both), k, cap)
         best = found
-    return best or Lists.empty(len(queries), k)
+    return best or Lists.empty(len(queries), 0)
 
 
 def _search_shard(shard: Shard, queries: np.ndarray, excluded: Ragged, k: int, cap: int | None) -> Lists:
     """Search a little past k, then deeper for only those queries whose list came out short."""
     size = len(shard.nodes)
+    k = min(k, size)
     lists = Lists.empty(len(queries), k)
     reachable = min(k, size if cap is None else _longest_capped_list(shard.groups, cap))
-    depth, probes = k + int(min(k, np.quantile(excluded.lengths, 0.8))), shard.probes
+    depth, probes = k + max(8, k // 4), shard.probes  # the same in any batch, so that the lists are
     pending = np.arange(len(queries))
     while len(pending):
         depth, probes = min(depth, size), min(probes, shard.cells)

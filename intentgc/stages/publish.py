@@ -1,6 +1,7 @@
 """The quality gate, and the commit that makes a run visible."""
 
 import logging
+from collections.abc import Iterable
 
 from intentgc.errors import InputError, IntentGCError
 from intentgc.storage import publishing
@@ -10,6 +11,7 @@ from intentgc.storage.tracking import log_to_mlflow
 
 log = logging.getLogger(__name__)
 
+_FEWEST_WARM_USERS = 100  # a warm run is scored on one day, and a quiet one would raise false alarms
 _OVERRIDE = "Nothing was published. If this is expected, run again with --force."
 
 
@@ -28,22 +30,24 @@ def check_input(run: Run, previous: dict[str, StageRecord] | None, force: bool) 
             )
 
 
-def check_quality(run: Run, previous: dict[str, StageRecord] | None, force: bool) -> None:
+def check_quality(run: Run, earlier: Iterable[dict[str, StageRecord]], force: bool) -> None:
+    """`earlier` are the published runs, latest first."""
     if broken := run.stages["infer"].counts["not_finite"]:
-        _refuse(
-            IntentGCError,
-            f"{broken:,} of {run.size('user') + run.size('item'):,} embeddings are not finite.",
-            force,
-        )
-    now, then = (_validation_ndcg(stages) for stages in (run.stages, previous or {}))
-    least = run.config.gate.min_quality_ratio
-    if previous and now is not None and then is not None and now < least * then:
-        _refuse(
-            IntentGCError,
-            f"Validation NDCG@10 has fallen to {now:.4f}, from {then:.4f} in {_name(previous)}: "
-            f"below {least:.0%} of it (gate.min_quality_ratio).",
-            force,
-        )
+        nodes = run.size("user") + run.size("item")
+        _refuse(IntentGCError, f"{broken:,} of {nodes:,} embeddings are not finite.", force)
+    now, least = _validation_ndcg(run.stages), run.config.gate.min_quality_ratio
+    if now is None:
+        return
+    falls = [(run.stages["train"].figures["final_ndcg@10"], now, "before the last phase of training")]
+    for stages in earlier:
+        # Warm runs are scored on other events than cold ones, and runs that did not train are not scored.
+        if (then := _validation_ndcg(stages)) is not None and _is_warm(stages) == _is_warm(run.stages):
+            falls.append((now, then, f"in {_name(stages)}"))
+            break
+    for after, before, when in falls:
+        if after < least * before:
+            reason = f"Validation NDCG@10 has fallen to {after:.4f}, from {before:.4f} {when}"
+            _refuse(IntentGCError, f"{reason}: below {least:.0%} of it (gate.min_quality_ratio).", force)
 
 
 def publish(run: Run) -> None:
@@ -61,7 +65,14 @@ def _name(stages: dict[str, StageRecord]) -> str:
 
 
 def _validation_ndcg(stages: dict[str, StageRecord]) -> float | None:
-    return stages["train"].figures.get("validation_ndcg@10") if "train" in stages else None
+    figures = stages["train"].figures if "train" in stages else {}
+    if figures and _is_warm(stages) and figures["validation_users"] < _FEWEST_WARM_USERS:
+        return None
+    return figures.get("validation_ndcg@10")
+
+
+def _is_warm(stages: dict[str, StageRecord]) -> bool:
+    return "warm_since" in stages["train"].counts
 
 
 def _refuse(kind: type[IntentGCError], reason: str, force: bool) -> None:

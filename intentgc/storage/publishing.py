@@ -83,6 +83,8 @@ def model_at(run: Run, wanted: str) -> Place:
         place = Place.given(wanted)
         ModelFolder(place).description()
         return place
+    if date > run.date:
+        raise InputError(f"The model of {date} has seen events that a run dated {run.date} must not.")
     return open_published(run.spark, run.config, date).files.model().place
 
 

@@ -66,6 +66,20 @@ class Records:
                 f"For an output folder of that name, write ./{config.output}."
             )
         self.root = Place(config.files) if config.files else Place(config.output) / "files"
+        self._owner = config.output if config.files else None
+
+    def claim(self) -> None:
+        """Two outputs that shared a folder of files would read, and clean away, each other's runs."""
+        if self._owner is None:
+            return
+        claim = self.root / "owner.json"
+        if not claim.exists():
+            claim.write_json({"output": self._owner})
+        elif (owner := claim.read_json()["output"]) != self._owner:
+            raise InputError(
+                f"{self.root} (files) belongs to the output {owner}, and each output needs its own. "
+                f"If that output has moved to {self._owner}, delete {claim}."
+            )
 
     def folder(self, run_id: str) -> Place:
         return self.root / run_id
@@ -101,6 +115,23 @@ class Records:
         """Every run that left files or records, oldest first."""
         folders = {name for name in self.root.names() if started_at(name)}
         return sorted(folders | {key.run_id for key in self.listed()})
+
+    def published(self) -> list[RecordKey]:
+        """The copies of the `publish` rows that are in force, latest date first."""
+        winners = dict(sorted((key.date, key) for key in self.listed() if key.stage == "publish"))
+        return [
+            winners[date] for date in sorted(winners, reverse=True) if self.read(winners[date]).status == "published"
+        ]
+
+    def date_in_hand(self) -> dt.date | None:
+        """The date of a prepare that awaits its other stages, or else the latest published date."""
+        keys = self.listed()
+        newest = next((key for key in keys if key.stage == "prepare"), None)
+        if newest and not any(
+            k.stage == "publish" and k.date == newest.date and k.run_id >= newest.run_id for k in keys
+        ):
+            return newest.date
+        return next((key.date for key in self.published()), None)
 
     def find(self, stage: str, date: dt.date | None) -> Iterator[StageRecord]:
         """Newest first."""

@@ -123,7 +123,7 @@ class Run:
 
     def adopt(self, stage: str) -> None:
         """Build on the latest finished attempt at a stage, which must fit this run's config."""
-        date = self.requested_date if stage == "prepare" else self.date
+        date = (self.requested_date or self.records.date_in_hand()) if stage == "prepare" else self.date
         changed: list[str] = []
         for record in self.records.find(stage, date):
             if record.upstream != self._before(stage) or not self.records.files_of(record).exists():

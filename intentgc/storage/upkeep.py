@@ -10,7 +10,7 @@ from intentgc.config import Config
 from intentgc.errors import InputError
 from intentgc.storage import publishing
 from intentgc.storage.publishing import Publication
-from intentgc.storage.records import Records, started_at
+from intentgc.storage.records import RecordKey, Records, started_at
 from intentgc.storage.run import Run
 from intentgc.storage.schema import RESULTS, RUNS
 from intentgc.storage.tables import Tables
@@ -23,7 +23,7 @@ _STILL_OPEN = dt.timedelta(days=3)
 class RunSummary:
     run_id: str
     date: dt.date | None
-    state: str  # published, superseded, withdrawn, removed, failed or unfinished
+    state: str  # published, superseded, withdrawn, removed, failed, done (a stage on its own) or unfinished
     seconds: dict[str, float]  # by stage
     counts: dict[str, int]
     figures: dict[str, float]
@@ -45,10 +45,12 @@ def list_runs(spark: SparkSession, config: Config) -> list[RunSummary]:
         summary.figures |= row["figures"]
         if row["stage"] == "publish" or (row["status"] == "failed" and summary.state == "unfinished"):
             summary.state, summary.error = row["status"], row["error"]
-    current = {publication.run_id for publication in publishing.publications(tables)}
+    current = {publication.run_id for publication in _publications(spark, config)}
     for summary in runs.values():
         if summary.state == "published" and summary.run_id not in current:
             summary.state = "superseded"
+        elif summary.state == "unfinished" and summary.run_id in known:
+            summary.state = "done"
     return sorted(runs.values(), key=lambda summary: summary.run_id, reverse=True)
 
 
@@ -67,31 +69,42 @@ def clean(spark: SparkSession, config: Config, keep: int) -> list[str]:
     if keep < 1:
         raise InputError("--keep must be at least 1, since the published run always stays.")
     tables, records = Tables(spark, config.output), Records(config)
-    current = publishing.publications(tables)
+    records.claim()
+    # Listed before the publications are, so that a run which starts or publishes meanwhile is left alone.
+    run_ids, keys = set(records.run_ids()), records.listed()
+    current = _publications(spark, config)
     if not current:
         return []
-    kept = {publication.run_id for publication in current[:keep]}
-    kept |= _open_attempts(records, current)
+    gone = run_ids - {publication.run_id for publication in current[:keep]} - _open_attempts(run_ids, keys, current)
 
     for publication in current[keep:]:  # first, so that no reader is sent to rows that are going
         _end(spark, config, publication, "removed")
-    gone = sorted(set(records.run_ids()) - kept)
-    for table in RESULTS if gone else ():
-        tables.delete(table, F.col("run_id").isin(gone))
+    for table in RESULTS:
+        if gone:
+            tables.delete(table, F.col("run_id").isin(sorted(gone)))
         tables.vacuum(table)
-    _remove_files(records, kept, gone)
-    return gone
+    _remove_files(records, set(records.run_ids()) - gone, sorted(gone))
+    return sorted(gone)
 
 
-def _open_attempts(records: Records, current: list[Publication]) -> set[str]:
+def _publications(spark: SparkSession, config: Config) -> list[Publication]:
+    """Also writes any copy of a `publish` row that a kill left out."""
+    records, current = Records(config), publishing.publications(Tables(spark, config.output))
+    keys = set(records.listed())
+    for date, run_id in current:
+        if RecordKey(run_id, date, "infer") in keys and RecordKey(run_id, date, "publish") not in keys:
+            records.write(Run(spark, config, date, run_id=run_id).new_record("publish", "published"))
+    return current
+
+
+def _open_attempts(run_ids: set[str], keys: list[RecordKey], current: list[Publication]) -> set[str]:
     """The recent attempts that no published run has superseded."""
-    keys, winners = records.listed(), dict(current)
-    dates = {key.run_id: key.date for key in keys}
+    dates, winners = {key.run_id: key.date for key in keys}, dict(current)
     ended = {key.run_id for key in keys if key.stage == "publish"} | set(winners.values())
     since = dt.datetime.now(dt.UTC) - _STILL_OPEN
     return {
         run_id
-        for run_id in set(records.run_ids()) - ended
+        for run_id in run_ids - ended
         if (started_at(run_id) or since) > since and run_id > winners.get(dates.get(run_id, dt.date.min), "")
     }
 

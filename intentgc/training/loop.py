@@ -30,7 +30,7 @@ _SHORTEST_EPOCH = 25  # steps; validation scores closer together than this diffe
 _CLEAR_GAIN = 1.01
 _WARM_UP = 10
 _DECAY = 1.5  # the rate falls to nothing over the last 1 / _DECAY of the last phase
-_WARM_SHARE = 0.4  # of the last phase, which is all that a warm start runs
+_WARM_SHARE = 0.3  # of the last phase, which is all that a warm start runs
 _EXAMPLES_OF_A_USER = 20  # in an epoch, on average; a dense log would otherwise overfit within its first
 _SLICE_WEIGHT = 2  # the validation slice is the newest data, and has had no turn yet
 _SEARCH_SHARE = 0.7  # of a budget
@@ -78,6 +78,9 @@ class Trainer:
                 self._search()
             self._settle()
         self._finish()
+        if len(self.validator.examples):
+            # Flattered, since the model has now seen the slice. It serves only to catch a collapse.
+            self.progress.figures["final_ndcg@10"] = self.validator.scores()["ndcg@10"]
         return Trained(_copy(self.model.state_dict()), self.best, self.progress)
 
     def _search(self) -> None:
@@ -127,12 +130,13 @@ class Trainer:
             if self.model.trend is not None and not self.warm:
                 self.validator.fit_few_weights(self.config.seed)
             progress.figures = {f"validation_{name}": value for name, value in self.validator.scores().items()}
+            progress.figures["validation_users"] = len(self.validator.users)
             progress.figures |= {f"importance/{n}": v for n, v in self.validator.relation_importance().items()}
             self.best = _copy(self.model.state_dict())
         wanted = self.settings.final_epochs * self.epoch * (_WARM_SHARE if self.warm else 1)
         affordable = max(1, self._seconds_left(1.0) / max(step_seconds, 1e-3))
         progress.final_start = progress.step
-        progress.final_steps = int(min(wanted, self._step_budget() - progress.step, affordable))
+        progress.final_steps = int(self.team.agree(min(wanted, self._step_budget() - progress.step, affordable)))
 
     def _finish(self) -> None:
         progress = self.progress

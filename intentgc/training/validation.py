@@ -27,8 +27,8 @@ class Validator:
         self._objective = objective
         self._model, self._store, self._config = objective.model, objective.store, objective.config
         self.examples = self._held_out(since)
-        self._users = np.unique(self.examples.users)[: self._config.validation.users]
-        self._scored = self.examples[np.flatnonzero(np.isin(self.examples.users, self._users))]
+        self.users = np.unique(self.examples.users)[: self._config.validation.users]
+        self._scored = self.examples[np.flatnonzero(np.isin(self.examples.users, self.users))]
         # Node numbers follow a hash, so the lowest are a random sample.
         self._items = np.union1d(
             np.arange(min(self._store.sizes["item"], self._config.validation.items)), self._scored.labels
@@ -93,7 +93,7 @@ class Validator:
     @torch.no_grad()
     def _embed(self, side: Side, without: str | None = None) -> np.ndarray:
         reader, objective = ViewReader(self._store, VALIDATION, self._config, without), self._objective
-        nodes, parts = self._users if side == "user" else self._items, []
+        nodes, parts = self.users if side == "user" else self._items, []
         self._model.eval()
         for part in np.array_split(nodes, -(-len(nodes) // _NODES_AT_ONCE)):
             users, items = (part, None) if side == "user" else (None, part)
@@ -104,12 +104,12 @@ class Validator:
 
     def _scores(self, vectors: dict[Side, np.ndarray]) -> dict[str, float]:
         owners, columns = (
-            np.searchsorted(self._users, self._scored.users),
+            np.searchsorted(self.users, self._scored.users),
             np.searchsorted(self._items, self._scored.labels),
         )
         ranks, step = np.empty(len(owners)), max(1, _SCORES_AT_ONCE // len(self._items))
-        for start in range(0, len(self._users), step):
-            users = self._users[start : start + step]
+        for start in range(0, len(self.users), step):
+            users = self.users[start : start + step]
             scores = (
                 torch.from_numpy(vectors["user"][start : start + step]) @ torch.from_numpy(vectors["item"]).T
             ).numpy()

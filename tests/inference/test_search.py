@@ -82,8 +82,14 @@ def test_a_heavy_user_does_not_deepen_the_search_of_the_rest():
     lists = search([shard], queries, ragged([range(4980), *[[]] * 99]), 10)
 
     assert (lists.nodes >= 0).all()
-    assert searched.pop(10) == 100
+    assert searched.pop(18) == 100
     assert set(searched.values()) == {1}
+
+
+def test_a_huge_k_costs_no_more_than_the_catalogue():
+    shard = Shard(exact_index(np.eye(3, dtype="f")), np.arange(3, dtype=np.int32), np.full(3, -1))
+
+    assert search([shard], np.array([[1, 3, 2]], "f"), ragged([[]]), 10**12).nodes.tolist() == [[1, 2, 0]]
 
 
 def test_a_query_that_is_not_finite_is_an_error_and_not_a_list_of_fillers():

@@ -29,13 +29,13 @@ def execute(name, spark, **given):
     return shown
 
 
-def test_the_quick_start(spark, output_copy, tmp_path):
-    metrics, lists = execute("quick_start.py", spark, config=write_config(output_copy, tmp_path))
+def test_the_quick_start_on_its_generated_shop(spark, tmp_path):
+    metrics, lists = execute("quick_start.py", spark, folder=str(tmp_path))
 
     ndcg = metrics.set_index("metric").loc["ndcg@10"]
     assert ndcg.split == "validation"
     assert ndcg.intentgc > ndcg.popularity
-    assert len(lists) == 400 * 5
+    assert len(lists) == 2000 * 5
 
 
 def test_exploring_the_graph(spark, published, tmp_path):

@@ -1,5 +1,6 @@
 """Reruns, the gate, rollback and format versions, each on a copy of a published run."""
 
+import copy
 import datetime as dt
 import json
 from pathlib import Path
@@ -15,11 +16,11 @@ from intentgc.errors import InputError, IntentGCError
 from intentgc.serving.published import PublishedRun
 from intentgc.stages.publish import check_quality
 from intentgc.storage import publishing, upkeep
-from intentgc.storage.records import Records
+from intentgc.storage.records import RecordKey, Records
 from intentgc.storage.run import Run
 from intentgc.storage.schema import METRICS, RESULTS
 from intentgc.storage.tables import Tables
-from tests.support import CUT, rows_of
+from tests.support import CUT, ROOT, rows_of
 
 EARLIER = CUT - dt.timedelta(5)
 
@@ -87,7 +88,38 @@ def test_rollback_makes_an_earlier_date_the_latest(spark, published, output_copy
 
     upkeep.roll_back(spark, output_copy, CUT)
 
+    assert Records(output_copy).date_in_hand() == CUT
     assert published_id(spark, output_copy) == published.result.run_id
+    assert PublishedRun(output_copy).files.date == CUT
+
+
+def test_the_documented_query_passes_over_withdrawn_and_unpublished_rows(spark, published, output_copy):
+    publishing.publish(attempt(spark, output_copy, CUT + dt.timedelta(1)))
+    upkeep.roll_back(spark, output_copy, CUT)
+    attempt(spark, output_copy, CUT)
+    query = (ROOT / "docs/tables.md").read_text().split("```sql")[1].split("```")[0]
+    for view, table in (("runs", "runs"), ("recommendations", "metrics")):
+        spark.read.format("delta").load(f"{output_copy.output}/{table}").createOrReplaceTempView(view)
+
+    assert {row.run_id for row in spark.sql(query).collect()} == {published.result.run_id}
+
+
+def test_a_stage_without_a_date_takes_a_pending_prepare_or_else_the_latest_date(spark, output_copy):
+    backfill = attempt(spark, output_copy, EARLIER)
+    assert Records(output_copy).date_in_hand() == EARLIER
+
+    publishing.publish(backfill)
+
+    assert Records(output_copy).date_in_hand() == CUT
+    with pytest.raises(InputError, match="has seen events that a run dated 2025-04-15 must not"):
+        publishing.model_at(backfill, str(CUT))
+
+
+def test_status_mends_a_publication_that_a_kill_left_out_of_the_files(spark, published, output_copy):
+    Records(output_copy).remove(RecordKey(published.result.run_id, CUT, "publish"))
+
+    upkeep.list_runs(spark, output_copy)
+
     assert PublishedRun(output_copy).files.date == CUT
 
 
@@ -119,11 +151,26 @@ def test_the_gate_stops_a_fall_in_quality_unless_forced(published, caplog):
         trained = published.run.stages["train"].model_copy(update={"figures": {"validation_ndcg@10": now * ratio}})
         return published.run.stages | {"train": trained}
 
-    check_quality(published.run, before(1.9), force=False)
+    untrained = {stage: record for stage, record in published.run.stages.items() if stage != "train"}
+    check_quality(published.run, [before(1.9), before(3)], force=False)
     with pytest.raises(IntentGCError, match=f"fallen to {now:.4f}, from {now * 2.1:.4f}"):
-        check_quality(published.run, before(2.1), force=False)
-    check_quality(published.run, before(2.1), force=True)
+        check_quality(published.run, [untrained, before(2.1)], force=False)
+    collapsed = copy.copy(published.run)
+    collapsed.stages = before(1)
+    collapsed.stages["train"].figures["final_ndcg@10"] = now / 3
+    with pytest.raises(IntentGCError, match="before the last phase"):
+        check_quality(collapsed, [], force=False)
+    check_quality(published.run, [before(2.1)], force=True)
     assert "because of --force" in caplog.text
+
+
+def test_two_outputs_cannot_share_a_folder_of_files(spark, published, tmp_path):
+    first, second = (load_config(published.config, [f"files={tmp_path}/files"], f"{tmp_path}/{name}") for name in "ab")
+    Records(first).claim()
+
+    for action in (lambda: intentgc.run(second, spark), lambda: upkeep.clean(spark, second, keep=1)):
+        with pytest.raises(InputError, match=f"belongs to the output {tmp_path}/a"):
+            action()
 
 
 def test_a_stage_needs_the_one_before_it_with_the_same_settings(spark, output_copy):
