@@ -92,7 +92,7 @@ def test_an_earlier_model_serves_new_users_and_items_without_training(spark, sho
     of_its_niche, of_another = ([e.id for e in recommender.recommend(h, 200)] for h in (["i0", "i2"], ["i100", "i102"]))
     assert of_its_niche.index("new item") < of_another.index("new item")
     assert "i1" not in set(lists.item_id)
-    assert "i0" in set(similar[similar.item_id == "new item"].similar_item_id)
+    assert similar[similar.item_id == "new item"].similar_item_id.isin(items.item_id[:25]).sum() >= 4  # its niche
     assert len(lists.merge(shop_table(shop, "events"))) > 200
     assert result.metrics["test", "intentgc", "ndcg@10"] > 1.5 * result.metrics["test", "popularity", "ndcg@10"]
 
