@@ -26,8 +26,10 @@ def prepare(run: Run) -> None:
             record.run_date, record.counts = inputs.date, dict(inputs.counts)
             digest, span = _summary(inputs)
             if not run.reuse(record, digest):
+                log.info("Numbering users, items and events")
                 with run.timed("prepare", "graph"):
                     record.counts |= _save_graph(run, inputs, span)
+                log.info("Building features")
                 with run.timed("prepare", "features"):
                     record.counts |= _save_features(run)
         finally:
