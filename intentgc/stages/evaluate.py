@@ -67,7 +67,9 @@ def held_out(run: Run, maybe_later: bool) -> tuple[str, int, DataFrame | None]:
         return "validation", VALIDATION, None
     events = run.load("prepare", "events").where("held_out")
     if since := run.stages["train"].counts.get("warm_since"):
-        events = events.where(F.col("seconds") >= since)
+        # A repeat of a pair from before then is something that the earlier model has seen.
+        unseen = F.col("is_first") | F.lit(not run.config.recommend.exclude_seen)
+        events = events.where((F.col("seconds") >= since) & unseen)
     pairs = events.select(F.col("user").alias("node"), "item_id", "item")
     pairs = pairs.join(histories.where(F.col("trained") > 0), "node", "left_semi")
     return (
