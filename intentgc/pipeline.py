@@ -1,7 +1,6 @@
 """Run stages in order, and keep the record of what happened."""
 
 import datetime as dt
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,8 +13,6 @@ from intentgc.storage import publishing
 from intentgc.storage.files import Place
 from intentgc.storage.run import Run
 from intentgc.storage.tracking import require_mlflow
-
-log = logging.getLogger(__name__)
 
 DAILY = ("prepare", "translate", "train", "infer")
 

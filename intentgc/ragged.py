@@ -1,5 +1,6 @@
 """Rows of different lengths in flat arrays, and the few operations that the pipeline needs on them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,16 @@ class Ragged:
     def packed_rows(self) -> np.ndarray:
         """The row of each value, for rows that are packed in order."""
         return np.repeat(np.arange(len(self)), self.lengths)
+
+    def membership(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """A test of whether each of `values` is in the row beside it, for rows that are packed in order."""
+        pairs = np.append(np.sort((self.packed_rows() << 32) + self.values), np.iinfo(np.int64).max)
+
+        def holds(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+            keys = (rows.astype(np.int64) << 32) + values
+            return pairs[np.searchsorted(pairs, keys)] == keys
+
+        return holds
 
     def to_arrow(self) -> pa.ListArray:
         """For rows that are packed in order."""

@@ -106,6 +106,11 @@ class Train(Section):
     threads: int | None = Field(None, ge=1, description="Threads of a rank; by default its share of the cores.")
     checkpoint_seconds: float = Field(120, ge=0, description="Time between checkpoints.")
 
+    @property
+    def category_levels(self) -> tuple[str, ...]:
+        """Where a negative is looked for, narrowest first."""
+        return ("leaf", "root") if self.negative_category == "leaf" else ("root",)
+
 
 class ItemList(Source):
     item: str = Field(description="Column of item ids.")
@@ -137,6 +142,10 @@ class Recommend(Section):
     exact_below: int = Field(100_000, ge=0, description="Catalogues of this size or more use approximate search.")
     recall: float = Field(0.95, gt=0, le=1, description="Recall that approximate search is tuned to reach.")
     index_memory_mb: int = Field(2048, ge=1, description="An index is sharded above this size.")
+
+    @property
+    def most_in_group(self) -> int | None:
+        return self.cap.most if self.cap else None
 
 
 class Evaluate(Section):

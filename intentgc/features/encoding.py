@@ -10,8 +10,6 @@ from intentgc.graph.events import by_view
 from intentgc.storage.files import Place
 from intentgc.views import EVERY_VIEW
 
-TOKENS = "node int, tokens array<int>, weights array<float>, side string, view int"
-
 
 def history_rows(events: DataFrame) -> DataFrame:
     """Each user's events, oldest first. The first `trained` of them are not held out."""
@@ -45,7 +43,7 @@ def token_rows(
     vocabulary_file: Place,
     config: Config,
 ) -> DataFrame:
-    """TOKENS: each node's tokens, weighted so that a feature is the mean of its values.
+    """(node, tokens, weights, side, view): each node's tokens, weighted so that a feature is the mean of its values.
 
     Tokens that no view changes are stored once, under EVERY_VIEW.
     """

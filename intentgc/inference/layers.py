@@ -8,7 +8,7 @@ from torch import Tensor
 
 from intentgc.config import Side
 from intentgc.features.vocabulary import Vocabulary
-from intentgc.inference.passes import HISTORY_ITEMS, REACH, embeddings_name, layer_name, side_of
+from intentgc.inference.passes import HISTORY_ITEMS, REACH, embeddings_name, history_items_name, layer_name, side_of
 from intentgc.model.batch import UserRows
 from intentgc.model.dual import DualIntentNet
 from intentgc.training.gathering import Rows, ViewReader
@@ -41,7 +41,7 @@ class LayerComputer:
         return self.model.with_trend(side, self.model.net(side).head(vectors), self.reader.signals(side, nodes)).numpy()
 
     def history_items(self) -> Tensor:
-        return self._stored(layer_name("item", 0) if "shared" in self.model.tables else HISTORY_ITEMS)
+        return self._stored(history_items_name(self.reader.config))
 
     def _layer(self, side: Side, depth: int, nodes: np.ndarray) -> Tensor:
         if depth > 0:

@@ -21,6 +21,11 @@ def embeddings_name(side: Side) -> str:
     return f"{side}_embeddings"
 
 
+def history_items_name(config: Config) -> str:
+    """The item vectors that users' histories pool."""
+    return HISTORY_ITEMS if config.model.features == "concat" else layer_name("item", 0)
+
+
 def side_of(name: str) -> Side:
     return "user" if name.startswith("user") else "item"
 
@@ -31,8 +36,7 @@ def plan_passes(config: Config) -> list[list[str]]:
     at = {layer_name("item", depth): depth for depth in range(max(1, items))} | {embeddings_name("item"): items}
     at |= {layer_name("user", depth): depth + 1 for depth in range(users)}
     at[embeddings_name("user")] = max(users, config.has_reach) + 1
-    if config.model.features == "concat":
-        at[HISTORY_ITEMS] = 0
+    at[history_items_name(config)] = 0
     if config.has_reach:
         at[REACH] = 1
     return [[name for name in at if at[name] == number] for number in range(max(at.values()) + 1)]

@@ -56,7 +56,7 @@ def _search_shard(shard: Shard, queries: np.ndarray, excluded: Ragged, k: int, c
         for rows in np.array_split(pending, min(len(pending), len(pending) * depth // _CANDIDATES_AT_ONCE + 1)):
             scores, places = shard.search(queries[rows], depth, probes)
             nodes = shard.nodes[places]
-            dropped = (places < 0) | _is_in_row(nodes, excluded.take(rows))
+            dropped = (places < 0) | excluded.take(rows).membership()(np.arange(len(rows))[:, None], nodes)
             nodes[dropped], scores[dropped] = -1, -np.inf
             found = _best(Lists(nodes, scores, shard.groups[places]), k, cap)
             for name in ("nodes", "scores", "groups"):
@@ -71,14 +71,6 @@ def _search_shard(shard: Shard, queries: np.ndarray, excluded: Ragged, k: int, c
 def _longest_capped_list(groups: np.ndarray, cap: int) -> int:
     sizes = np.unique(groups[groups >= 0], return_counts=True)[1]
     return int((groups < 0).sum() + np.minimum(sizes, cap).sum())
-
-
-def _is_in_row(nodes: np.ndarray, lists: Ragged) -> np.ndarray:
-    if not len(lists.values):
-        return np.zeros(nodes.shape, bool)
-    listed = np.sort((lists.packed_rows() << 32) + lists.values)
-    keys = (np.arange(len(nodes))[:, None] << 32) + nodes
-    return listed[np.minimum(np.searchsorted(listed, keys), len(listed) - 1)] == keys
 
 
 def _best(candidates: Lists, k: int, cap: int | None) -> Lists:

@@ -23,7 +23,7 @@ class VectorWiseConvolution(nn.Module):
         self.linear = settings.activation == "none"
         noise = torch.randn(settings.filters, 1 + relations)
         if settings.start == "identity":
-            start = torch.tensor([1.0] + [_NEIGHBOR_START / max(1, relations)] * relations)
+            start = _near_identity(relations)
             filters, merge = start + 0.01 * noise, torch.full((settings.filters,), 1 / settings.filters)
         else:
             # With so few weights, random signs often leave a layer that ReLU silences for good.
@@ -51,7 +51,7 @@ class BitWiseConvolution(nn.Module):
         super().__init__()
         self.linear = settings.activation == "none"
         if settings.start == "identity":
-            start = torch.tensor([1.0] + [_NEIGHBOR_START / max(1, relations)] * relations)
+            start = _near_identity(relations)
             weight = start[:, None, None] * torch.eye(settings.width)
         else:
             weight = torch.randn(1 + relations, settings.width, settings.width) * settings.network_std
@@ -60,6 +60,11 @@ class BitWiseConvolution(nn.Module):
     def forward(self, gathered: Tensor, rarity: Tensor) -> Tensor:
         mixed = torch.bmm(gathered, self.weight).sum(dim=0)
         return mixed if self.linear else mixed.relu()
+
+
+def _near_identity(relations: int) -> Tensor:
+    """The weight of the node itself, then of each relation."""
+    return torch.tensor([1.0] + [_NEIGHBOR_START / max(1, relations)] * relations)
 
 
 def convolution(relations: int, settings: Model) -> nn.Module:

@@ -87,7 +87,7 @@ class PublishedRun:
             query = matrix_from_arrow(row["vector"])
         else:
             shards, query, source = trending_shards(shards, self.demand()), np.ones((1, 1), np.float32), "trending"
-        found = search(shards, query, one_row(*excluded), k, settings.cap.most if settings.cap else None)
+        found = search(shards, query, one_row(*excluded), k, settings.most_in_group)
         return self.entries("item", found.nodes[0], found.scores[0]), source
 
     def similar(self, side: Side, node_id: str, k: int) -> list[Entry]:

@@ -16,7 +16,7 @@ from intentgc.dates import DateLike, parse_date
 from intentgc.errors import InputError
 from intentgc.features.vocabulary import USER_EVENTS
 from intentgc.inference.index import Shard
-from intentgc.inference.passes import HISTORY_ITEMS, REACH, layer_name
+from intentgc.inference.passes import REACH, history_items_name
 from intentgc.inference.search import search
 from intentgc.serving.published import Entry, PublishedRun, one_row, trending_shards
 from intentgc.storage.files import Place
@@ -47,15 +47,13 @@ class Recommender:
         run = PublishedRun(load_config(config), parse_date(date))
         trained, settings = run.files.model().config(), run.config.recommend
         arrays = {
-            "history": np.array(
-                run.matrix(HISTORY_ITEMS if trained.model.features == "concat" else layer_name("item", 0))
-            ),
+            "history": np.array(run.matrix(history_items_name(trained))),
             "demand": np.array(run.demand()),
         }
         if trained.has_reach:
             arrays["reach"] = np.array(run.matrix(REACH))
         items = run.rows("prepare", "nodes", pc.field("side") == "item").sort_by("node")
-        rules = {"exclude_seen": settings.exclude_seen, "cap": settings.cap.most if settings.cap else None}
+        rules = {"exclude_seen": settings.exclude_seen, "cap": settings.most_in_group}
         named = pa.table({"item_id": items["node_id"], "title": items["title"]})
         return cls(run.files.model(), named, arrays, run.shards("index"), rules)
 

@@ -87,10 +87,7 @@ def scorer_of(run: Run, view: int) -> Scorer:
 
 def score(run: Run, view: int, users: DataFrame, scorers: Mapping[str, Scorer]) -> dict[tuple[str, str], float]:
     """By (model, metric), always with the two popularity baselines."""
-    files, levels = (
-        run.files.store(),
-        ("leaf", "root") if run.config.train.negative_category == "leaf" else ("root",),
-    )
+    files, levels = run.files.store(), run.config.train.category_levels
     item_vectors = {model: scorer.items for model, scorer in scorers.items()}
 
     def open_catalogue() -> Catalogue:

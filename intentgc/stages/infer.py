@@ -1,7 +1,5 @@
 """From a model to embeddings, recommendations and similar items."""
 
-import logging
-
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -19,8 +17,6 @@ from intentgc.storage.records import StageRecord
 from intentgc.storage.run import Run
 from intentgc.storage.session import cores_of
 from intentgc.views import FULL, VALIDATION, plan_relations
-
-log = logging.getLogger(__name__)
 
 
 def infer(run: Run, earlier_model: Place | None = None) -> None:
@@ -122,7 +118,7 @@ def _recommendations(
     denied: DataFrame | None,
 ) -> DataFrame:
     settings, width = run.config.recommend, run.files.vectors().config.model.embedding_width
-    cap, candidates = settings.cap.most if settings.cap else None, items.join(eligible, "node", "inner")
+    cap, candidates = settings.most_in_group, items.join(eligible, "node", "inner")
     if settings.users:
         chosen = read_ids(run.spark, run.config, settings.users, {"key": settings.users.user}, "recommend.users")
         users = chosen.distinct().join(users, "key", "left").fillna({"informed": False})
@@ -134,8 +130,8 @@ def _recommendations(
     )
     record.figures["recall"] = index.recall
     found = search_index(informed, index, settings.k, cap).withColumn("source", F.lit("model"))
-    pool = lists.trending_candidates(eligible, run.load("prepare", "activity"), settings.k, cap)
     if (settings.users or run.config.users or run.config.links) and not strangers.isEmpty():
+        pool = lists.trending_candidates(eligible, run.load("prepare", "activity"), settings.k, cap)
         strangers = strangers.withColumn("vector", F.array(F.lit(1.0).cast("float")))
         exact = settings.model_copy(update={"exact_below": 2})
         index = build_index(pool, 1, 1, strangers, settings.k, exact, run.files.of("infer") / "trending")

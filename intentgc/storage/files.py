@@ -15,6 +15,7 @@ from pyarrow import fs
 
 from intentgc.config.loading import is_uri
 from intentgc.errors import InputError
+from intentgc.globs import unglobbed
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Place:
     @property
     def as_spark_pattern(self) -> str:
         """For Spark's file readers, which take brackets and braces in a path for a glob."""
-        return re.sub(r"([\[\]{}*?\\])", r"\\\1", self.for_spark)
+        return unglobbed(self.for_spark)
 
     def resolve(self) -> tuple[fs.FileSystem, str]:
         if path := self.local_path:

@@ -120,9 +120,10 @@ def publish(run: Run) -> None:
     run.stages["publish"] = commit
     run.records.write(commit)
 
-    attempts = {key.run_id for key in run.records.listed() if key.date == run.date}
+    keys = run.records.listed()
+    attempts = {key.run_id for key in keys if key.date == run.date}
     # An attempt that died in its first stage left a folder, but no record to tell its date.
-    attempts |= set(run.records.run_ids()) - {key.run_id for key in run.records.listed()}
+    attempts |= set(run.records.run_ids()) - {key.run_id for key in keys}
     if attempts == {run.id}:
         return
     winner = next((p.run_id for p in publications(run.tables) if p.date == run.date), run.id)

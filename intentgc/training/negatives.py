@@ -43,7 +43,7 @@ class NegativeSampler:
 
         `owned` is packed. A draw depends on its key alone, so it is the same in any batch.
         """
-        forbidden = np.append(np.sort((owned.packed_rows() << 32) + owned.values), np.iinfo(np.int64).max)
+        is_owned = owned.membership()
         negatives = np.full(len(positives), -1, np.int64)
         pending, state = np.arange(len(positives)), mix(keys)
         for level in (*self._levels, None):
@@ -54,8 +54,7 @@ class NegativeSampler:
                 uniform = (mix(state[:, None] + np.arange(tries, dtype=np.uint64)) >> np.uint64(11)) / 2.0**53
                 like = positives[pending, None]
                 drawn = level.draw(like, uniform) if level else (uniform * self._item_count).astype(np.int64)
-                pairs = (owners[pending, None].astype(np.int64) << 32) + drawn
-                usable = (drawn >= 0) & (drawn != like) & (forbidden[np.searchsorted(forbidden, pairs)] != pairs)
+                usable = (drawn >= 0) & (drawn != like) & ~is_owned(owners[pending, None], drawn)
                 done = usable.any(axis=1)
                 negatives[pending[done]] = drawn[done, usable[done].argmax(axis=1)]
                 pending, state = pending[~done], state[~done]

@@ -118,7 +118,7 @@ class Objective:
 
     @cached_property
     def _sampler(self) -> NegativeSampler:
-        levels = ("leaf", "root") if self.config.train.negative_category == "leaf" else ("root",)
+        levels = self.config.train.category_levels
         return NegativeSampler(
             len(self.item_events), [self.store.categories[level] for level in levels], self.item_events
         )

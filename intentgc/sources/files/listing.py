@@ -1,6 +1,5 @@
 """Find and sample files through Hadoop, which reaches whatever Spark's executors reach."""
 
-import re
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -9,8 +8,8 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 from intentgc.errors import InputError
+from intentgc.globs import GLOB, unglobbed
 
-_GLOB = re.compile(r"[*?\[\]{}\\]")
 _HIDDEN = ("_", ".")
 
 
@@ -40,11 +39,6 @@ class File:
             return bytes(stream.readNBytes(count))
 
 
-def unglobbed(path: str) -> str:
-    """The pattern that matches only `path`; Spark takes every path for a pattern."""
-    return _GLOB.sub(r"\\\g<0>", path)
-
-
 class Listing:
     """What a source's `path` names: a file, a folder or a glob."""
 
@@ -71,11 +65,11 @@ class Listing:
     def _matches(self, path: str) -> list[Any]:
         if self._exists(path):
             return [self._system.getFileStatus(self._hadoop.fs.Path(path))]
-        if not _GLOB.search(path):
+        if not GLOB.search(path):
             return []
         # Brackets in the part that exists belong to folder names, not to the pattern.
         folder = path
-        while _GLOB.search(folder) and not self._exists(folder):
+        while GLOB.search(folder) and not self._exists(folder):
             folder = folder.rpartition("/")[0]
         found = self._system.globStatus(self._hadoop.fs.Path(unglobbed(folder) + path[len(folder) :]))
         return [status for status in found or [] if not status.getPath().getName().startswith(_HIDDEN)]

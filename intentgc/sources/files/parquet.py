@@ -10,8 +10,9 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
+from intentgc.globs import unglobbed
 from intentgc.sources.expressions import quoted
-from intentgc.sources.files.listing import File, unglobbed
+from intentgc.sources.files.listing import File
 
 
 def read_parquet(spark: SparkSession, roots: list[str], first: File) -> DataFrame:
