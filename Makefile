@@ -12,7 +12,7 @@ setup: .venv/.installed
 .venv/.installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[spark,mlflow,dev]'
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[spark,mlflow,experiments,dev]'
 	@touch $@
 
 # Airflow pins many libraries, so it gets an environment of its own.

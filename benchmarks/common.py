@@ -1,9 +1,22 @@
-"""What the benchmarks share: the result as JSON, with the hardware beside it."""
+"""What the benchmarks share: timing, scoring, and the result as JSON with the hardware beside it."""
 
 import json
 import os
 import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+import intentgc
+from intentgc.storage.mirror import published_files
+
+T = TypeVar("T")
 
 
 def report(result: dict) -> None:
@@ -15,3 +28,41 @@ def report(result: dict) -> None:
         "memory_gb": round(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30),
     }
     print(json.dumps(result | {"hardware": hardware}, indent=1, default=str))
+
+
+def timed(work: Callable[[], T]) -> tuple[float, T]:
+    started = time.monotonic()
+    result = work()
+    return time.monotonic() - started, result
+
+
+def timed_process(arguments: Sequence[object]) -> float:
+    """Seconds from start to exit. Standard output is kept for the benchmark's result."""
+    return timed(lambda: subprocess.run(list(map(str, arguments)), check=True, stdout=sys.stderr))[0]
+
+
+def options(config: Path, output: Path, settings: Sequence[str] = ()) -> list[str]:
+    return ["--config", str(config), "--output", str(output.absolute()), *(f"--set={one}" for one in settings)]
+
+
+def command(name: str, config: Path, output: Path, settings: Sequence[str] = ()) -> list[str]:
+    return [sys.executable, "-m", "intentgc", name, *options(config, output, settings)]
+
+
+def timings_of(config: Path, output: Path) -> dict[str, float]:
+    """Of the published run's stages and their parts."""
+    _, stages = published_files(intentgc.load_config(config, output=str(output.absolute())), None)
+    return {name: seconds for record in stages.values() for name, seconds in record.timings.items()}
+
+
+def read_pairs(path: Path) -> pd.DataFrame:
+    return pd.read_csv(path, dtype=str, keep_default_na=False)
+
+
+def ndcg_at_10(lists: pd.DataFrame, test: pd.DataFrame) -> float:
+    """Over all test users; one without a list scores nothing."""
+    ranks = test.merge(lists[lists["rank"] <= 10], how="left", on=["user_id", "item_id"])
+    found = (1 / np.log2(ranks["rank"] + 1)).groupby(ranks.user_id).sum()
+    place = ranks.groupby("user_id").cumcount() + 1
+    best = (1 / np.log2(place + 1)).where(place <= 10).groupby(ranks.user_id).sum()
+    return float((found / best).mean())

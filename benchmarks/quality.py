@@ -4,26 +4,25 @@ The folder holds config.yaml, train.csv.gz and test.csv.gz (user_id, item_id).
 """
 
 import argparse
-import subprocess
-import sys
-import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import report
+from common import command, ndcg_at_10, read_pairs, report, timed_process, timings_of
 
-import intentgc
-from intentgc.storage.mirror import published_files
+RARE_BELOW = 5
 
 
-def ndcg_at_10(lists: pd.DataFrame, test: pd.DataFrame) -> float:
-    """Over all test users; one without a list scores nothing."""
-    ranks = test.merge(lists[lists["rank"] <= 10], how="left", on=["user_id", "item_id"])
-    found = (1 / np.log2(ranks["rank"] + 1)).groupby(ranks.user_id).sum()
-    place = ranks.groupby("user_id").cumcount() + 1
-    best = (1 / np.log2(place + 1)).where(place <= 10).groupby(ranks.user_id).sum()
-    return float((found / best).mean())
+def measure(folder: Path, output: Path, seed: int, settings: Sequence[str]) -> dict:
+    config, lists = folder / "config.yaml", output / "recommendations.parquet"
+    seconds = timed_process(command("run", config, output, [f"seed={seed}", *settings]))
+    lists.unlink(missing_ok=True)
+    timed_process([*command("export", config, output), "recommendations", "--to", lists])
+    found, test = pd.read_parquet(lists), read_pairs(folder / "test.csv.gz")
+    events = test.item_id.map(read_pairs(folder / "train.csv.gz").item_id.value_counts()).fillna(0)
+    scores = {"ndcg@10": ndcg_at_10(found, test), "rare_ndcg@10": ndcg_at_10(found, test[events < RARE_BELOW])}
+    return {"seed": seed, **scores, "seconds": seconds, "stages": timings_of(config, output)}
 
 
 def main() -> None:
@@ -34,19 +33,9 @@ def main() -> None:
     parser.add_argument("--set", action="append", default=[])
     arguments = parser.parse_args()
 
-    config, runs = arguments.folder / "config.yaml", []
-    test = pd.read_csv(arguments.folder / "test.csv.gz", dtype=str, keep_default_na=False)
-    command, places = [sys.executable, "-m", "intentgc"], ["--config", config, "--output", arguments.output.absolute()]
-    for seed in arguments.seeds:
-        settings = [part for setting in (f"seed={seed}", *arguments.set) for part in ("--set", setting)]
-        started, lists = time.monotonic(), arguments.output / f"recommendations-{seed}.parquet"
-        subprocess.run([*command, "run", *places, *settings], check=True, stdout=sys.stderr)
-        seconds = time.monotonic() - started
-        subprocess.run([*command, "export", "recommendations", *places, "--to", lists], check=True, stdout=sys.stderr)
-        _, stages = published_files(intentgc.load_config(config, output=str(arguments.output.absolute())), None)
-        timings = {name: value for record in stages.values() for name, value in record.timings.items()}
-        runs.append({"seed": seed, "ndcg@10": ndcg_at_10(pd.read_parquet(lists), test), "seconds": seconds} | timings)
-    report({"set": arguments.folder.name, "ndcg@10": np.mean([run["ndcg@10"] for run in runs]), "runs": runs})
+    runs = [measure(arguments.folder, arguments.output, seed, arguments.set) for seed in arguments.seeds]
+    means = {name: np.mean([run[name] for run in runs]) for name in ("ndcg@10", "rare_ndcg@10")}
+    report({"set": arguments.folder.name, **means, "runs": runs})
 
 
 if __name__ == "__main__":

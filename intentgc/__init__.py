@@ -10,6 +10,7 @@ from intentgc.errors import InputError, IntentGCError
 
 if TYPE_CHECKING:
     from intentgc.api import (
+        compare,
         evaluate,
         heterogeneous_graph,
         infer,
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
         train,
         translate,
         translated_graph,
+        tune,
     )
     from intentgc.config import load_config
     from intentgc.pipeline import Result
@@ -32,6 +34,7 @@ __all__ = [
     "IntentGCError",
     "Recommender",
     "Result",
+    "compare",
     "evaluate",
     "generate_shop",
     "heterogeneous_graph",
@@ -45,6 +48,7 @@ __all__ = [
     "train",
     "translate",
     "translated_graph",
+    "tune",
 ]
 
 _HOMES = {"Recommender": "serving.recommender", "Result": "pipeline", "generate_shop": "shop", "load_config": "config"}

@@ -6,7 +6,8 @@ by DataFrames, under the keys "interactions", "items", "users" and "links.<name>
 """
 
 from collections.abc import Sequence
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from graphframes import GraphFrame
 from pyspark.sql import DataFrame, SparkSession
@@ -19,10 +20,14 @@ from intentgc.inference.pairs import scored_pairs
 from intentgc.pipeline import Result
 from intentgc.sources import Frames
 from intentgc.storage import publishing, schema
+from intentgc.storage.files import Place
 from intentgc.storage.mirror import published_files
 from intentgc.storage.run import Run
 from intentgc.storage.run_files import RunFiles
 from intentgc.storage.session import session_for, start_session
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def run(
@@ -79,6 +84,42 @@ def evaluate(
     checked, day = load_config(config), parse_date(date)
     with session_for(checked.spark, spark) as session:
         return pipeline.evaluate_published(checked, session, day, frames)
+
+
+def compare(
+    config: ConfigLike,
+    spark: SparkSession | None = None,
+    date: DateLike = None,
+    *,
+    frames: Frames | None = None,
+    methods: Sequence[str] | None = None,
+    test: str | Path | None = None,
+    to: str | Path | None = None,
+) -> "pd.DataFrame":
+    """Train `methods` on one split and score them on the same pairs. Returns the table that it writes to `to`."""
+    from intentgc.experiments import comparison
+
+    checked, day = load_config(config), parse_date(date)
+    folder = Place.given(to) if to else comparison.default_folder(checked)
+    with session_for(checked.spark, spark) as session:
+        return comparison.compare(checked, session, day, methods, test, folder, frames)
+
+
+def tune(
+    config: ConfigLike,
+    spark: SparkSession | None = None,
+    date: DateLike = None,
+    *,
+    frames: Frames | None = None,
+    trials: int = 20,
+    minutes: float | None = None,
+) -> list[str]:
+    """Search settings on the validation slice. Returns the best as overrides for `load_config`."""
+    from intentgc.experiments import tuning
+
+    checked, day = load_config(config), parse_date(date)
+    with session_for(checked.spark, spark) as session:
+        return tuning.as_overrides(tuning.tune(checked, session, day, trials, minutes, frames=frames)[0])
 
 
 def read(table: str, config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None) -> DataFrame:

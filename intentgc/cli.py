@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import typer
 
-from intentgc.commands import data, demo, operations, results, stages
+from intentgc.commands import data, demo, experiments, operations, results, stages
 from intentgc.errors import InputError, IntentGCError
 
 app = typer.Typer(
@@ -21,6 +21,7 @@ _PANELS = {
     "Getting started": [demo.demo, *data.COMMANDS],
     "Pipeline": stages.COMMANDS,
     "Results": results.COMMANDS,
+    "Experiments": experiments.COMMANDS,
     "Operations": operations.COMMANDS,
 }
 for _panel, _commands in _PANELS.items():

@@ -7,3 +7,7 @@ class IntentGCError(Exception):
 
 class InputError(IntentGCError):
     """The config or the input is at fault. Exit status 2."""
+
+
+class TrainingDiverged(IntentGCError):
+    """The loss is no longer finite."""

@@ -1,9 +1,11 @@
 """From a YAML file and `--set` overrides to a checked config."""
 
 import difflib
+import math
 import re
 import typing
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +51,20 @@ def load_config(source: ConfigLike, overrides: Sequence[str] = (), output: str |
     except ValidationError as error:
         problems = [_describe(problem) for problem in error.errors()]
         raise InputError("\n".join(f"{origin}: {problem}" for problem in problems)) from None
+
+
+def as_override(key: str, value: Any) -> str:
+    text = yaml.safe_dump([value], default_flow_style=True, allow_unicode=True, width=math.inf)
+    return f"{key}={text.strip()[1:-1]}"
+
+
+def rewritten(source: Path, overrides: Sequence[str], output: str | None, folder: Path) -> str:
+    """A config file with overrides, as YAML for a file in `folder`. Paths stay relative if that is its own folder."""
+    if folder.resolve() != source.absolute().parent.resolve():
+        values = _as_given(load_config(source, overrides, output))
+    else:
+        values = reduce(_overridden, overrides, _read_yaml(source)) | ({"output": output} if output else {})
+    return yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
 
 
 def _as_given(config: Config) -> dict[str, Any]:

@@ -31,6 +31,7 @@ RECIPES: dict[str, dict[str, Any]] = {
             "final_epochs": 1.0,
             "recency": 0.0,
             "through_users": True,
+            "through_items_below": None,
             "precision": "float32",
         },
     },

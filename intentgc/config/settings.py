@@ -65,6 +65,9 @@ class Model(Section):
     embedding_std: float = Field(0.05, gt=0, description="Deviation of the initial feature embeddings.")
     score: Literal["cosine", "dot"] = Field("cosine", description="How a user and an item are compared.")
     trend: bool = Field(True, description="Add recent popularity to the score, with weights fitted on validation.")
+    new_item_boost: float = Field(
+        1.0, description="With `trend`, added to the logit of an item with no events, on top of the fitted term."
+    )
     dropout: float = Field(0.2, ge=0, lt=1, description="Dropout on tokens and on the user vector.")
 
     @property
@@ -85,13 +88,18 @@ class Train(Section):
     momentum: float = Field(0.01, ge=0, lt=1, description="Momentum of SGD.")
     batch_size: int = Field(1024, ge=1, description="Examples in a step, over all processes.")
     epochs: int = Field(20, ge=1, description="Most passes over the examples before early stopping ends.")
-    patience: int = Field(1, ge=1, description="Epochs without a clearly better validation score before stopping.")
-    final_epochs: float = Field(6.0, ge=0, description="Passes after early stopping, with the validation slice.")
+    patience: int = Field(1, ge=1, description="Fewest epochs without a clearly better score before stopping.")
+    final_epochs: float | None = Field(
+        None, ge=0, description="Passes after early stopping, with the validation slice; by default six or more."
+    )
     recency: float = Field(5.0, ge=0, description="Extra weight of the newest examples, as a multiple of the oldest's.")
     trend_floor: float = Field(
         0.002, ge=0, description="Labels less likely than this barely count when the trend is fitted."
     )
     through_users: bool = Field(False, description="Send gradients into the features of neighbouring users.")
+    through_items_below: int | None = Field(
+        25_000, ge=0, description="The same for neighbouring items, in catalogues under this size; in all if unset."
+    )
     max_steps: int | None = Field(None, ge=2, description="Budget of steps for the whole of training.")
     max_minutes: float | None = Field(None, gt=0, description="Budget of time for the whole of training.")
     warm_start: bool = Field(False, description="Start from the published model of the latest earlier date.")

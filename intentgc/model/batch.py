@@ -16,12 +16,15 @@ T = TypeVar("T")
 class Hop:
     """The inputs of one convolution layer for n nodes under R relations."""
 
-    pooling: Pooling  # (1 + R) * n rows: the nodes themselves, then their neighbourhood under each relation
+    own: Tensor  # (n,): the nodes' rows in the layer before
+    neighbors: Pooling  # R * n rows: the neighbourhoods under one relation after another
     rarity: Tensor  # (n,): 1 for a node with no events, falling towards 0
+    snapshot: Tensor | None = None  # where the neighbours are, if not in the layer before
 
-    def gather(self, vectors: Tensor) -> Tensor:
-        """(1 + R, n, width), from the vectors of the layer before."""
-        return self.pooling(vectors).view(-1, len(self.rarity), vectors.shape[1])
+    def gather(self, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What a convolution takes, from the vectors of the layer before."""
+        around = self.neighbors(vectors if self.snapshot is None else self.snapshot)
+        return vectors.index_select(0, self.own), around.view(-1, len(self.own), vectors.shape[1]), self.rarity
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ class VectorWiseConvolution(nn.Module):
         h'   = σ(Σ_i θ(i) g(i))
 
     With a gate, a node's w is `filters + rarity * gate`, so that rare nodes can lean on their neighbours.
-    Input (1 + R, n, width) and (n,); output (n, width).
+    Inputs: the nodes (n, width), their neighbourhoods (R, n, width), and (n,). Output: (n, width).
     """
 
     def __init__(self, relations: int, settings: Model) -> None:
@@ -32,16 +32,24 @@ class VectorWiseConvolution(nn.Module):
         self.filters, self.merge = nn.Parameter(filters), nn.Parameter(merge)
         self.gate = nn.Parameter(torch.zeros_like(filters)) if settings.gate else None
 
-    def forward(self, gathered: Tensor, rarity: Tensor) -> Tensor:
+    def forward(self, own: Tensor, around: Tensor, rarity: Tensor) -> Tensor:
         if self.linear:  # the filters then merge into one, which saves computing each
-            weights = (self.merge @ self.filters)[:, None]
+            weights = (self.merge @ self.filters)[:, None, None]
             if self.gate is not None:
-                weights = weights + (self.merge @ self.gate)[:, None] * rarity
-            return (weights[:, :, None] * gathered).sum(dim=0)
-        filtered = torch.tensordot(self.filters, gathered, dims=1)
+                weights = weights + (self.merge @ self.gate)[:, None, None] * rarity[:, None]
+            mixed = weights[0] * own
+            for weight, neighborhood in zip(weights[1:], around, strict=True):
+                mixed.addcmul_(weight, neighborhood)
+            return mixed
+        filtered = _filtered(self.filters, own, around)
         if self.gate is not None:
-            filtered = filtered + torch.tensordot(self.gate, gathered, dims=1) * rarity[:, None]
+            filtered = filtered + _filtered(self.gate, own, around) * rarity[:, None]
         return torch.tensordot(self.merge, filtered.relu(), dims=1).relu()
+
+
+def _filtered(filters: Tensor, own: Tensor, around: Tensor) -> Tensor:
+    of_neighbors = filters[:, 1:] @ around.flatten(1)
+    return of_neighbors.addmm_(filters[:, :1], own.reshape(1, -1)).view(-1, *own.shape)
 
 
 class BitWiseConvolution(nn.Module):
@@ -57,8 +65,8 @@ class BitWiseConvolution(nn.Module):
             weight = torch.randn(1 + relations, settings.width, settings.width) * settings.network_std
         self.weight = nn.Parameter(weight)
 
-    def forward(self, gathered: Tensor, rarity: Tensor) -> Tensor:
-        mixed = torch.bmm(gathered, self.weight).sum(dim=0)
+    def forward(self, own: Tensor, around: Tensor, rarity: Tensor) -> Tensor:
+        mixed = torch.addbmm(own @ self.weight[0], around, self.weight[1:])
         return mixed if self.linear else mixed.relu()
 
 

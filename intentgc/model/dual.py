@@ -1,6 +1,7 @@
 """IntentGC: a user tower and an item tower, whose embeddings are compared by inner product."""
 
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +20,7 @@ class DualIntentNet(nn.Module):
     def __init__(self, config: Config, vocabulary: Vocabulary) -> None:
         super().__init__()
         settings = self.settings = config.model
-        self.temperature, self.through_users = config.train.temperature, config.train.through_users
+        self.temperature = config.train.temperature
         self.low_precision = False  # whether to multiply matrices in bfloat16
         self.tables = nn.ModuleDict(_tables(config, vocabulary))
         self.history = HistoryWeights(settings)
@@ -32,8 +33,8 @@ class DualIntentNet(nn.Module):
     def net(self, side: Side) -> IntentNet:
         return self.user_net if side == "user" else self.item_net
 
-    def table(self, side: Side) -> nn.Module:
-        return self.tables["shared" if "shared" in self.tables else side]
+    def table(self, side: Side) -> TokenTable:
+        return cast(TokenTable, self.tables["shared" if "shared" in self.tables else side])
 
     def forward(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The towers' outputs for the batch's users and items; empty for a side that it lacks."""
@@ -53,10 +54,10 @@ class DualIntentNet(nn.Module):
         history = self.history(rows.history)
         return rows.tokens(tokens) + history(items), history
 
-    def reached(self, gathered: Tensor, rarity: Tensor) -> Tensor:
+    def reached(self, own: Tensor, around: Tensor, rarity: Tensor) -> Tensor:
         """What convolution adds to items, as the user tower sees them in a history."""
         assert self.reach is not None
-        return self.reach(gathered, rarity) - gathered[0]
+        return self.reach(own, around, rarity) - own
 
     def with_trend(self, side: Side, vectors: Tensor, signals: Tensor) -> Tensor:
         if self.trend is None:
@@ -76,12 +77,11 @@ class DualIntentNet(nn.Module):
     def _users(self, plan: UserPlan, tokens: Tensor, items: Tensor) -> Tensor:
         vectors, history = self.user_inputs(plan.own, tokens, items)
         if plan.neighbors:
-            with torch.set_grad_enabled(self.through_users and torch.is_grad_enabled()):
-                neighbors, _ = self.user_inputs(plan.neighbors, tokens, items)
+            neighbors, _ = self.user_inputs(plan.neighbors, tokens, items)
             vectors = torch.cat([vectors, neighbors])
         vectors = self.user_net.convolve(vectors, plan.hops)
         if plan.reach:
-            reached = self.reached(plan.reach.hop.gather(items), plan.reach.hop.rarity)
+            reached = self.reached(*plan.reach.hop.gather(items))
             vectors = vectors + replace(history, indices=plan.reach.indices)(reached)
         if self.training and self.settings.dropout:
             vectors = vectors * ((torch.rand_like(vectors) >= self.settings.dropout) / (1 - self.settings.dropout))

@@ -34,6 +34,11 @@ class TokenTable(nn.Module):
         vectors = self.embedding(tokens)
         return vectors if self.columns is None else vectors * self.columns[self.feature_of_token[tokens]]
 
+    def whole(self) -> Tensor:
+        """Every token's vector, without gradient."""
+        vectors = self.embedding.weight.detach()
+        return vectors if self.columns is None else vectors * self.columns[self.feature_of_token]
+
 
 class HistoryWeights(nn.Module):
     """An event weighs (1 + events since) ** -a * (1 + days before the latest) ** -b; a user's sum to one."""

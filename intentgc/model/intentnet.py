@@ -33,7 +33,7 @@ class IntentNet(nn.Module):
 
     def convolve(self, vectors: Tensor, hops: Sequence[Hop]) -> Tensor:
         for layer, hop in zip(self.layers, hops, strict=True):
-            vectors = layer(hop.gather(vectors), hop.rarity)
+            vectors = layer(*hop.gather(vectors))
         return vectors
 
     def head(self, vectors: Tensor, bfloat16: bool = False) -> Tensor:

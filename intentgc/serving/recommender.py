@@ -119,8 +119,8 @@ class Recommender:
             vector = vector + model.table("user")(torch.tensor([token]))
         # A stranger has no stored neighbours, so stands in for them, as in the paper's padding.
         for layer in model.user_net.layers:
-            copies = vector.expand(1 + len(self._config.auxiliaries("user")), -1, -1)
-            vector = layer(copies, torch.from_numpy(rarity(count)))
+            copies = vector.expand(len(self._config.auxiliaries("user")), -1, -1)
+            vector = layer(vector, copies, torch.from_numpy(rarity(count)))
         if "reach" in self._arrays:
             vector = vector + history(torch.from_numpy(self._arrays["reach"]))
         signals = trend_signals("user", Activity(count, np.zeros((1, len(HALF_LIVES))), np.ones(1)))

@@ -107,13 +107,13 @@ def inputs_of(spark: SparkSession, reading: Reading, config: Sources) -> Inputs:
 
 
 def read_events_between(
-    spark: SparkSession, config: Sources, first: dt.date, end: dt.date | None, frames: Frames | None = None
+    spark: SparkSession, config: Sources, first: dt.date | None, end: dt.date | None, frames: Frames | None = None
 ) -> DataFrame:
     """Accepted events from the start of `first` to before `end`, whatever the window."""
     request = events_request(config, Period(first, end), with_attributes=False)
     events = check_source(spark, request, config, frames, cache=False)
     # Rows after a run's date must not stop it, so their rejects are only reported.
-    log.info("interactions from %s: %s", first, events.tally.describe())
+    log.info("interactions from %s: %s", first or "the start", events.tally.describe())
     return events.accepted().select(*_EVENT_COLUMNS)
 
 

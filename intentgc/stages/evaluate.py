@@ -15,7 +15,7 @@ from intentgc.evaluation.metrics import MODEL, POPULARITY, TRENDING, all_metrics
 from intentgc.evaluation.pairs import held_out_users, with_vectors
 from intentgc.evaluation.ranking import Catalogue, rank_items
 from intentgc.inference.embedding import read_embeddings
-from intentgc.inference.passes import embeddings_name
+from intentgc.inference.passes import Vectors, embeddings_name
 from intentgc.sources import read_events_between
 from intentgc.storage.run import Run
 from intentgc.storage.schema import METRICS
@@ -40,7 +40,9 @@ def evaluate(run: Run) -> None:
     maybe_later = earlier is not None or run.stages["prepare"].counts["interactions.filtered"] > 0
     with run.stage("evaluate") as record:
         split, view, users = held_out(run, maybe_later)
-        scores = score(run, view, users, {MODEL: scorer_of(run, view)}) if users is not None else {}
+        scores = (
+            score(run, view, users, {MODEL: scorer_of(run, view, run.files.vectors())}) if users is not None else {}
+        )
         kept = {key: value for key, value in earlier.figures.items() if not key.startswith(split)} if earlier else {}
         record.figures = kept | {f"{split}:{model}:{metric}": value for (model, metric), value in scores.items()}
         run.write(METRICS, _metrics_frame(run, record.figures), replace=earlier is not None)
@@ -53,13 +55,8 @@ def evaluate(run: Run) -> None:
 def held_out(run: Run, maybe_later: bool) -> tuple[str, int, DataFrame | None]:
     """The split's name, the view that precedes it, and its users with their held-out items."""
     settings, histories = run.config.evaluate, run.load("prepare", "histories")
-    first = run.date + dt.timedelta(settings.gap)
-    end = first + dt.timedelta(settings.horizon) if settings.horizon else None
     if maybe_later:
-        later = read_events_between(run.spark, run.config, first, end, run.frames)
-        pairs = later.join(run.ids("user", "node", "user_id"), "user_id", "inner")
-        pairs = pairs.join(run.ids("item", "item", "item_id"), "item_id", "left")
-        users = held_out_users(pairs, histories, FULL, run.config.recommend.exclude_seen, settings.max_users)
+        users = users_of(run, later_events(run))
         if not users.isEmpty():
             return "test", FULL, users
     # A model of an earlier run may have learned from this run's slice.
@@ -79,8 +76,22 @@ def held_out(run: Run, maybe_later: bool) -> tuple[str, int, DataFrame | None]:
     )
 
 
-def scorer_of(run: Run, view: int) -> Scorer:
-    vectors = run.files.vectors()
+def later_events(run: Run) -> DataFrame:
+    settings = run.config.evaluate
+    first = run.date + dt.timedelta(settings.gap)
+    end = first + dt.timedelta(settings.horizon) if settings.horizon else None
+    return read_events_between(run.spark, run.config, first, end, run.frames)
+
+
+def users_of(run: Run, later: DataFrame) -> DataFrame:
+    """The users to score on pairs (user_id, item_id) that come after all of the run's events."""
+    pairs = later.join(run.ids("user", "node", "user_id"), "user_id", "inner")
+    pairs = pairs.join(run.ids("item", "item", "item_id"), "item_id", "left")
+    histories, config = run.load("prepare", "histories"), run.config
+    return held_out_users(pairs, histories, FULL, config.recommend.exclude_seen, config.evaluate.max_users)
+
+
+def scorer_of(run: Run, view: int, vectors: Vectors) -> Scorer:
     users = read_embeddings(run.spark, vectors, view, "user")
     return Scorer(users, lambda scratch: vectors.matrix(view, embeddings_name("item"), scratch))
 

@@ -20,7 +20,7 @@ def train(run: Run) -> None:
             return
         job = TrainingJob(
             config=run.config,
-            store=run.files.store(),
+            store=run.files.store().with_relations_of(run.config),
             vocabulary=run.files.of("prepare") / "vocabulary.parquet",
             folder=run.files.of("train"),
             checkpoint=run.records.checkpoint(record.fingerprint),

@@ -70,6 +70,14 @@ class Place:
         except pa.ArrowInvalid as error:
             raise InputError(f"Cannot keep files at {self} ({error}). Set `files` to another place.") from None
 
+    def require_writable(self, key: str) -> None:
+        """Make the folder, if it is on a local disk. `key` is the setting that named it."""
+        if folder := self.local_path:
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+            except (FileExistsError, NotADirectoryError, PermissionError) as error:
+                raise InputError(f"Cannot make the folder {folder} ({key}): {error.strerror}.") from None
+
     def exists(self) -> bool:
         system, path = self.resolve()
         return system.get_file_info(path).type != fs.FileType.NotFound

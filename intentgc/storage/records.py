@@ -25,7 +25,8 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "prepare": dict.fromkeys([*Sources.model_fields, "features"], True)
     | {"validation": {"latest_share", "user_share"}},
     "translate": {"relations": True, "translate": {"neighbors", "max_degree", "similarity"}},
-    "train": dict.fromkeys(["seed", "validation", "model", "train"], True) | {"recommend": {"exclude_seen"}},
+    "train": dict.fromkeys(["seed", "relations", "validation", "model", "train"], True)
+    | {"recommend": {"exclude_seen"}},
     "infer": {"recommend": True},
     "evaluate": {"evaluate": True},
 }
@@ -97,6 +98,10 @@ class Records:
     def checkpoint(self, fingerprint: str) -> Place:
         """Shared by every attempt at the same training, since they all pass through the same states."""
         return self.root / "checkpoints" / f"{fingerprint}.safetensors"
+
+    def experiments(self) -> Place:
+        """The working files of `compare` and `tune`, which the daily run never reads."""
+        return self.root / "experiments"
 
     def checkpoints(self) -> list[Place]:
         return [self.root / "checkpoints" / name for name in (self.root / "checkpoints").names()]

@@ -50,9 +50,5 @@ class RunFiles:
 
     def model_store(self) -> StoreFiles:
         """The store as the model reads it: a model of another run has its own tokens, and maybe fewer relations."""
-        store = self.store()
-        if "train" in self.stages:
-            return store
-        wanted = {relation.name for relation in plan_relations(self.model().config())}
-        relations = tuple(relation for relation in store.relations if relation.name in wanted)
-        return replace(store, tokens=self.of("infer") / "tokens", relations=relations)
+        store = self.store().with_relations_of(self.model().config())
+        return store if "train" in self.stages else replace(store, tokens=self.of("infer") / "tokens")

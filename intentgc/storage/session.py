@@ -116,6 +116,11 @@ def cores_of(spark: SparkSession) -> int:
     return spark.sparkContext.defaultParallelism
 
 
+def usable_cores() -> int:
+    """Of this machine."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @contextmanager
 def _stderr_to(path: Path) -> Iterator[None]:
     """A process started meanwhile keeps the file as its stderr for good."""

@@ -89,11 +89,8 @@ class Tables:
                 raise InputError(
                     f"There is no schema {self.output} (output). Create it, or write ./{self.output} for a folder."
                 )
-        elif folder := Place(self.output).local_path:
-            try:
-                folder.mkdir(parents=True, exist_ok=True)
-            except (FileExistsError, NotADirectoryError, PermissionError) as error:
-                raise InputError(f"Cannot make the folder {folder} (output): {error.strerror}.") from None
+        else:
+            Place(self.output).require_writable("output")
 
     def _commit(self, table: Table, action: Callable[[], None]) -> None:
         for attempt in range(1, _ATTEMPTS + 1):

@@ -84,6 +84,7 @@ def clean(spark: SparkSession, config: Config, keep: int) -> list[str]:
             tables.delete(table, F.col("run_id").isin(sorted(gone)))
         tables.vacuum(table)
     _remove_files(records, set(records.run_ids()) - gone, sorted(gone))
+    _remove_experiments(config)
     return sorted(gone)
 
 
@@ -125,6 +126,14 @@ def _remove_files(records: Records, kept: set[str], gone: list[str]) -> None:
     for checkpoint in records.checkpoints():
         if checkpoint.modified() < dt.datetime.now(dt.UTC) - _STILL_OPEN:
             checkpoint.remove()
+
+
+def _remove_experiments(config: Config) -> None:
+    """They stand on each other's files, so they go together, once none is recent."""
+    records = Records(config.model_copy(update={"files": str(Records(config).experiments())}))
+    since = dt.datetime.now(dt.UTC) - _STILL_OPEN
+    if all((started_at(run_id) or since) <= since for run_id in records.run_ids()):
+        records.root.remove()
 
 
 def _end(spark: SparkSession, config: Config, publication: Publication, status: str) -> None:

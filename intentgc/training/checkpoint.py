@@ -18,7 +18,7 @@ class Progress:
     seconds: float = 0.0
     best_score: float = -1.0
     best_step: int = 0
-    misses: int = 0  # epochs since the score last rose clearly
+    gained_at: int = 0  # the step at which the score last rose clearly
     final_start: int | None = None  # the step at which early stopping ended
     final_steps: int = 0
     loss_sum: float = 0.0  # since the last point of the curve

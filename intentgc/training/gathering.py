@@ -8,6 +8,7 @@ import torch
 from intentgc.config import SIDES, Config, Side
 from intentgc.model.batch import History, Hop
 from intentgc.model.pooling import Pooling
+from intentgc.model.trend import NEW_SIGNAL
 from intentgc.ragged import offsets_of, places_in_rows, spans
 from intentgc.training.store import Activity, NodeStore, Weighted
 from intentgc.views import FOLDS, VALIDATION, count_scale, left_out
@@ -63,12 +64,9 @@ class Neighborhoods:
     neighbors: Rows
     rarity: np.ndarray
 
-    def hop(self, own: np.ndarray, neighbors: np.ndarray) -> Hop:
-        """`own` and `neighbors` are rows of the layer before."""
-        ones = np.ones(len(own), np.float32)
-        lengths = np.concatenate([ones.astype(np.int32), self.neighbors.lengths])
-        rows = Rows(lengths, np.concatenate([own, neighbors]), np.concatenate([ones, self.neighbors.weights]))
-        return Hop(rows.pooling(), torch.from_numpy(self.rarity))
+    def hop(self, own: np.ndarray, rows: np.ndarray | None = None, snapshot: torch.Tensor | None = None) -> Hop:
+        """`own` and `rows` are the nodes' and the neighbours' rows. By default a neighbour's row is its id."""
+        return Hop(torch.from_numpy(own), self.neighbors.pooling(rows), torch.from_numpy(self.rarity), snapshot)
 
 
 class ViewReader:
@@ -139,7 +137,7 @@ def rarity(events: np.ndarray) -> np.ndarray:
 def trend_signals(side: Side, activity: Activity) -> torch.Tensor:
     events = activity.events
     if side == "item":
-        columns = [*np.log(activity.recent.T + 0.5), np.log1p(events), 2.0 * (events == 0)]
+        columns = [*np.log(activity.recent.T + 0.5), np.log1p(events), NEW_SIGNAL * (events == 0)]
     else:
         columns = [np.ones(len(events)), np.exp((activity.freshness - 1) * 10), np.log1p(events) - 2]
     return torch.from_numpy(np.stack(columns, axis=1).astype(np.float32))

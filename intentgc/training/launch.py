@@ -13,9 +13,9 @@ from pathlib import Path
 from pyspark.ml.torch.distributor import TorchDistributor
 from pyspark.sql import SparkSession
 
-from intentgc.errors import InputError, IntentGCError
+from intentgc.errors import InputError, IntentGCError, TrainingDiverged
 from intentgc.progress import Status
-from intentgc.storage.session import is_local
+from intentgc.storage.session import is_local, usable_cores
 from intentgc.training.arrays import executor_scratch
 from intentgc.training.job import LOG_PREFIX, TrainingJob
 
@@ -31,7 +31,7 @@ def launch(spark: SparkSession, job: TrainingJob) -> None:
         settings.place == "auto" and (settings.processes == 1 or is_local(spark))
     )
     if on_driver:
-        threads = settings.threads or max(1, _usable_cores() // settings.processes)
+        threads = settings.threads or max(1, usable_cores() // settings.processes)
     else:
         require_slots(spark, settings.processes)
         threads = settings.threads or int(spark.conf.get("spark.task.cpus", "1") or 1)
@@ -52,7 +52,8 @@ def launch(spark: SparkSession, job: TrainingJob) -> None:
 
     failures = sorted(((job.failures / name).read_json() for name in job.failures.names()), key=lambda f: f["time"])
     if failures:  # the first is the cause; the others lost their connection to it
-        raise IntentGCError("\n".join(f"Training failed in rank {f['rank']}:\n{f['text']}" for f in failures))
+        kind = TrainingDiverged if failures[0]["diverged"] else IntentGCError
+        raise kind("\n".join(f"Training failed in rank {f['rank']}:\n{f['text']}" for f in failures))
     if raised or not (job.model / "model.json").exists():
         said = "\n".join(output.last_lines) or str(raised)[:2000]
         raise IntentGCError(
@@ -82,10 +83,6 @@ def _rank(job: TrainingJob, driver_scratch: str | None, threads: int) -> None:
     if driver_scratch and Path("/sys/class/net/lo").exists():
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     run_rank(job, Path(driver_scratch) if driver_scratch else executor_scratch(), threads)
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class _RankOutput(io.StringIO):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from intentgc.config import Config
-from intentgc.errors import IntentGCError
+from intentgc.errors import TrainingDiverged
 from intentgc.features.vocabulary import Vocabulary
 from intentgc.model.dual import DualIntentNet
 from intentgc.progress import Meter
@@ -19,6 +19,7 @@ from intentgc.training.examples import Examples, ExampleStream, examples_of
 from intentgc.training.objectives import Objective
 from intentgc.training.optimizers import RowOptimizer
 from intentgc.training.planning import Planner
+from intentgc.training.snapshot import Snapshot
 from intentgc.training.store import NodeStore
 from intentgc.training.team import Team
 from intentgc.training.validation import Validator
@@ -28,12 +29,15 @@ log = logging.getLogger(__name__)
 
 _SHORTEST_EPOCH = 25  # steps; validation scores closer together than this differ mostly by noise
 _CLEAR_GAIN = 1.01
+_SHORTEST_WAIT = 100  # steps, unless a pass over all examples takes fewer
+_FEWEST_FINAL_EPOCHS = 6
 _WARM_UP = 10
 _DECAY = 1.5  # the rate falls to nothing over the last 1 / _DECAY of the last phase
 _WARM_SHARE = 0.3  # of the last phase, which is all that a warm start runs
 _EXAMPLES_OF_A_USER = 20  # in an epoch, on average; a dense log would otherwise overfit within its first
 _SLICE_WEIGHT = 2  # the validation slice is the newest data, and has had no turn yet
 _SEARCH_SHARE = 0.7  # of a budget
+_LONGEST_DELAY = 1000  # steps by which a checkpoint may be put off
 
 
 @dataclass(frozen=True)
@@ -64,12 +68,15 @@ class Trainer:
         self._resume()
 
         planner = Planner(store, config, vocabulary)
-        alone = Objective(model, model, store, planner, config, VALIDATION, team.device)
+        snapshot = Snapshot(model, store, config, vocabulary)
+        self._snapshot_steps, self._resumed_at = snapshot.lifetime, self.progress.step
+        alone = Objective(model, model, store, planner, config, VALIDATION, team.device, snapshot)
         self.validator = Validator(alone, warm_since)
         self.objective = replace(alone, towers=team.synchronised(model))
         self.examples = self._own_examples(store)
-        examples = min(team.total(len(self.examples)), _EXAMPLES_OF_A_USER * store.sizes["user"])
-        self.epoch = max(_SHORTEST_EPOCH, math.ceil(examples / self.settings.batch_size))
+        self._pass = team.total(len(self.examples)) / self.settings.batch_size  # in steps, as is an epoch
+        capped = min(self._pass, _EXAMPLES_OF_A_USER * store.sizes["user"] / self.settings.batch_size)
+        self.epoch = max(_SHORTEST_EPOCH, math.ceil(capped))
         self._clock = self._saved = time.monotonic()
 
     def train(self) -> Trained:
@@ -90,15 +97,21 @@ class Trainer:
         stream, progress = self._stream(self.examples[training]), self.progress
         limit = min(self.settings.epochs * self.epoch, self._step_budget() * _SEARCH_SHARE)
         with Meter("train", math.ceil(limit), "steps", progress.step) as meter:
-            done = progress.step >= limit or progress.misses >= self.settings.patience
+            done = progress.step >= limit or self._has_stalled()
             while not done:
                 self._step(self.objective, stream, min(1, (progress.step + 1) / _WARM_UP))
                 meter.advance()
                 done = progress.step >= limit or self._seconds_left(_SEARCH_SHARE) <= 0
                 if done or progress.step % self.epoch == 0:
                     self._validate()
-                    done = done or progress.misses >= self.settings.patience
+                    done = done or self._has_stalled()
                 self._save_when_due()
+
+    def _has_stalled(self) -> bool:
+        """The score is noisy and its gains shrink, so a capped epoch or a long climb earns a longer wait."""
+        progress = self.progress
+        wait = max(self.settings.patience * self.epoch, min(self._pass, _SHORTEST_WAIT), progress.gained_at / 3)
+        return bool(progress.curve) and progress.curve[-1]["step"] - progress.gained_at >= wait
 
     def _validate(self) -> None:
         progress = self.progress
@@ -115,7 +128,8 @@ class Trainer:
             score = self.team.agree(point["ndcg@100"])  # steadier than at 10
         progress.curve.append(point)
         progress.loss_sum = 0.0
-        progress.misses = 0 if score > progress.best_score * _CLEAR_GAIN else progress.misses + 1
+        if score > progress.best_score * _CLEAR_GAIN:
+            progress.gained_at = progress.step
         if score > progress.best_score:
             progress.best_score, progress.best_step = score, progress.step
             self.best = _copy(self.model.state_dict())
@@ -133,7 +147,10 @@ class Trainer:
             progress.figures["validation_users"] = len(self.validator.users)
             progress.figures |= {f"importance/{n}": v for n, v in self.validator.relation_importance().items()}
             self.best = _copy(self.model.state_dict())
-        wanted = self.settings.final_epochs * self.epoch * (_WARM_SHARE if self.warm else 1)
+        epochs = self.settings.final_epochs
+        if epochs is None:
+            epochs = max(_FEWEST_FINAL_EPOCHS, progress.best_step / self.epoch)
+        wanted = epochs * self.epoch * (_WARM_SHARE if self.warm else 1)
         affordable = max(1, self._seconds_left(1.0) / max(step_seconds, 1e-3))
         progress.final_start = progress.step
         progress.final_steps = int(self.team.agree(min(wanted, self._step_budget() - progress.step, affordable)))
@@ -142,7 +159,8 @@ class Trainer:
         progress = self.progress
         assert progress.final_start is not None
         if self.model.trend is not None and (self.warm or len(self.validator.examples)):
-            self.optimizer.freeze(self.model.few_weights())  # as they were fitted on validation
+            for weight in self.model.few_weights().values():
+                weight.requires_grad_(False)  # they stay as they were fitted on validation
         boost = np.where(self.examples.held_out, _SLICE_WEIGHT, 1)
         views = without_fold(FULL, 0) + self.examples.views
         stream = self._stream(replace(self.examples, weights=self.examples.weights * boost, views=views))
@@ -160,10 +178,12 @@ class Trainer:
         step = self.progress.step
         random = np.random.default_rng([self.config.seed, self.team.rank, step, 1])
         torch.manual_seed(int(random.integers(2**62)))
+        if self._snapshot_is_due() or step == self._resumed_at:
+            objective.take_snapshot()
         self.model.train()
         loss = objective(*stream.draw(step), random)
         if not math.isfinite(value := loss.item()):
-            raise IntentGCError(f"The loss is {value} at step {step}. Lower train.learning_rate.")
+            raise TrainingDiverged(f"The loss is {value} at step {step}. Lower train.learning_rate.")
         loss.backward()
         self.optimizer.step(step, self.settings.learning_rate * rate)
         now = time.monotonic()
@@ -200,8 +220,13 @@ class Trainer:
         used = self.progress.seconds + time.monotonic() - self._clock
         return self.team.agree(self.settings.max_minutes * 60 * share - used)
 
+    def _snapshot_is_due(self) -> bool:
+        return (self.progress.step - (self.progress.final_start or 0)) % self._snapshot_steps == 0
+
     def _save_when_due(self) -> None:
         due = time.monotonic() - self._saved >= self.settings.checkpoint_seconds
+        # A checkpoint holds no snapshot, so it waits for a step that takes a new one anyway.
+        due = due and (self._snapshot_is_due() or self._snapshot_steps > _LONGEST_DELAY)
         if due and self.checkpoint and self.team.rank == 0:
             parts = {"model": self.model.state_dict(), "best": self.best, "optimizer": self.optimizer.state}
             save_checkpoint(self.checkpoint, self.progress, parts)

@@ -16,6 +16,7 @@ from intentgc.training.examples import Examples
 from intentgc.training.gathering import ViewReader
 from intentgc.training.negatives import NegativeSampler
 from intentgc.training.planning import Planner
+from intentgc.training.snapshot import Snapshot
 from intentgc.training.store import NodeStore
 
 Towers = Callable[[Batch], tuple[Tensor, Tensor]]
@@ -33,6 +34,10 @@ class Objective:
     config: Config
     learned: int  # the view that holds all the events that this phase may learn from
     device: torch.device
+    snapshot: Snapshot
+
+    def take_snapshot(self) -> None:
+        self.snapshot.take(self.learned)
 
     def __call__(self, examples: Examples, label_shares: np.ndarray, random: np.random.Generator) -> Tensor:
         if self.config.train.loss == "triplet":
@@ -57,7 +62,7 @@ class Objective:
         missed = 0.0 if everything else (1 - 1 / len(universe)) ** draws
         chance = 1 - missed * (1 - label_shares[candidates].astype(np.float64)) ** len(examples)
 
-        reader, users, items = self._embed(examples, candidates, random)
+        reader, users, items = self.embed(examples, candidates, random)
         sharpness: Tensor | float = 1 / self.config.train.temperature
         if fitting and self.model.trend is not None:
             sharpness = sharpness * self.model.trend.log_scale.exp()
@@ -88,7 +93,7 @@ class Objective:
         positives, owners = (np.repeat(column, settings.negatives) for column in (examples.labels, owners))
         negatives = self._sampler.draw(positives, owners, owned, random.integers(2**62, size=len(positives)))
 
-        _, user_vectors, item_vectors = self._embed(
+        _, user_vectors, item_vectors = self.embed(
             examples, np.union1d(examples.labels, negatives[negatives >= 0]), random
         )
         rows = np.where(negatives >= 0, self.planner.items.find(negatives), -1).reshape(len(examples), -1)
@@ -96,13 +101,14 @@ class Objective:
         # The paper's learning rate goes with a sum over the whole batch, and DDP averages over the ranks.
         return triplet_loss(user_vectors, item_vectors, labels, self._rows(rows), settings.margin) * settings.processes
 
-    def _embed(
+    def embed(
         self, examples: Examples, items: np.ndarray, random: np.random.Generator
     ) -> tuple[ViewReader, Tensor, Tensor]:
+        """The vectors of the examples' users, and of the distinct `items`."""
         reader = ViewReader(self.store, int(examples.views[0]), self.config)
         events = reader.events(examples.users, examples.ends)
         dropout = random if self.model.training else None
-        batch = self.planner.plan(reader, examples.users, events, items, self.item_events, dropout)
+        batch = self.planner.plan(reader, examples.users, events, items, self.item_events, dropout, self.snapshot)
         return reader, *self.towers(to_device(batch, self.device))
 
     def _rows(self, array: np.ndarray) -> Tensor:

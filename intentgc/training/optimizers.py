@@ -1,7 +1,5 @@
 """An optimiser whose step touches only the table rows that the batch used."""
 
-from collections.abc import Collection
-
 import torch
 from torch import Tensor
 from torch.optim.adam import adam
@@ -22,7 +20,6 @@ class RowOptimizer:
     def __init__(self, model: DualIntentNet, settings: Train) -> None:
         self._settings = settings
         self._weights = {name: weight for name, weight in model.named_parameters() if weight.requires_grad}
-        self._frozen: set[str] = set()
         few = model.few_weights()
         self._rates = {
             name: 1.0 if name.startswith("tables.") else _FEW_WEIGHTS_RATE if name in few else _DENSE_RATE
@@ -35,15 +32,12 @@ class RowOptimizer:
             for moment in self._moments
         }
 
-    def freeze(self, names: Collection[str]) -> None:
-        self._frozen = set(names)
-
     @torch.no_grad()
     def step(self, step: int, rate: float) -> None:
         """Apply and clear the gradients. `step` counts from 0."""
         for name, weight in self._weights.items():
             gradient, weight.grad = weight.grad, None
-            if gradient is None or name in self._frozen:
+            if gradient is None:
                 continue
             whole = [weight.data, *(self.state[f"{moment}.{name}"] for moment in self._moments)]
             if gradient.is_sparse and gradient._nnz() >= _DENSE_FROM * len(weight):

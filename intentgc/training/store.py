@@ -1,16 +1,16 @@
 """The node store: features, histories and neighbours, memory-mapped and indexed by node."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from intentgc.config import Side
+from intentgc.config import Config, Side
 from intentgc.ragged import Ragged, spans
 from intentgc.storage.files import Place
 from intentgc.training.arrays import Arrays, Layout, open_arrays
-from intentgc.views import EVERY_VIEW, HALF_LIVES, TRENDING_HALF_LIFE, Relation
+from intentgc.views import EVERY_VIEW, HALF_LIVES, TRENDING_HALF_LIFE, Relation, plan_relations
 
 _HISTORY = {
     "item": np.int32,
@@ -30,6 +30,11 @@ class StoreFiles:
     neighbors: Place
     sizes: dict[Side, int]
     relations: tuple[Relation, ...]
+
+    def with_relations_of(self, config: Config) -> "StoreFiles":
+        """A model may use fewer relations than were translated."""
+        wanted = {relation.name for relation in plan_relations(config)}
+        return replace(self, relations=tuple(relation for relation in self.relations if relation.name in wanted))
 
 
 @dataclass(frozen=True)
@@ -75,6 +80,9 @@ class NodeStore:
     def __init__(self, files: StoreFiles, scratch: Path) -> None:
         self.files, self.sizes, self._scratch = files, files.sizes, scratch
         self._opened: dict[Place, Arrays] = {}
+
+    def with_relations_of(self, config: Config) -> "NodeStore":
+        return NodeStore(self.files.with_relations_of(config), self._scratch)
 
     @cached_property
     def histories(self) -> Histories:

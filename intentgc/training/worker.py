@@ -12,7 +12,7 @@ from pathlib import Path
 
 import torch
 
-from intentgc.errors import IntentGCError
+from intentgc.errors import IntentGCError, TrainingDiverged
 from intentgc.features.vocabulary import Vocabulary
 from intentgc.model.dual import DualIntentNet
 from intentgc.storage.models import BEFORE_SLICE, FINAL, ModelFolder
@@ -37,6 +37,7 @@ def run_rank(job: TrainingJob, scratch: Path, threads: int) -> None:
         failure = {
             "rank": rank,
             "time": time.time(),
+            "diverged": isinstance(error, TrainingDiverged),
             "text": str(error) if expected else traceback.format_exc(),
         }
         (job.failures / f"rank-{rank}.json").write_json(failure)

@@ -9,7 +9,7 @@ from intentgc.training.gathering import Neighborhoods, Rows
 # Node 0 has the neighbours 1 and 2 under the first relation, and 3 under the second.
 VECTORS = torch.tensor([[1.0, -2.0], [2.0, 0.0], [4.0, 2.0], [-1.0, 3.0]])
 NEIGHBORS = Rows(np.array([2, 1]), np.array([1, 2, 3]), np.array([0.5, 0.5, 1], np.float32))
-HOP = Neighborhoods(NEIGHBORS, np.array([0.5], np.float32)).hop(np.array([0]), NEIGHBORS.ids)
+HOP = Neighborhoods(NEIGHBORS, np.array([0.5], np.float32)).hop(np.array([0]))
 
 
 def convolved(activation, gate=None):
@@ -18,11 +18,13 @@ def convolved(activation, gate=None):
     layer.merge.data = torch.tensor([0.5, -1.0])
     if gate is not None:
         layer.gate.data = torch.tensor(gate)
-    return layer(HOP.gather(VECTORS), HOP.rarity).tolist()
+    return layer(*HOP.gather(VECTORS)).tolist()
 
 
 def test_aggregation_is_the_mean_under_each_relation():
-    assert HOP.gather(VECTORS).tolist() == [[[1, -2]], [[3, 1]], [[-1, 3]]]
+    own, around, _ = HOP.gather(VECTORS)
+
+    assert (own.tolist(), around.tolist()) == ([[1, -2]], [[[3, 1]], [[-1, 3]]])
 
 
 def test_the_papers_equations_by_hand():
@@ -47,4 +49,4 @@ def test_bit_wise_convolution_is_a_dense_layer_over_the_concatenation():
 
     expected = (torch.tensor([[1.0, -2, 3, 1, -1, 3]]) @ layer.weight.reshape(6, 2)).relu()
 
-    torch.testing.assert_close(layer(HOP.gather(VECTORS), HOP.rarity), expected)
+    torch.testing.assert_close(layer(*HOP.gather(VECTORS)), expected)

@@ -8,6 +8,7 @@ from intentgc.inference.layers import LayerComputer
 from intentgc.inference.passes import embeddings_name, plan_passes, side_of
 from intentgc.training.gathering import ViewReader
 from intentgc.training.planning import Planner
+from intentgc.training.snapshot import Snapshot
 from intentgc.views import FULL
 from tests.model.recursive import Recursive
 
@@ -57,6 +58,21 @@ def test_the_embeddings_from_executors_equal_recursive_gathering(spark, publishe
         assert len(table) == len(nodes[side])
         for node in NODES.tolist():
             np.testing.assert_allclose(table[nodes[side, node]][:32], recursive.embed(side, node), atol=2e-5)
+
+
+@pytest.mark.parametrize("settings", [[], ["model.layers=2"], ["model.features=concat"]])
+@torch.no_grad()
+def test_neighbours_from_a_fresh_snapshot_give_the_same_embeddings_from_fewer_nodes(published, tmp_path, settings):
+    config, model = published.untrained("train.through_items_below=0", "model.history=2", *settings)
+    store, vocabulary = published.store(tmp_path), published.vocabulary()
+    reader, planner = ViewReader(store, FULL, config), Planner(store, config, vocabulary)
+    snapshot = Snapshot(model.eval(), store, config, vocabulary)
+    snapshot.take(FULL)
+
+    afresh, read = (planner.plan(reader, NODES[:2], items=NODES[:1], snapshot=one) for one in (None, snapshot))
+
+    torch.testing.assert_close(model(read), model(afresh), atol=1e-5, rtol=0)
+    assert len(read.item_tokens) < len(afresh.item_tokens)
 
 
 def test_a_batch_holds_each_distinct_node_once_in_each_layer(published, tmp_path):

@@ -3,9 +3,12 @@ import itertools
 import pytest
 import torch
 
+from intentgc.config.settings import TREND_WIDTH
 from intentgc.errors import IntentGCError
+from intentgc.model.trend import NEW_SIGNAL
 from intentgc.storage.files import Place
 from intentgc.storage.models import ModelFolder
+from intentgc.training import snapshot
 from intentgc.training.loop import Trainer
 from intentgc.training.optimizers import RowOptimizer
 from intentgc.training.team import Team
@@ -53,15 +56,16 @@ def test_training_stops_early_and_only_then_learns_from_the_slice(trainer, monke
     trained = training.train()
 
     progress = trained.progress
-    assert progress.best_step < progress.final_start < 20 * training.epoch
+    assert progress.gained_at < progress.final_start < 20 * training.epoch
     assert progress.figures["validation_ndcg@100"] == max(point["ndcg@100"] for point in progress.curve)
     assert not any(saw_slice[: progress.final_start])
     assert any(saw_slice[progress.final_start :])
 
 
-@pytest.mark.parametrize("killed_at", [30, 60], ids=["before early stopping", "after it"])
+@pytest.mark.parametrize("killed_at", [30, 61], ids=["before early stopping", "after it"])
 def test_a_resumed_training_equals_an_unbroken_one(trainer, tmp_path, monkeypatch, killed_at):
-    checkpoint, settings = Place(str(tmp_path / "checkpoint")), ["train.checkpoint_seconds=0", "model.layers=0"]
+    checkpoint, settings = Place(str(tmp_path / "checkpoint")), ["train.checkpoint_seconds=0"]
+    monkeypatch.setattr(snapshot, "_NODES_OF_A_STEP", 150)  # so that one lasts four steps
     broken, steps = trainer(*settings, checkpoint=checkpoint), itertools.count()
     step = broken._step
     monkeypatch.setattr(broken, "_step", lambda *arguments: step(*arguments) if next(steps) < killed_at else 1 / 0)
@@ -70,8 +74,21 @@ def test_a_resumed_training_equals_an_unbroken_one(trainer, tmp_path, monkeypatc
 
     resumed = trainer(*settings, checkpoint=checkpoint)
 
-    assert resumed.progress.step == killed_at
+    assert killed_at - 4 < resumed.progress.step < killed_at
     torch.testing.assert_close(resumed.train().weights, trainer(*settings).train().weights, atol=0, rtol=0)
+
+
+def test_the_boost_lifts_items_without_events_and_no_others(trainer):
+    signals = torch.zeros(2, TREND_WIDTH).index_fill_(1, torch.tensor([3]), 1.0)
+    signals[1, -1] = NEW_SIGNAL
+
+    def logits(boost):
+        training = trainer(f"model.new_item_boost={boost}", "relations=[]")
+        training.validator.fit_few_weights(seed=0)
+        trend = training.model.trend
+        return trend.of_users(torch.zeros(1, 0), torch.ones(1, 3), temperature=1) @ signals.T * trend.log_scale.exp()
+
+    torch.testing.assert_close(logits(1.5) - logits(0), torch.tensor([[0, 1.5]]))
 
 
 def test_a_budget_covers_both_phases(trainer):

@@ -1,0 +1,1 @@
+"""`compare` and `tune`: several models on one prepared graph. They publish nothing."""

@@ -1,0 +1,161 @@
+"""Train several methods on one split, and score them all on the same pairs."""
+
+import datetime as dt
+import logging
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from intentgc.config import Config
+from intentgc.config.loading import is_schema
+from intentgc.config.sources import Source
+from intentgc.errors import InputError
+from intentgc.evaluation.metrics import POPULARITY
+from intentgc.experiments.chart import draw_comparison
+from intentgc.experiments.methods import Peer, Variant, choose_methods, relations_setting
+from intentgc.experiments.trials import Trial, require_library
+from intentgc.features.vocabulary import Vocabulary
+from intentgc.inference.embedding import Embedder, embed
+from intentgc.inference.passes import Vectors
+from intentgc.ragged import matrix_to_arrow
+from intentgc.sources import Frames, read_events_between, read_ids
+from intentgc.stages import evaluate
+from intentgc.storage.files import Place
+from intentgc.storage.models import FINAL
+from intentgc.storage.records import Records
+from intentgc.storage.session import cores_of
+from intentgc.training.arrays import vectors_at
+from intentgc.training.store import NodeStore
+from intentgc.views import FULL
+
+log = logging.getLogger(__name__)
+
+_TEST_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    scorer: evaluate.Scorer
+    seconds: float
+    steps: int | None
+    settings: str
+
+
+def default_folder(config: Config) -> Place:
+    return (Records(config).root if is_schema(config.output) else Place(config.output)) / "comparison"
+
+
+def compare(
+    config: Config,
+    spark: SparkSession,
+    date: dt.date | None,
+    names: Sequence[str] | None,
+    test: str | Path | None,
+    folder: Place,
+    frames: Frames | None = None,
+) -> pd.DataFrame:
+    """Writes comparison.csv and comparison.png to `folder`, and returns the table."""
+    methods = choose_methods(config, names)
+    for library in {method.library for method in methods.values() if isinstance(method, Peer) and method.library}:
+        require_library(library)
+    folder.require_writable("--to")
+    given = None if test is None else _read_test(spark, config, test)
+    if date is None and given is None:
+        date = _cut_date(spark, config, frames)
+    prepared = Trial.prepared(spark, config, date, frames)
+    users = evaluate.users_of(prepared, evaluate.later_events(prepared) if given is None else given)
+    scratch = prepared.records.folder(prepared.id) / "scored"
+    try:
+        users.write.parquet((scratch / "users").for_spark)
+        users = spark.read.parquet((scratch / "users").as_spark_pattern)
+        if users.isEmpty():
+            source = f"{test} has no pair" if test else f"From {prepared.date} on there is no event"
+            raise InputError(f"{source} that is new for a user whom the training data has, so nothing can be scored.")
+        graph = prepared.translated(relations_setting([name for one in methods.values() for name in one.relations]))
+        fitted = {}
+        # Methods go by number, since an attribute's name need not suit a path or a column.
+        for number, (name, method) in enumerate(methods.items(), start=1):
+            log.info("Method %d of %d: %s", number, len(methods), name)
+            place = scratch / f"method-{number}"
+            fit = _fit_variant(graph, method, place) if isinstance(method, Variant) else _fit_peer(graph, method, place)
+            fitted[f"m{number}"] = fit
+        scores = evaluate.score(graph, FULL, users, {key: fit.scorer for key, fit in fitted.items()})
+    finally:
+        scratch.remove()
+
+    table = _table(dict(zip(fitted, methods, strict=True)), fitted, scores, config.evaluate.k)
+    (folder / "comparison.csv").write(table.to_csv(index=False, float_format="%.6g").encode())
+    what = Path(test).name if test else f"events from {prepared.date + dt.timedelta(config.evaluate.gap)}"
+    title = f"recipe: {config.recipe}; scored on {what}: {table.users[0]:,} users, {table.pairs[0]:,} pairs"
+    (folder / "comparison.png").write(draw_comparison(table, config.evaluate.k, title))
+    return table
+
+
+def _read_test(spark: SparkSession, config: Config, test: str | Path) -> DataFrame:
+    columns = {"user_id": config.interactions.user, "item_id": config.interactions.item}
+    return read_ids(spark, config, Source(path=str(Place.given(test))), columns, "--test")
+
+
+def _cut_date(spark: SparkSession, config: Config, frames: Frames | None) -> dt.date:
+    """The validation slice would flatter the methods that stop and fit on it, so the latest days are held out."""
+    events = read_events_between(spark, config, None, None, frames)
+    # Zones differ by whole quarters of an hour.
+    counts: Counter[dt.date] = Counter()
+    for quarter, count in events.groupBy(F.floor(F.unix_seconds("time") / 900)).count().collect():
+        counts[dt.datetime.fromtimestamp(quarter * 900, ZoneInfo(config.timezone)).date()] += count
+    days = sorted(counts)
+    if len(counts) < 2:
+        raise InputError("The events span less than two days, so no later ones can be held out. Give --test.")
+    from_each_day = np.cumsum([counts[day] for day in days][::-1])[::-1]
+    place = 1 + int(np.argmin(np.abs(from_each_day[1:] / from_each_day[0] - _TEST_SHARE)))
+    log.info("Holding out the %s events from %s on", f"{from_each_day[place]:,}", days[place])
+    return days[place] - dt.timedelta(config.evaluate.gap)
+
+
+def _fit_variant(graph: Trial, variant: Variant, place: Place) -> _Fitted:
+    trial = graph.trained(*variant.settings)
+    model = trial.files.model()
+    vectors, training = Vectors(place, trial.config, trial.files.sizes), model.description()["training"]
+    embedder = Embedder(trial.config, model.place, {FULL: FINAL}, trial.files.model_store(), vectors)
+    embed(trial.spark, embedder, cores_of(trial.spark))
+    return _Fitted(evaluate.scorer_of(trial, FULL, vectors), training["seconds"], training["step"], "")
+
+
+def _fit_peer(graph: Trial, peer: Peer, place: Place) -> _Fitted:
+    from intentgc.baselines.choosing import Data, best_reading
+
+    baseline, vocabulary = peer.load(), Vocabulary.load(graph.files.of("prepare") / "vocabulary.parquet")
+    with tempfile.TemporaryDirectory() as scratch:
+        store, started = NodeStore(graph.files.store(), Path(scratch)), time.monotonic()
+        reading = best_reading(baseline, lambda view: Data(graph.spark, store, vocabulary, graph.config, view))
+        seconds = time.monotonic() - started
+    for side, vectors in (("user", reading.users), ("item", reading.items)):
+        rows = {"node": np.arange(len(vectors), dtype=np.int32), "vector": matrix_to_arrow(vectors.astype(np.float32))}
+        (place / side / "vectors.parquet").write_table(pa.table(rows))
+    users, shape = graph.spark.read.parquet((place / "user").as_spark_pattern), reading.items.shape
+    scorer = evaluate.Scorer(users, lambda scratch: vectors_at(place / "item", shape[0], shape[1], scratch))
+    return _Fitted(scorer, seconds, None, reading.name)
+
+
+def _table(
+    names: dict[str, str], fitted: dict[str, _Fitted], scores: dict[tuple[str, str], float], k: int
+) -> pd.DataFrame:
+    metrics = ["auc_uniform", "auc_category", "scaled_mrr", f"ndcg@{k}", f"ndcg@{k}_stderr", f"recall@{k}"]
+    metrics += [f"ndcg@{k}/rare_items", "users", "pairs"]
+    rows = []
+    for key, name in {POPULARITY: POPULARITY, **names}.items():
+        fit = fitted.get(key)
+        training = {"seconds": fit.seconds, "steps": fit.steps, "settings": fit.settings} if fit else {"settings": ""}
+        rows.append({"method": name} | {metric: scores.get((key, metric), np.nan) for metric in metrics} | training)
+    table = pd.DataFrame(rows, columns=["method", *metrics, "seconds", "steps", "settings"])
+    return table.astype({"users": int, "pairs": int, "steps": "Int64"})

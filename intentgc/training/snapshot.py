@@ -1,0 +1,69 @@
+"""Every node's input vector as of a recent step, from which steps read their outermost neighbours.
+
+Most of the nodes that a step touches are there only as someone's neighbour. Reading them spares
+their tokens, histories and gradients, which are what would make a step grow with the graph.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from intentgc.config import SIDES, Config, Side
+from intentgc.features.vocabulary import Vocabulary
+from intentgc.model.batch import UserRows, to_device
+from intentgc.model.dual import DualIntentNet
+from intentgc.training.gathering import ViewReader
+from intentgc.training.store import NodeStore
+
+# A snapshot lasts one step for this many nodes, so that taking it is a fixed share of a step's cost.
+_NODES_OF_A_STEP = 4096
+_NODES_AT_ONCE = 16_384
+
+
+class Snapshot:
+    """An array is None where those neighbours are computed afresh, and get gradients."""
+
+    def __init__(self, model: DualIntentNet, store: NodeStore, config: Config, vocabulary: Vocabulary) -> None:
+        self._model, self._store, self._config, self._is_id = model, store, config, vocabulary.is_id
+        self._device, settings = model.table("item").embedding.weight.device, config.train
+        of_users = config.layers("user") > 0 and not settings.through_users
+        below = settings.through_items_below
+        of_items = config.layers("item") > 0 and below is not None and store.sizes["item"] >= below
+
+        def matrix(side: Side) -> Tensor:
+            return torch.empty(store.sizes[side], config.model.width, device=self._device)
+
+        self._in_history = matrix("item") if of_users or of_items else None
+        self.users = matrix("user") if of_users else None
+        self.history_items = self._in_history if of_items else None
+        self.items = matrix("item") if of_items and config.model.features == "concat" else self.history_items
+        nodes = sum(len(array) for array in (self.users, self._in_history) if array is not None)
+        self.lifetime = max(1, math.ceil(nodes / _NODES_OF_A_STEP))  # in steps
+
+    @torch.no_grad()
+    def take(self, view: int) -> None:
+        if self._in_history is None:
+            return
+        reader = ViewReader(self._store, view, self._config)
+        tables = {side: self._model.table(side).whole() for side in SIDES}
+        for part, nodes in _parts(len(self._in_history)):
+            tokens = to_device(reader.item_tokens(nodes, self._is_id).pooling(), self._device)
+            self._in_history[part] = tokens(tables["user"])
+            if self.items is not None and self.items is not self._in_history:
+                self.items[part] = tokens(tables["item"])
+        if self.users is None:
+            return
+        for part, nodes in _parts(len(self.users)):
+            rows = UserRows(reader.tokens("user", nodes).pooling(), reader.events(nodes).history())
+            self.users[part], _ = self._model.user_inputs(
+                to_device(rows, self._device), tables["user"], self._in_history
+            )
+
+
+def _parts(size: int) -> Iterator[tuple[slice, np.ndarray]]:
+    for start in range(0, size, _NODES_AT_ONCE):
+        end = min(size, start + _NODES_AT_ONCE)
+        yield slice(start, end), np.arange(start, end)

@@ -1,0 +1,78 @@
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import intentgc
+from intentgc.cli import main
+from intentgc.config import load_config
+from intentgc.errors import InputError
+from intentgc.experiments.methods import choose_methods
+from intentgc.storage.records import Records
+from tests.support import CUT, QUICK, write_config
+
+
+def test_each_type_keeps_one_auxiliary_in_both_towers(shop):
+    methods = choose_methods(load_config(shop), ["each-type", "single"])
+
+    assert methods["only-brand"].relations == ("user-brand-user", "item-brand-item")
+    assert methods["only-query"].relations == ("user-query-user",)
+    assert methods["single"].relations == ("user-item-user", "item-user-item")
+    assert len(methods) == 8
+
+
+def test_an_unknown_method_is_refused_with_the_known_ones(shop, capsys):
+    with pytest.raises(SystemExit) as stopped:
+        main(["compare", "--config", str(shop), "--methods", "all,deepwlak"])
+
+    assert stopped.value.code == 2
+    assert 'no method "deepwlak". There are: popularity, als, deepwalk' in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_every_method_learns_and_is_scored_on_the_pairs_of_a_daily_run(spark, published, output_copy, tmp_path):
+    methods = ["als", "deepwalk", "graphsage", "metapath2vec", "bine", "all", "single-bitwise", "only-brand"]
+    config, records = write_config(output_copy, tmp_path), Records(output_copy).listed()
+
+    with pytest.raises(SystemExit) as stopped:
+        main(["compare", "--config", config, "--date", str(CUT), "--methods", ",".join(methods)])
+
+    assert stopped.value.code == 0
+    folder, daily = Path(output_copy.output, "comparison"), published.result.metrics
+    table = pd.read_csv(folder / "comparison.csv", index_col="method")
+    assert sorted(table.index) == sorted(["popularity", *methods])
+    assert set(table.pairs) == {daily["test", "intentgc", "pairs"]}
+    for method, model in (("all", "intentgc"), ("popularity", "popularity")):
+        assert table.loc[method, "ndcg@10"] == pytest.approx(daily["test", model, "ndcg@10"], rel=1e-4)
+    assert (table.auc_uniform[methods] > 0.62).all()
+    assert (table.seconds[methods] > 0).all()
+    assert (folder / "comparison.png").read_bytes().startswith(b"\x89PNG")
+    assert Records(output_copy).listed() == records
+
+
+@pytest.mark.slow
+def test_on_the_generated_shop_all_relations_beat_one_and_one_beats_none(spark, tmp_path):
+    config = load_config(intentgc.generate_shop(tmp_path, events=40_000), ["train.threads=1"], str(tmp_path / "output"))
+
+    table = intentgc.compare(config, spark, methods=["dspr", "single", "all"]).set_index("method")
+
+    for metric in ("ndcg@10", "scaled_mrr"):
+        assert table[metric]["all"] > table[metric]["single"] > table[metric]["dspr"] > table[metric]["popularity"]
+    assert not (tmp_path / "output/interactions").exists()
+
+
+@pytest.mark.slow
+def test_a_test_file_gives_the_pairs(spark, shop, tmp_path):
+    config = load_config(shop, QUICK, str(tmp_path / "output"))
+    events = pd.read_parquet(shop.parent / "events.parquet")
+    unseen = sorted(set(events.item_id) - set(events[events.user_id == "u300"].item_id))[:2]
+    repeats = events[["user_id", "item_id"]][:5]
+    repeats.to_csv(tmp_path / "repeats.csv", index=False)
+    new = pd.DataFrame({"user_id": ["u300", "u300", "u300", "stranger"], "item_id": [*unseen, "unknown", "i1"]})
+    pd.concat([repeats, new]).to_csv(tmp_path / "test.csv", index=False)
+
+    table = intentgc.compare(config, spark, methods=["deepwalk"], test=tmp_path / "test.csv")
+
+    assert table[["users", "pairs"]].to_numpy().tolist() == [[1, 3], [1, 3]]
+    with pytest.raises(InputError, match=r"repeats\.csv has no pair that is new"):
+        intentgc.compare(config, spark, methods=["deepwalk"], test=tmp_path / "repeats.csv")
