@@ -14,6 +14,8 @@ from common import report
 from peers import Split, score_peers
 from quality import measure
 
+from intentgc.storage.session import start_session
+
 PAIR = ["user_id", "item_id"]
 
 
@@ -67,9 +69,9 @@ def main() -> None:
     parser.add_argument("--set", action="append", default=[])
     arguments = parser.parse_args()
 
-    results = {}
+    spark, results = start_session(), {}
     for name in arguments.sets:
-        data, folder = sets[name](arguments.raw.absolute()), arguments.output / name
+        data, folder = sets[name](arguments.raw.absolute()), arguments.output.absolute() / name
         # Shuffled first, since files list the events of one moment by item.
         events = data.events[[*PAIR, "timestamp"]].astype(dict.fromkeys(PAIR, str)).sample(frac=1, random_state=0)
         train, test = split(events.sort_values("timestamp", kind="stable"), data.is_late)
@@ -78,7 +80,7 @@ def main() -> None:
         test.to_csv(folder / "test.csv.gz", index=False)
         interactions = {"path": "train.csv.gz", "user": "user_id", "item": "item_id", "time": "timestamp"}
         (folder / "config.yaml").write_text(json.dumps({"interactions": interactions, "items": data.items}))
-        ours = measure(folder, folder / "output", 0, ["recommend={k: 10, similar_items: 0}", *arguments.set])
+        ours = measure(spark, folder, folder / "output", arguments.set, folder / "lists.parquet")
         peers = score_peers(Split(*split(train, data.is_late)), Split(train, test))
         lead = ours["ndcg@10"] / max(peer["ndcg@10"] for peer in peers.values()) - 1
         sizes = {"events": len(train), "users": train.user_id.nunique(), "items": train.item_id.nunique()}

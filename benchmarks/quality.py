@@ -1,4 +1,4 @@
-"""Whole runs on a data set, scored on a test file that the product never sees.
+"""Whole runs on a data set, with and without relations, scored on a test file that the product never sees.
 
 The folder holds config.yaml, train.csv.gz and test.csv.gz (user_id, item_id).
 """
@@ -8,34 +8,44 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
-from common import command, ndcg_at_10, read_pairs, report, timed_process, timings_of
+from common import ndcg_at_10, read_pairs, report
+
+import intentgc
+from intentgc.storage.session import has_little_input, session_for
 
 RARE_BELOW = 5
+ONLY_TOP_TEN = ["recommend.k=10", "recommend.similar_items=0"]
 
 
-def measure(folder: Path, output: Path, seed: int, settings: Sequence[str]) -> dict:
-    config, lists = folder / "config.yaml", output / "recommendations.parquet"
-    seconds = timed_process(command("run", config, output, [f"seed={seed}", *settings]))
-    lists.unlink(missing_ok=True)
-    timed_process([*command("export", config, output), "recommendations", "--to", lists])
-    found, test = pd.read_parquet(lists), read_pairs(folder / "test.csv.gz")
+def measure(spark, folder: Path, output: Path, settings: Sequence[str], lists: Path) -> dict:
+    """Leaves the lists in a Parquet file, for any other scorer."""
+    config = intentgc.load_config(folder / "config.yaml", [*ONLY_TOP_TEN, *settings], str(output))
+    intentgc.run(config, spark, force=True)
+    found, test = intentgc.read("recommendations", config, spark).toPandas(), read_pairs(folder / "test.csv.gz")
+    found.to_parquet(lists)
     events = test.item_id.map(read_pairs(folder / "train.csv.gz").item_id.value_counts()).fillna(0)
-    scores = {"ndcg@10": ndcg_at_10(found, test), "rare_ndcg@10": ndcg_at_10(found, test[events < RARE_BELOW])}
-    return {"seed": seed, **scores, "seconds": seconds, "stages": timings_of(config, output)}
+    return {"ndcg@10": ndcg_at_10(found, test), "rare_ndcg@10": ndcg_at_10(found, test[events < RARE_BELOW])}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--output", type=Path, required=True, help="a new folder; later seeds reuse its graph")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--set", action="append", default=[])
     arguments = parser.parse_args()
 
-    runs = [measure(arguments.folder, arguments.output, seed, arguments.set) for seed in arguments.seeds]
-    means = {name: np.mean([run[name] for run in runs]) for name in ("ndcg@10", "rare_ndcg@10")}
-    report({"set": arguments.folder.name, **means, "runs": runs})
+    folder, output, result = arguments.folder, arguments.output.absolute(), {}
+    with session_for({}, None, little_work=has_little_input(intentgc.load_config(folder / "config.yaml"))) as spark:
+        for model, own in (("graph", []), ("no_graph", ["relations=[]"])):
+            runs = [
+                measure(
+                    spark, folder, output, [*arguments.set, *own, f"seed={seed}"], output / f"{model}-{seed}.parquet"
+                )
+                for seed in arguments.seeds
+            ]
+            result[model] = {name: np.mean([run[name] for run in runs]) for name in runs[0]} | {"runs": runs}
+    report({"set": folder.name, **result})
 
 
 if __name__ == "__main__":

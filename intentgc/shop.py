@@ -19,6 +19,7 @@ from intentgc.ragged import Ragged
 FIRST_DAY = dt.date(2025, 3, 1)
 DAYS = 60
 _ITEMS_IN_A_NICHE = 25
+_GIANT_BRAND, _BOT_EVENTS, _LONGEST_TITLE = 19_999, 100_000, 5000
 _PRODUCTS = {
     "Home": ["lamp", "rug", "kettle", "blanket", "vase"],
     "Outdoors": ["tent", "stove", "backpack", "lantern", "hammock"],
@@ -55,8 +56,13 @@ CONFIG: dict[str, Any] = {
 }
 
 
-def generate_shop(folder: str | Path, events: int = 20_000, seed: int = 0, output: str | None = None) -> Path:
-    """Write a shop of `events` events, a tenth as many users and a twentieth as many items. Returns its config."""
+def generate_shop(
+    folder: str | Path, events: int = 20_000, seed: int = 0, output: str | None = None, extremes: bool = False
+) -> Path:
+    """Write a shop of `events` events, a tenth as many users and a twentieth as many items. Returns its config.
+
+    `extremes` adds a brand just under the default cap on degrees, a bot, and an item with thousands of words.
+    """
     shop = _Shop(events, np.random.default_rng(seed))
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
@@ -66,6 +72,8 @@ def generate_shop(folder: str | Path, events: int = 20_000, seed: int = 0, outpu
         "events": shop.events(),
         "searches": shop.searches(),
     }
+    if extremes:
+        tables |= {"items": shop.with_extreme_items(tables["items"]), "events": shop.with_bot(tables["events"])}
     for name, table in tables.items():
         pq.write_table(table, folder / f"{name}.parquet", row_group_size=250_000)
     config = CONFIG | ({"output": output} if output else {})
@@ -128,6 +136,22 @@ class _Shop:
         users, niche = self._visits(self.event_count // 5)
         query = _words(self._of_niche(niche, 8, 0.9), 3)
         return pa.table({"user_id": _ids("u", users), "query": query, "time": self._times(len(users))})
+
+    def with_extreme_items(self, items: pa.Table) -> pa.Table:
+        places = self.random.permutation(self.item_count)
+        brand = pc.if_else(places < min(_GIANT_BRAND, self.item_count // 2), "Giant", items["brand"])
+        words = _words(self.random.permutation(self.niches * 8)[:_LONGEST_TITLE], 3).to_pylist()
+        title = pc.if_else(places == self.item_count - 1, " ".join(words), items["title"])
+        for name, column in (("brand", brand), ("title", title)):
+            items = items.set_column(items.column_names.index(name), name, column)
+        return items
+
+    def with_bot(self, events: pa.Table) -> pa.Table:
+        count = min(_BOT_EVENTS, self.event_count // 10)
+        items = _ids("i", self.random.integers(self.item_count, size=count))
+        return pa.concat_tables(
+            [events, pa.table([pa.repeat("bot", count), items, self._times(count)], schema=events.schema)]
+        )
 
     def _visits(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Who comes, and for which niche: mostly the first taste, sometimes the second, now and then any."""

@@ -1,32 +1,39 @@
 """Spark MLlib's ALS, for implicit feedback."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import pyarrow as pa
 from pyspark.ml.recommendation import ALS
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 
 from intentgc.baselines.choosing import Baseline, Data, Reading
 from intentgc.ragged import matrix_from_arrow
+from intentgc.storage.files import Place
 from intentgc.storage.session import cores_of
+from intentgc.views import FULL
 
-_ITERATIONS = 10  # more need a checkpoint folder, which a caller's session may not have
+_ITERATIONS, _ITERATIONS_TO_CHOOSE = 15, 4
+_BETWEEN_CHECKPOINTS = 4  # at MLlib's ten, the lineage can overflow the stack
 
 
 def als(data: Data, alpha: float, regularization: float) -> Iterator[Reading]:
     edges, blocks = data.counts.tocoo(), cores_of(data.spark)
     pairs = pa.table({"user": edges.row, "item": edges.col, "rating": 1 + np.log(edges.data)})
-    model = ALS(
+    estimator = ALS(
         rank=data.width,
-        maxIter=_ITERATIONS,
+        maxIter=_ITERATIONS if data.view == FULL else _ITERATIONS_TO_CHOOSE,
         regParam=regularization,
         alpha=alpha,
         implicitPrefs=True,
         numUserBlocks=blocks,
         numItemBlocks=blocks,
+        checkpointInterval=_BETWEEN_CHECKPOINTS,
         seed=data.config.seed,
-    ).fit(data.spark.createDataFrame(pairs))
+    )
+    with _checkpoints_in(data.spark, data.scratch):
+        model = estimator.fit(data.spark.createDataFrame(pairs))
 
     def matrix(factors: DataFrame, rows: int) -> np.ndarray:
         table, vectors = factors.toArrow(), np.zeros((rows, data.width), np.float32)
@@ -34,6 +41,17 @@ def als(data: Data, alpha: float, regularization: float) -> Iterator[Reading]:
         return vectors
 
     yield Reading("", matrix(model.userFactors, edges.shape[0]), matrix(model.itemFactors, edges.shape[1]))
+
+
+@contextmanager
+def _checkpoints_in(spark: SparkSession, place: Place) -> Iterator[None]:
+    context = spark.sparkContext._jsc.sc()  # PySpark can set the folder, but cannot unset it
+    before = context.getCheckpointDir()
+    context.setCheckpointDir(place.for_spark)
+    try:
+        yield
+    finally:
+        getattr(context, "checkpointDir_$eq")(before)
 
 
 MLLIB_ALS = Baseline(

@@ -12,9 +12,9 @@ from intentgc.baselines.choosing import Baseline, Data, Reading
 from intentgc.baselines.walks import Hopper, walk
 from intentgc.config import SIDES
 
-_BATCH, _SHORTEST_EPOCH, _EPOCHS = 2048, 20, 16
+_BATCH, _SHORTEST_EPOCH, _EPOCHS = 2048, 5, 16
 _NEGATIVES, _WINDOW = 4, 3
-_RATE = 0.1
+_RATE = 0.05
 
 
 def bine(data: Data, implicit_weight: float) -> Iterator[Reading]:
@@ -45,7 +45,7 @@ def bine(data: Data, implicit_weight: float) -> Iterator[Reading]:
             with torch.sparse.check_sparse_tensor_invariants(False):
                 optimizer.step()
         if epoch.bit_count() == 1:
-            yield Reading(f"{epoch} epochs", *(own[side].weight.detach().numpy().copy() for side in SIDES))
+            yield Reading(f"epoch {epoch}", *(own[side].weight.detach().numpy().copy() for side in SIDES))
 
 
 def _table(rows: int, width: int) -> nn.Embedding:

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from pyspark.sql import SparkSession
 from scipy.sparse import csr_matrix
 
@@ -14,6 +15,8 @@ from intentgc.config import Config, Side
 from intentgc.config.root import relation_name
 from intentgc.features.vocabulary import Vocabulary
 from intentgc.ragged import Ragged, offsets_of
+from intentgc.storage.files import Place
+from intentgc.storage.session import usable_cores
 from intentgc.training.gathering import ViewReader
 from intentgc.training.held_out import HeldOut
 from intentgc.training.store import NodeStore
@@ -32,11 +35,16 @@ class Data:
     store: NodeStore
     vocabulary: Vocabulary
     config: Config
+    scratch: Place  # which executors can reach
     view: int
 
     @property
     def width(self) -> int:
         return self.config.model.dense[-1]
+
+    @property
+    def threads(self) -> int:
+        return self.config.train.threads or usable_cores()
 
     @cached_property
     def reader(self) -> ViewReader:
@@ -84,7 +92,18 @@ class Baseline:
 
 def best_reading(baseline: Baseline, data: Callable[[int], Data]) -> Reading:
     """Choose the settings and the reading by validation NDCG@100, as IntentGC's epochs are; then fit on all events."""
-    before = data(VALIDATION)
+    before, callers_threads = data(VALIDATION), torch.get_num_threads()
+    torch.set_num_threads(before.threads)
+    try:
+        setting, name = _choose(baseline, before)
+        reading = next(one for one in baseline.fit(data(FULL), **setting) if name in (None, one.name))
+    finally:
+        torch.set_num_threads(callers_threads)
+    described = [f"{key} {value}" for key, value in setting.items()] + [reading.name]
+    return reading._replace(name=", ".join(filter(None, described)))
+
+
+def _choose(baseline: Baseline, before: Data) -> tuple[Mapping[str, Any], str | None]:
     held_out, tried = HeldOut(before.store, before.config), []
     for setting in baseline.settings if len(held_out.users) else ():
         for reading in baseline.fit(before, **setting):
@@ -92,10 +111,7 @@ def best_reading(baseline: Baseline, data: Callable[[int], Data]) -> Reading:
             score = held_out.scores(*(part.astype(np.float32) for part in vectors))["ndcg@100"]
             log.debug("%s, %s: validation NDCG@100 %.4f", setting, reading.name, score)
             tried.append((score, setting, reading.name))
-    _, setting, name = max(tried, key=lambda one: one[0], default=(0.0, baseline.settings[0], None))
-    reading = next(one for one in baseline.fit(data(FULL), **setting) if name in (None, one.name))
-    described = [f"{key} {value}" for key, value in setting.items()] + [reading.name]
-    return reading._replace(name=", ".join(filter(None, described)))
+    return max(tried, key=lambda one: one[0], default=(0.0, baseline.settings[0], None))[1:]
 
 
 def through_history(data: Data, items: np.ndarray, name: str = "") -> Iterator[Reading]:

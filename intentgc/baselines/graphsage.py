@@ -17,11 +17,13 @@ from intentgc.training.objectives import Objective
 from intentgc.training.optimizers import RowOptimizer
 from intentgc.training.planning import Planner
 from intentgc.training.snapshot import Snapshot
+from intentgc.training.worker import uses_bfloat16
 from intentgc.views import FULL, without_fold
 
 _ITEM_TO_ITEM = ["relations=[item-user-item]", "model.convolution=bit", "model.reach=false", "model.trend=false"]
 _PASSES, _READINGS, _FEWEST_STEPS = 4, 4, 100
 _NODES_AT_ONCE = 8192
+_CPU = torch.device("cpu")
 
 
 class _PreviousItemAsUser(Objective):
@@ -44,8 +46,9 @@ def graphsage(data: Data) -> Iterator[Reading]:
     settings, store = config.train, data.store.with_relations_of(config)
     torch.manual_seed(config.seed)
     model, planner = DualIntentNet(config, data.vocabulary), Planner(store, config, data.vocabulary)
+    model.low_precision = uses_bfloat16(settings, _CPU)
     snapshot = Snapshot(model, store, config, data.vocabulary)
-    objective = _PreviousItemAsUser(model, model, store, planner, config, data.view, torch.device("cpu"), snapshot)
+    objective = _PreviousItemAsUser(model, model, store, planner, config, data.view, _CPU, snapshot)
     optimizer = RowOptimizer(model, settings)
 
     users = np.arange(store.sizes["user"])

@@ -9,7 +9,6 @@ from gensim.models.doc2vec import TaggedDocument
 from scipy.sparse import block_diag, bmat, csr_matrix
 
 from intentgc.baselines.choosing import Baseline, Data, Reading, through_history, unit_rows
-from intentgc.storage.session import usable_cores
 
 _DEEPWALK_LENGTH, _DEEPWALK_ROUNDS = 20, 20
 _METAPATH_LENGTH, _METAPATH_ROUNDS = 8, 24
@@ -108,7 +107,7 @@ def _documents(centres: np.ndarray, contexts: np.ndarray, random: np.random.Gene
 
 def _gensim_settings(data: Data) -> dict:
     sizes = {"vector_size": data.width, "negative": 5, "min_count": 1, "sample": 0}
-    return sizes | {"alpha": _FIRST_RATE, "seed": data.config.seed, "workers": usable_cores()}
+    return sizes | {"alpha": _FIRST_RATE, "seed": data.config.seed, "workers": data.threads}
 
 
 DEEPWALK = Baseline(deepwalk, [{"window": 2}, {"window": 5}])

@@ -75,10 +75,12 @@ def showing_logs() -> Iterator[None]:
 
 
 @contextmanager
-def spark_for(config: "Config") -> Iterator["SparkSession"]:
-    from intentgc.storage.session import session_for
+def spark_for(config: "Config", little_work: bool | None = None) -> Iterator["SparkSession"]:
+    """By default, the size of the sources says whether there is little work."""
+    from intentgc.storage.session import has_little_input, session_for
 
-    with session_for(config.spark, None, noise=log_file()) as spark:
+    little_work = has_little_input(config) if little_work is None else little_work
+    with session_for(config.spark, None, log_file(), little_work) as spark:
         # PySpark prints each failed query as JSON, also when the failure is handled.
         for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
             logging.getLogger(name).disabled = True

@@ -7,6 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -137,7 +138,7 @@ def _fit_peer(graph: Trial, peer: Peer, place: Place) -> _Fitted:
     baseline, vocabulary = peer.load(), Vocabulary.load(graph.files.of("prepare") / "vocabulary.parquet")
     with tempfile.TemporaryDirectory() as scratch:
         store, started = NodeStore(graph.files.store(), Path(scratch)), time.monotonic()
-        reading = best_reading(baseline, lambda view: Data(graph.spark, store, vocabulary, graph.config, view))
+        reading = best_reading(baseline, partial(Data, graph.spark, store, vocabulary, graph.config, place / "work"))
         seconds = time.monotonic() - started
     for side, vectors in (("user", reading.users), ("item", reading.items)):
         rows = {"node": np.arange(len(vectors), dtype=np.int32), "vector": matrix_to_arrow(vectors.astype(np.float32))}

@@ -1,6 +1,7 @@
 """Fit a vocabulary. Its size is capped, so it may pass through the driver."""
 
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
@@ -17,6 +18,7 @@ from intentgc.features.vocabulary import (
     all_features,
 )
 
+_NONE = pa.array([], pa.string())
 _BUCKETS = 16
 _QUANTILE_SAMPLE = 100_000
 
@@ -25,16 +27,19 @@ def fit_vocabulary(attributes: DataFrame, events: DataFrame, config: Config) -> 
     edges = _bucket_edges(attributes, config)
     values = {ITEM_EVENTS: LEVELS, USER_EVENTS: LEVELS, VISITOR_EVENTS: LEVELS}
     values |= {FIELD + name: [str(bucket) for bucket in range(len(cuts) + 1)] for name, cuts in edges.items()}
-    for row in _frequent_values(attributes, events, config).to_pylist():
-        values[row["feature"]] = sorted({*values.get(row["feature"], []), *row["values"]})
+    of_feature = {feature: pa.array(sorted(listed), pa.string()) for feature, listed in values.items()}
+    # Values stay in Arrow: as Python strings, a full vocabulary would take several times the memory.
+    frequent = _frequent_values(attributes, events, config)
+    for feature in frequent["feature"].unique().to_pylist():
+        found = frequent.filter(pc.field("feature") == feature)["value"].chunks
+        of_feature[feature] = pa.chunked_array([*found, of_feature.get(feature, _NONE)], pa.string()).unique().sort()
 
-    features, tokens = [], []
+    parts = []
     for feature in all_features(config):
-        known = values.get(FIELD + feature.removeprefix(VISITORS) if feature.startswith(VISITORS) else feature, [])
-        features += [feature] * (1 + len(known))
-        tokens += [None, *known]
-    table = pa.table({"feature": pa.array(features, pa.string()), "value": pa.array(tokens, pa.string())})
-    return Vocabulary(table, edges)
+        source = FIELD + feature.removeprefix(VISITORS) if feature.startswith(VISITORS) else feature
+        tokens = pa.concat_arrays([pa.nulls(1, pa.string()), of_feature.get(source, _NONE)])
+        parts.append(pa.table({"feature": pa.repeat(feature, len(tokens)), "value": tokens}))
+    return Vocabulary(pa.concat_tables(parts), edges)
 
 
 def _frequent_values(attributes: DataFrame, events: DataFrame, config: Config) -> pa.Table:
@@ -49,7 +54,7 @@ def _frequent_values(attributes: DataFrame, events: DataFrame, config: Config) -
     place = F.row_number().over(Window.partitionBy("feature").orderBy(F.desc("count"), "value"))
     cap = F.when(F.col("feature") == ITEM_ID, settings.max_item_ids).otherwise(settings.max_vocabulary)
     kept = of_fields.union(of_ids).withColumn("place", place).where(F.col("place") <= cap)
-    return kept.groupBy("feature").agg(F.collect_list("value").alias("values")).toArrow()
+    return kept.select("feature", "value").toArrow()
 
 
 def _bucket_edges(attributes: DataFrame, config: Config) -> dict[str, list[float]]:

@@ -32,9 +32,13 @@ class Shard:
         queries = np.ascontiguousarray(queries, np.float32)
         if self.cells == 1:
             return self.index.search(queries, int(depth))
+        # Queries that probe the same cells go together, so that those stay in the processor's cache.
+        order = np.argsort(self.index.quantizer.assign(queries, 1).ravel(), kind="stable")  # type: ignore[attr-defined]
         settings = faiss.SearchParametersIVF()
         settings.nprobe = int(probes)
-        return self.index.search(queries, int(depth), params=settings)
+        scores, places = self.index.search(queries[order], int(depth), params=settings)
+        back = np.argsort(order)
+        return scores[back], places[back]
 
     def save(self, place: Place) -> None:
         (place / "index.faiss").write(faiss.serialize_index(self.index).data)

@@ -15,7 +15,7 @@ from intentgc.inference.search import search
 from intentgc.ragged import Ragged, matrix_from_arrow, places_in_rows
 from intentgc.storage.files import Place
 
-_RECALL_SAMPLE = 400
+RECALL_SAMPLE = 400
 # Shards are loaded one at a time, once for this many queries.
 _QUERIES_AT_ONCE = 50_000
 
@@ -40,7 +40,7 @@ def build_index(
     sample = None
     if size >= settings.exact_below:
         # Node numbers follow a hash, so the lowest are a random sample.
-        vectors = queries.orderBy("node").limit(_RECALL_SAMPLE).toArrow()["vector"]
+        vectors = queries.orderBy("node").limit(RECALL_SAMPLE).toArrow()["vector"]
         sample = matrix_from_arrow(vectors) if len(vectors) else None
 
     def build(rows: pa.Table) -> pa.Table:

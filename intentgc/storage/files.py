@@ -6,6 +6,7 @@ import os
 import re
 import uuid
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,11 @@ from pyarrow import fs
 from intentgc.config.loading import is_uri
 from intentgc.errors import InputError
 from intentgc.globs import unglobbed
+
+
+@cache
+def _bucket(uri: str) -> fs.FileSystem:
+    return fs.FileSystem.from_uri(uri)[0]
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,10 @@ class Place:
         if path := self.local_path:
             return fs.LocalFileSystem(), str(path)
         try:
-            return fs.FileSystem.from_uri(re.sub(r"^s3[an]:", "s3:", self.location))
+            scheme, _, rest = re.sub(r"^s3[an]:", "s3:", self.location).partition("://")
+            if scheme in ("s3", "gs"):  # their keys are plain text, and a client is slow to make
+                return _bucket(f"{scheme}://{rest.partition('/')[0]}"), rest.rstrip("/")
+            return fs.FileSystem.from_uri(self.location)
         except pa.ArrowInvalid as error:
             raise InputError(f"Cannot keep files at {self} ({error}). Set `files` to another place.") from None
 

@@ -1,60 +1,66 @@
 """Start a Spark session with Delta and GraphFrames. A caller's own session is never touched."""
 
+import json
 import os
-import re
-import shutil
-import subprocess
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 from pyspark.sql import SparkSession
 
+from intentgc.config import Config
 from intentgc.errors import IntentGCError
 from intentgc.storage.jars import DELTA_SETTINGS, jar_files
+from intentgc.storage.jvm import ClassArchive, java_options, require_java
 
-_OLDEST_JAVA = 17
-# By default, the optimising compiler takes more time than a small run's queries. Keep it for the hottest loops.
-_JAVA_OPTIONS = (
-    "-XX:+UseParallelGC -XX:Tier4InvocationThreshold=300000 -XX:Tier4MinInvocationThreshold=50000 "
-    "-XX:Tier4CompileThreshold=600000 -XX:Tier4BackEdgeThreshold=1500000"
-)
+_JAVA_OPTIONS = "spark.driver.defaultJavaOptions"
+_LITTLE_INPUT = 5 * 2**20  # bytes
 
 
 @contextmanager
 def session_for(
-    settings: Mapping[str, object], spark: SparkSession | None, noise: Path | None = None
+    settings: Mapping[str, object], spark: SparkSession | None, noise: Path | None = None, little_work: bool = False
 ) -> Iterator[SparkSession]:
     """The caller's session, or an active one, or else a new one, which logs to `noise` and is stopped afterwards."""
     if existing := spark or SparkSession.getActiveSession():
         yield existing
         return
-    if "PYSPARK_GATEWAY_PORT" not in os.environ and not {"jars.packages", "spark.jars.packages"} & set(settings):
+    given, archive = _spark_keys(settings), None
+    if "PYSPARK_GATEWAY_PORT" not in os.environ and "spark.jars.packages" not in given:
         require_java()
-        jar_files()  # while messages still reach the terminal
+        jars = jar_files()  # while messages still reach the terminal
+        if _wants_local(given) and not {_JAVA_OPTIONS, "spark.driver.extraClassPath"} & given.keys():
+            archive = ClassArchive(jars)
+            quoted = (json.dumps(option, ensure_ascii=False) for option in archive.options())
+            given[_JAVA_OPTIONS] = " ".join([java_options(little_work), *quoted])
     with _stderr_to(noise) if noise else nullcontext():
-        started = start_session(settings)
+        started = start_session(given)
     try:
         yield started
+        if archive:
+            archive.note(started.sparkContext._jvm.System.getProperty("java.class.path"))  # type: ignore[union-attr]
     finally:
         started.stop()
 
 
+def has_little_input(config: Config) -> bool:
+    """Whether all sources are single local files, and small together. Java should then skip its optimiser."""
+    sources = filter(None, [config.interactions, config.items, config.users, *config.links.values()])
+    paths = [Path(source.path or "") for source in sources]
+    return all(map(os.path.isfile, paths)) and sum(path.stat().st_size for path in paths) < _LITTLE_INPUT
+
+
 def start_session(settings: Mapping[str, object] | None = None) -> SparkSession:
     """A session for this process. Under spark-submit, the command line decides master, memory and jars."""
-    given = {
-        key if key.startswith("spark.") else f"spark.{key}": str(value).lower() if isinstance(value, bool) else value
-        for key, value in (settings or {}).items()
-    }
+    given = _spark_keys(settings or {})
     defaults: dict[str, object] = {"spark.app.name": "IntentGC", **DELTA_SETTINGS}
     defaults["spark.python.sql.dataFrameDebugging.enabled"] = "false"  # it walks the stack for every column
     if "PYSPARK_GATEWAY_PORT" not in os.environ:
         require_java()
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-        local = str(given.get("spark.master", "local")).startswith("local")
+        local = _wants_local(given)
         if local:
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
             defaults |= _local_settings()
@@ -69,6 +75,17 @@ def start_session(settings: Mapping[str, object] | None = None) -> SparkSession:
             spark.conf.set(key, value)
     _require_jars(spark)
     return spark
+
+
+def _spark_keys(settings: Mapping[str, object]) -> dict[str, object]:
+    return {
+        key if key.startswith("spark.") else f"spark.{key}": str(value).lower() if isinstance(value, bool) else value
+        for key, value in settings.items()
+    }
+
+
+def _wants_local(given: Mapping[str, object]) -> bool:
+    return str(given.get("spark.master", "local")).startswith("local")
 
 
 def _sql_settings(spark: SparkSession) -> dict[str, int]:
@@ -100,7 +117,7 @@ def _local_settings() -> dict[str, object]:
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.memory": f"{max(2, memory_gb // 4)}g",
-        "spark.driver.defaultJavaOptions": _JAVA_OPTIONS,
+        _JAVA_OPTIONS: java_options(little_work=False),
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.log.level": "ERROR",
@@ -132,14 +149,3 @@ def _stderr_to(path: Path) -> Iterator[None]:
     finally:
         os.dup2(original, 2)
         os.close(original)
-
-
-@cache
-def require_java() -> None:
-    home = os.environ.get("JAVA_HOME")
-    java = shutil.which(str(Path(home, "bin", "java")) if home else "java")
-    banner = subprocess.run([java, "-version"], capture_output=True, text=True, check=False).stderr if java else ""
-    found = re.search(r'version "(\d+)', banner)
-    if not found or int(found[1]) < _OLDEST_JAVA:
-        where = f"JAVA_HOME ({home})" if home else "the PATH"
-        raise IntentGCError(f"Spark needs Java {_OLDEST_JAVA} or later, and there is none on {where}.")

@@ -9,6 +9,7 @@ from intentgc.training.store import Histories
 
 _GOLDEN = (5**0.5 - 1) / 2
 _CLOCK_SAMPLE = 100_000
+_HEAVIEST_USER = 5000  # a user with more events, such as a bot, weighs as much as one with this many
 _RECENT = 0.2  # the share of events over which the extra weight of new ones fades
 
 
@@ -47,7 +48,8 @@ def examples_of(
         owners,
         histories.items.values[places],
         np.where(basket_starts > 0, basket_starts, positions).astype(np.int32),
-        histories.weight[places],
+        histories.weight[places]
+        * np.repeat(np.minimum(1, _HEAVIEST_USER / np.maximum(lengths, 1), dtype=np.float32), lengths),
         histories.fold[places],
         held_out,
     )

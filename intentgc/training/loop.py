@@ -175,7 +175,7 @@ class Trainer:
                     break
 
     def _step(self, objective: Objective, stream: ExampleStream, rate: float) -> None:
-        step = self.progress.step
+        step, started = self.progress.step, time.monotonic()
         random = np.random.default_rng([self.config.seed, self.team.rank, step, 1])
         torch.manual_seed(int(random.integers(2**62)))
         if self._snapshot_is_due() or step == self._resumed_at:
@@ -190,6 +190,7 @@ class Trainer:
         self.progress.step += 1
         self.progress.loss_sum += value
         self.progress.seconds += now - self._clock
+        self.progress.step_seconds += now - started
         self._clock = now
 
     def _own_examples(self, store: NodeStore) -> Examples:

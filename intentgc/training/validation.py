@@ -13,6 +13,7 @@ from intentgc.views import VALIDATION
 
 _NODES_AT_ONCE = 8192
 _FIT_STEPS, _FIT_BATCH, _FIT_RATE = 80, 512, 0.06
+_USERS_TO_TRUST = 1000
 
 
 class Validator:
@@ -53,21 +54,28 @@ class Validator:
         reader = ViewReader(self._store, VALIDATION, self._config)
         trend.centre.copy_(reader.signals("item", self._items).mean(dim=0))
         trained = {name: weight.requires_grad for name, weight in model.named_parameters()}
-        fitted = [weight for name, weight in model.few_weights().items() if trained[name] or name.startswith("trend.")]
+        fitted = {name: w for name, w in model.few_weights().items() if trained[name] or name.startswith("trend.")}
         model.requires_grad_(False).eval()
-        for weight in fitted:
+        for weight in fitted.values():
             weight.requires_grad_(True)
 
         self._objective.take_snapshot()
-        optimizer = torch.optim.Adam(fitted, betas=(0.8, 0.99))
+        # The filters are many and already trained, so a small slice moves them less.
+        trust = min(1, len(self.users) / _USERS_TO_TRUST) ** 2
+        groups = [
+            {"params": [weight], "lr": _FIT_RATE * (1 if name.startswith(("trend.", "history.")) else trust)}
+            for name, weight in fitted.items()
+        ]
+        optimizer = torch.optim.Adam(groups, betas=(0.8, 0.99))
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min(1, 2 * (1 - step / _FIT_STEPS)))
         stream = ExampleStream(self.examples, self._store.sizes["item"], _FIT_BATCH, [seed])
         catalogue = np.arange(self._store.sizes["item"])
         for step in range(_FIT_STEPS):
-            optimizer.param_groups[0]["lr"] = _FIT_RATE * min(1, 2 * (1 - step / _FIT_STEPS))
             random = np.random.default_rng([seed, step])
             self._objective.softmax(*stream.draw(step), catalogue, random, fitting=True).backward()
             optimizer.step()
             optimizer.zero_grad()
+            schedule.step()
         for name, weight in model.named_parameters():
             weight.requires_grad_(trained[name])
         trend.boost.fill_(self._config.model.new_item_boost)

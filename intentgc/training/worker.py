@@ -12,6 +12,7 @@ from pathlib import Path
 
 import torch
 
+from intentgc.config.settings import Train
 from intentgc.errors import IntentGCError, TrainingDiverged
 from intentgc.features.vocabulary import Vocabulary
 from intentgc.model.dual import DualIntentNet
@@ -49,7 +50,7 @@ def train_and_save(job: TrainingJob, scratch: Path, team: Team) -> None:
     torch.manual_seed(config.seed)
     torch.set_flush_denormal(True)  # Adam's moments of rare tokens decay into them, and they are slow
     model = DualIntentNet(config, vocabulary)
-    model.low_precision = config.train.precision == "auto" and _has_bfloat16(team.device)
+    model.low_precision = uses_bfloat16(config.train, team.device)
     warm = job.warm_start is not None and warm_start(model, config, vocabulary, ModelFolder(job.warm_start))
     since = job.warm_since if warm else None
     trained = Trainer(model, NodeStore(job.store, scratch), vocabulary, config, team, job.checkpoint, since).train()
@@ -74,8 +75,10 @@ def _use_gpu(device: str) -> bool:
     return present
 
 
-def _has_bfloat16(device: torch.device) -> bool:
-    """In hardware; emulated, it is slower than float32."""
+def uses_bfloat16(settings: Train, device: torch.device) -> bool:
+    """Only in hardware; emulated, it is slower than float32."""
+    if settings.precision != "auto":
+        return False
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     return torch.cpu._is_avx512_bf16_supported()

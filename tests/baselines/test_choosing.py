@@ -7,7 +7,7 @@ from intentgc.views import FULL, VALIDATION
 
 @pytest.fixture
 def data(spark, published, tmp_path):
-    return lambda view: Data(spark, published.store(tmp_path), published.vocabulary(), published.config, view)
+    return lambda view: Data(spark, published.store(tmp_path), published.vocabulary(), published.config, None, view)
 
 
 def test_the_validation_view_lacks_the_slice(data, published):

@@ -1,0 +1,97 @@
+"""The daily job on the generated shop with its extremes, at two sizes: time by stage, and memory.
+
+It runs on a cluster, where the driver's memory can be told from the executors':
+    WORKER_MEMORY=4g scripts/loopback-only scripts/cluster python benchmarks/growth.py --output runs/growth
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+from common import options, report
+
+import intentgc
+from intentgc.storage.jars import submit_flags
+from intentgc.storage.mirror import published_files
+
+SPARK = {
+    "driver.host": "127.0.0.1",
+    "driver.memory": "1g",
+    "executor.memory": "3g",
+    "executor.extraJavaOptions": "-XX:+UseParallelGC",
+    "ui.enabled": "false",
+    "log.level": "ERROR",
+    "sql.shuffle.partitions": "32",
+    "databricks.delta.snapshotPartitions": "1",
+}
+DAILY = Path(__file__).parents[1] / "jobs/daily.py"
+
+
+def megabytes(processes: list[psutil.Process]) -> float:
+    """Proportional set sizes, so that shared and memory-mapped pages count once."""
+    total = 0
+    for process in processes:
+        with suppress(psutil.Error):
+            total += process.memory_full_info().pss
+    return total / 2**20
+
+
+def watch(command: list[str]) -> dict[str, float]:
+    """Peak memory of the driver, which is spark-submit's JVM and its Python, and of everything on the cluster."""
+    job, peaks = psutil.Popen(command, stdout=sys.stderr), {"driver": 0.0, "whole": 0.0}
+    cluster = psutil.Process(int(os.environ["SPARK_WORKER_PIDS"].split()[0])).parent()
+    while job.poll() is None:
+        with suppress(psutil.Error):
+            now = {"driver": megabytes([job, *job.children()]), "whole": megabytes(cluster.children(recursive=True))}
+            peaks = {name: max(peaks[name], now[name]) for name in peaks}
+        time.sleep(2)
+    if job.returncode:
+        raise subprocess.CalledProcessError(job.returncode, command)
+    return peaks
+
+
+def measure(folder: Path, events: int, settings: list[str]) -> dict:
+    generate = f"import intentgc, sys; intentgc.generate_shop(sys.argv[1], {events}, extremes=True)"
+    subprocess.run([sys.executable, "-c", generate, folder], check=True)  # apart, so that its memory is given back
+    config, output = folder / "config.yaml", folder / "output"
+    flags = [part for key, value in SPARK.items() for part in ("--conf", f"spark.{key}={value}")]
+    submit = ["spark-submit", "--master", os.environ["SPARK_MASTER_URL"], *flags, *submit_flags()]
+    peaks = watch([*submit, str(DAILY), *options(config, output, settings)])
+    _, stages = published_files(intentgc.load_config(config, output=str(output)), None)
+    seconds = {name: value for record in stages.values() for name, value in record.timings.items()}
+    translated = stages["translate"].counts
+    return {
+        "counts": {name: stages["prepare"].counts[name] for name in ("events", "users", "items", "tokens")}
+        | {name: sum(n for key, n in translated.items() if key.endswith(f"/{name}")) for name in ("edges", "pairs")},
+        "recall": stages["infer"].figures["recall"],
+        "validation_ndcg@10": stages["train"].figures["validation_ndcg@10"],
+        "files_mb": sum(path.stat().st_size for path in output.rglob("*") if path.is_file()) / 2**20,
+        "costs": seconds
+        | {"step_ms": 1000 * seconds["train.steps"] / stages["train"].counts["steps"]}
+        | {f"{name}_mb": peak for name, peak in peaks.items()},
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--output", type=Path, required=True, help="a new folder")
+    parser.add_argument("--events", type=int, nargs="+", default=[1_000_000, 10_000_000])
+    parser.add_argument("--set", action="append", default=["train.max_steps=300", "recommend.k=10"])
+    arguments = parser.parse_args()
+    if "SPARK_MASTER_URL" not in os.environ:
+        parser.error("run this under scripts/cluster")
+
+    runs = {
+        events: measure(arguments.output.absolute() / str(events), events, arguments.set) for events in arguments.events
+    }
+    small, large = (runs[pick(runs)]["costs"] for pick in (min, max))
+    report({"settings": arguments.set, "runs": runs, "ratios": {n: large[n] / small[n] for n in small if small[n]}})
+
+
+if __name__ == "__main__":
+    main()

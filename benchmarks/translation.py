@@ -1,0 +1,106 @@
+"""Translation of generated edges against a Spark self-join, on a warm session and as a whole command."""
+
+import argparse
+import json
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import command, report, timed, timed_process
+from pyspark.sql import DataFrame, Window
+from pyspark.sql import functions as F
+
+from intentgc.config.settings import Translate
+from intentgc.graph.translation import Task, auxiliary_degrees, auxiliary_id, closest_neighbors, measure
+from intentgc.graph.workload import plan_blocks
+from intentgc.storage.session import cores_of, start_session
+from intentgc.views import EVERY_VIEW, FULL
+
+SETTINGS = Translate(max_degree=1000)
+BASELINES = {"self_join": False, "broadcast_self_join": True}
+PARTITIONS = 64
+
+
+def generated_edges(nodes: int, auxiliaries: int, edges: int) -> pd.DataFrame:
+    random, weights = np.random.default_rng(0), np.arange(1, auxiliaries + 1) ** -0.8
+    columns = {
+        "node": random.integers(nodes, size=edges, dtype=np.int32),
+        "auxiliary": random.choice(auxiliaries, edges, p=weights / weights.sum()),
+        "time": 1_700_000_000 + random.integers(30 * 86_400, size=edges),
+    }
+    return pd.DataFrame(columns)
+
+
+def by_self_join(rows: DataFrame, to: Path, broadcast: bool) -> None:
+    """With `broadcast`, no pair is shuffled, but all edges must fit in the memory of every executor."""
+    edges = rows.select("node", "auxiliary").distinct()
+    under_cap = edges.groupBy("auxiliary").count().where(F.col("count") < SETTINGS.max_degree)
+    left = edges.join(under_cap, "auxiliary", "semi")
+    right = left.withColumnRenamed("node", "neighbor")
+    if broadcast:
+        left, right = left.repartition(PARTITIONS, "node"), F.broadcast(right)
+    pairs = left.join(right, "auxiliary").where("node != neighbor").groupBy("node", "neighbor").count()
+    rank = F.row_number().over(Window.partitionBy("node").orderBy(F.desc("count"), "neighbor"))
+    pairs.withColumn("rank", rank).where(F.col("rank") <= SETTINGS.neighbors).write.parquet(str(to))
+
+
+def by_translation(rows: DataFrame, nodes: int, to: Path) -> int:
+    """Returns the number of pairs."""
+    ends = rows.select(F.col("node").alias("src"), auxiliary_id(F.lit(0), F.col("auxiliary")).alias("dst"))
+    edges = ends.repartition("src").distinct().withColumn("views", F.lit(1 << FULL)).cache()
+    degrees = auxiliary_degrees(edges)
+    work, memory = measure(degrees, SETTINGS.max_degree), SETTINGS.block_memory_mb * 2**20
+    blocks = plan_blocks(work, [nodes], SETTINGS.neighbors, memory, cores_of(rows.sparkSession))
+    closest_neighbors(edges, degrees, {0: Task(nodes, (EVERY_VIEW,), blocks[0])}, SETTINGS).write.parquet(str(to))
+    edges.unpersist()
+    return work[0].pairs
+
+
+def same_weights(ours: Path, theirs: Path) -> bool:
+    lists, pairs = pd.read_parquet(ours).sort_values("node"), pd.read_parquet(theirs).sort_values(["node", "rank"])
+    nodes = np.repeat(lists.node, lists.weights.map(len))
+    return np.array_equal(nodes, pairs.node) and np.array_equal(np.concatenate(list(lists.weights)), pairs["count"])
+
+
+def whole_command(folder: Path) -> float:
+    """The edges as events, so that it translates both directions, each in all six views, and writes Delta."""
+    config = folder / "config.yaml"
+    interactions = {"path": "edges.parquet", "user": "node", "item": "auxiliary", "time": "time"}
+    config.write_text(json.dumps({"interactions": interactions, "translate": {"max_degree": SETTINGS.max_degree}}))
+    timed_process(command("prepare", config, folder / "output"))
+    return timed_process(command("translate", config, folder / "output"))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--scale", type=float, default=1.0, help="of 200,000 nodes, 50,000 auxiliaries and 2M edges")
+    scale = parser.parse_args().scale
+    nodes = int(200_000 * scale)
+
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        generated_edges(nodes, int(50_000 * scale), int(2_000_000 * scale)).to_parquet(folder / "edges.parquet")
+        seconds = {"command": whole_command(folder)}
+        spark = start_session()
+        rows = spark.read.parquet(str(folder / "edges.parquet"))
+        for name in ("cold", "second", "warm"):
+            seconds[name], pairs = timed(partial(by_translation, rows, nodes, folder / name))
+        # Spark would merge the partitions of the few edges, and then spill the many pairs.
+        spark.conf.set("spark.sql.shuffle.partitions", PARTITIONS)
+        spark.conf.set("spark.sql.adaptive.coalescePartitions.enabled", False)
+        for name, broadcast in BASELINES.items():
+            seconds[name], _ = timed(partial(by_self_join, rows, folder / name, broadcast))
+        same = all(same_weights(folder / "warm", folder / name) for name in BASELINES)
+        spark.stop()
+    ratios = {
+        f"{ours}_against_{theirs}": seconds[theirs] / seconds[ours]
+        for ours in ("warm", "command")
+        for theirs in BASELINES
+    }
+    report({"pairs": pairs, "same_weights": same, "seconds": seconds, "speed_up": ratios})
+
+
+if __name__ == "__main__":
+    main()
