@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Training opens listeners that cannot be bound to one interface.
 ISOLATED := scripts/loopback-only
 
-.PHONY: setup demo test test-slow lint
+.PHONY: setup demo test test-slow test-cluster lint
 
 setup: .venv/.installed
 	@scripts/ensure-java
@@ -25,11 +25,23 @@ demo: setup
 	@$(ISOLATED) $(BIN)/intentgc demo
 
 test: setup
-	$(ISOLATED) $(BIN)/pytest -m 'not slow'
+	$(ISOLATED) $(BIN)/pytest -m 'not slow and not cluster'
 
 test-slow: setup .venv/airflow/.installed
 	scripts/check-installs
 	$(ISOLATED) $(BIN)/pytest -m slow
+
+test-cluster: setup .venv/s3-jars
+	$(BIN)/pip install --quiet --constraint constraints.txt 'moto[s3,server]'
+	$(ISOLATED) $(BIN)/pytest -m cluster
+
+# Hadoop's S3 client, in the version of the Hadoop that Spark ships.
+.venv/s3-jars: | .venv/.installed
+	echo >.venv/nothing.py
+	PATH=$(abspath $(BIN)):$$PATH spark-submit --master local --packages org.apache.hadoop:hadoop-aws:3.5.0 \
+		--conf spark.jars.ivy=$(abspath .venv/ivy) .venv/nothing.py
+	mv .venv/ivy/jars $@
+	rm -r .venv/ivy .venv/nothing.py
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

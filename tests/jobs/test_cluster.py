@@ -1,33 +1,20 @@
 """The daily job under spark-submit, on a standalone master and two workers."""
 
-import shlex
-
 import pytest
 
 from intentgc.config import load_config
 from intentgc.storage.publishing import open_published
 from intentgc.storage.schema import NEIGHBORS, RECOMMENDATIONS
-from tests.support import BIN, CUT, ROOT, rows_of, run_command, write_config
+from tests.jobs.cluster import submit_command
+from tests.support import ROOT, rows_of, run_command, write_config
 
 pytestmark = pytest.mark.slow
 
 
 def test_two_workers_and_two_ranks_match_the_local_run(spark, published, tmp_path):
     config = load_config(published.config, ["train.processes=2"], str(tmp_path / "output"))
-    settings = [
-        "driver.host=127.0.0.1",
-        "ui.enabled=false",
-        "sql.shuffle.partitions=2",
-        "databricks.delta.snapshotPartitions=1",
-    ]
 
-    run_command(
-        *(ROOT / "scripts/cluster", "spark-submit", "--master", "spark://127.0.0.1:7177"),
-        *(part for setting in settings for part in ("--conf", f"spark.{setting}")),
-        *shlex.split(run_command(BIN / "intentgc", "submit-args").stdout),
-        *(ROOT / "jobs/daily.py", "--config", write_config(config, tmp_path), "--date", CUT),
-        cwd=tmp_path,
-    )
+    run_command(ROOT / "scripts/cluster", *submit_command(write_config(config, tmp_path)), cwd=tmp_path)
 
     run, key = open_published(spark, config, None), "test:intentgc:ndcg@10"
     assert rows_of(run.read(NEIGHBORS)) == rows_of(published.run.read(NEIGHBORS))

@@ -1,10 +1,6 @@
 """Real processes, killed in each stage or run out of disk, while they redo a date that is published."""
 
-import os
-import signal
 import subprocess
-import time
-from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
@@ -16,29 +12,10 @@ from intentgc.storage import upkeep
 from intentgc.storage.records import Records
 from intentgc.storage.schema import RESULTS, table_named
 from intentgc.storage.tables import Tables
-from tests.support import BIN, CUT, clean_environment, rows_of, run_command, write_config
+from tests.jobs.cluster import running, wait_until
+from tests.support import BIN, CUT, rows_of, run_command, write_config
 
 pytestmark = pytest.mark.slow
-
-
-def kill_when(command, happened, log):
-    with log.open("w") as file:
-        process = subprocess.Popen(command, env=clean_environment(), stderr=file, start_new_session=True)
-    deadline = time.monotonic() + 600
-    while not happened():
-        assert process.poll() is None, log.read_text()
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-    family = [process.pid, *descendants(process.pid)]
-    for pid in family:
-        with suppress(ProcessLookupError):
-            os.kill(pid, signal.SIGKILL)
-    process.wait()
-
-
-def descendants(pid):
-    children = [int(child) for child in subprocess.run(["pgrep", "-P", str(pid)], capture_output=True).stdout.split()]
-    return children + [lower for child in children for lower in descendants(child)]
 
 
 def test_a_kill_in_any_stage_leaves_the_good_run_and_the_next_one_carries_on(spark, published, output_copy, tmp_path):
@@ -61,7 +38,9 @@ def test_a_kill_in_any_stage_leaves_the_good_run_and_the_next_one_carries_on(spa
     }
     logs = {}
     for stage, moment in moments.items():
-        kill_when(command, moment(), log)
+        happened = moment()
+        with running(command, log) as job:
+            wait_until(happened, job, log)
         logs[stage] = log.read_text()
         assert f"{stage}: started" in logs[stage]
         assert f"{stage}: done" not in logs[stage]
