@@ -26,7 +26,9 @@ def clustered(centres: np.ndarray, count: int, spread: float, random: np.random.
 
 def lists(users: np.ndarray, items: np.ndarray, seen: Ragged, approximate: bool) -> tuple[np.ndarray, Shard]:
     sample = users[:RECALL_SAMPLE]
-    index = approximate_index(items, sample, K, Recommend().recall)[0] if approximate else exact_index(items)
+    index = (
+        approximate_index(items, sample, K, Recommend().recall, len(users))[0] if approximate else exact_index(items)
+    )
     shard = Shard(index, np.arange(len(items), dtype=np.int32), np.full(len(items), -1))
     return search([shard], users, seen, K).nodes, shard
 

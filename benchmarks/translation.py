@@ -13,8 +13,9 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from intentgc.config.settings import Translate
-from intentgc.graph.translation import Task, auxiliary_degrees, auxiliary_id, closest_neighbors, measure
-from intentgc.graph.workload import plan_blocks
+from intentgc.graph.tiles import Task
+from intentgc.graph.translation import auxiliary_degrees, auxiliary_id, closest_neighbors, measure
+from intentgc.graph.workload import plan_tiles
 from intentgc.storage.session import cores_of, start_session
 from intentgc.views import EVERY_VIEW, FULL
 
@@ -52,8 +53,8 @@ def by_translation(rows: DataFrame, nodes: int, to: Path) -> int:
     edges = ends.repartition("src").distinct().withColumn("views", F.lit(1 << FULL)).cache()
     degrees = auxiliary_degrees(edges)
     work, memory = measure(degrees, SETTINGS.max_degree), SETTINGS.block_memory_mb * 2**20
-    blocks = plan_blocks(work, [nodes], SETTINGS.neighbors, memory, cores_of(rows.sparkSession))
-    closest_neighbors(edges, degrees, {0: Task(nodes, (EVERY_VIEW,), blocks[0])}, SETTINGS).write.parquet(str(to))
+    tilings = plan_tiles(work, [nodes], SETTINGS.neighbors, memory, cores_of(rows.sparkSession))
+    closest_neighbors(edges, degrees, {0: Task(nodes, (EVERY_VIEW,), tilings[0])}, SETTINGS).write.parquet(str(to))
     edges.unpersist()
     return work[0].pairs
 

@@ -37,6 +37,11 @@ class Ragged:
         lengths = self.lengths[rows]
         return Ragged.from_lengths(lengths, self.values[spans(self.starts[rows], lengths)])
 
+    def where(self, kept: np.ndarray) -> "Ragged":
+        """The values that are `kept`, for rows that are packed in order."""
+        places = np.flatnonzero(kept)
+        return Ragged.from_lengths(np.diff(np.searchsorted(places, offsets_of(self.lengths))), self.values[places])
+
     def packed_rows(self) -> np.ndarray:
         """The row of each value, for rows that are packed in order."""
         return np.repeat(np.arange(len(self)), self.lengths)

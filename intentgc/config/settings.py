@@ -32,7 +32,7 @@ class Translate(Section):
     similarity: Literal["count", "cosine"] = Field(
         "count", description="Shared auxiliary nodes, or their IDF-weighted cosine."
     )
-    block_memory_mb: int = Field(512, ge=1, description="Memory that one block of the product aims to stay in.")
+    block_memory_mb: int = Field(1024, ge=1, description="Memory that one task of the product aims to stay in.")
     max_pairs: float = Field(1e14, gt=0, description="Translation is refused if it would compare more pairs.")
 
 

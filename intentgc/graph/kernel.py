@@ -1,5 +1,6 @@
-"""The top neighbours of one block of nodes, from the posting lists that the block touches."""
+"""The top neighbours of one block of nodes among another, from the posting lists that touch both."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,46 +28,67 @@ class Postings:
     strength: np.ndarray  # of each auxiliary node
     scales: np.ndarray | None  # of each member; None for ones
 
+    def where(self, kept: np.ndarray) -> "Postings":
+        if kept.all():
+            return self
+        return Postings(self.members.where(kept), self.strength, None if self.scales is None else self.scales[kept])
+
+    def within(self, block: range) -> tuple[csr_matrix, np.ndarray]:
+        """Strengths by auxiliary node and by the block's own numbers, and its nodes' scales."""
+        part = self.where((self.members.values >= block.start) & (self.members.values < block.stop))
+        members, scales = (part.members.values - block.start).astype(np.int32, copy=False), np.ones(len(block))
+        if part.scales is not None:
+            scales[members] = part.scales
+        entries = (np.repeat(part.strength, part.members.lengths), members, offsets_of(part.members.lengths))
+        return csr_matrix(entries, (len(part.members), len(block))), scales
+
 
 @dataclass(frozen=True)
 class Neighbors:
     nodes: np.ndarray
-    neighbors: Ragged  # closest first
+    neighbors: Ragged  # closest first; packed
     weights: np.ndarray  # beside neighbors.values
+    closeness: np.ndarray  # the same; it orders a node's neighbours, ties broken, across blocks
 
 
-def top_neighbors(postings: Postings, first: int, end: int, node_count: int, keep: int) -> Neighbors:
-    """The `keep` closest other nodes of each node in [first, end) that is a member."""
-    # Local numbers make the kernel's scratch space follow the block, not the graph.
-    nodes = np.unique(postings.members.values)
-    members = np.searchsorted(nodes, postings.members.values).astype(np.int32)
-    scales = np.ones(len(nodes))
-    if postings.scales is not None:
-        scales[members] = postings.scales
-    offsets = offsets_of(postings.members.lengths).astype(np.int32)
-    shape = (len(postings.members), len(nodes))
-    by_auxiliary = csr_matrix((np.repeat(postings.strength, postings.members.lengths), members, offsets), shape)
+def top_neighbors(postings: Postings, rows: range, among: range, node_count: int, keep: int) -> Iterator[Neighbors]:
+    """The `keep` closest other nodes in `among`, for each member in `rows`; one arc at a time."""
+    by_node, row_scales = postings.within(rows)
+    by_node = by_node.T.tocsr()
+    by_auxiliary, scales = postings.within(among)
+    candidates = np.arange(among.start, among.stop)
+    for arc in range(rows.start * ARCS // node_count, (rows.stop - 1) * ARCS // node_count + 1):
+        start, end = (-(-edge * node_count // ARCS) for edge in (arc, arc + 1))
+        first, end = max(start, rows.start) - rows.start, min(end, rows.stop) - rows.start
+        members = first + np.flatnonzero(np.diff(by_node.indptr[first : end + 1]))
+        if not len(members):
+            continue
+        bonus = (start + node_count - candidates) * (_TIE_SCALE / node_count)
+        bonus[: max(0, start - among.start)] -= _TIE_SCALE  # these come last on the ring
+        bonus += 1
+        np.take(scales * bonus, by_auxiliary.indices, out=by_auxiliary.data, mode="clip")
+        closest = _closest(by_node[members], by_auxiliary, keep + 1)
 
-    low, high = np.searchsorted(nodes, [first, end])
-    by_node = by_auxiliary[:, low:high].T.tocsr()
-    arcs = nodes[low:high].astype(np.int64) * ARCS // node_count
-    lengths, neighbors, weights = [np.zeros(0, np.int64)], [nodes[:0]], [np.zeros(0)]
-    for arc in np.unique(arcs):
-        rows = np.flatnonzero(arcs == arc)
-        distance = (nodes - arc * node_count // ARCS) % node_count
-        bonus = 1 + _TIE_SCALE * (1 - distance / node_count)
-        np.take(scales * bonus, members, out=by_auxiliary.data, mode="clip")
-        closest = _closest(by_node[rows[0] : rows[-1] + 1], by_auxiliary, keep + 1)
-
-        owners = np.repeat(rows + low, np.diff(closest.indptr))
-        others = closest.indices != owners
-        counts = np.bincount(owners[others] - low - rows[0], minlength=len(rows))
+        owners = np.repeat(np.arange(len(members)), np.diff(closest.indptr))
+        others = closest.indices + among.start != (members + rows.start)[owners]
+        counts = np.bincount(owners[others], minlength=len(members))
         kept = np.flatnonzero(others)[places_in_rows(counts) < keep]
-        lengths.append(np.minimum(counts, keep))
-        neighbors.append(nodes[closest.indices[kept]])
-        weights.append(closest.data[kept] / bonus[closest.indices[kept]] * scales[owners[kept]])
-    found = Ragged.from_lengths(np.concatenate(lengths), np.concatenate(neighbors))
-    return Neighbors(nodes[low:high], found, np.concatenate(weights).astype(np.float32))
+        found, closeness = closest.indices[kept], closest.data[kept]
+        yield Neighbors(
+            (members + rows.start).astype(np.int32),
+            Ragged.from_lengths(np.minimum(counts, keep), (found + among.start).astype(np.int32)),
+            (closeness / bonus[found] * row_scales[members][owners[kept]]).astype(np.float32),
+            closeness,
+        )
+
+
+def merged(parts: Neighbors, keep: int) -> Neighbors:
+    """One row for each node, from its rows among several blocks."""
+    owners = np.repeat(parts.nodes, parts.neighbors.lengths)
+    nodes, counts = np.unique(owners, return_counts=True)
+    kept = np.lexsort((-parts.closeness, owners))[places_in_rows(counts) < keep]
+    neighbors = Ragged.from_lengths(np.minimum(counts, keep), parts.neighbors.values[kept])
+    return Neighbors(nodes, neighbors, parts.weights[kept], parts.closeness[kept])
 
 
 def _closest(rows: csr_matrix, by_auxiliary: csr_matrix, keep: int) -> csr_matrix:

@@ -5,8 +5,8 @@ bit for each view that holds the edge. All relations and views go through one pa
 nodes is ever shuffled. Degrees, and so the cap, are those of the full view.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from functools import reduce
 
 import numpy as np
 import pyarrow as pa
@@ -15,22 +15,11 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from intentgc.config.settings import Translate
-from intentgc.graph.kernel import Postings, top_neighbors
+from intentgc.graph.tiles import NEIGHBOR_LISTS, PARTIAL_LISTS, Task, merge_tiles, translate_tile
 from intentgc.graph.workload import Workload
-from intentgc.ragged import Ragged
-from intentgc.views import EVERY_VIEW, FULL, VIEWS
+from intentgc.views import VIEWS
 
-NEIGHBOR_LISTS = "node int, neighbors array<int>, weights array<float>, relation int, view int"
 _RELATION_BITS = 10
-
-
-@dataclass(frozen=True)
-class Task:
-    """What to compute for one relation."""
-
-    nodes: int  # on its side
-    views: tuple[int, ...]
-    blocks: int
 
 
 def auxiliary_id(relation: Column, value: Column) -> Column:
@@ -62,84 +51,81 @@ def measure(degrees: DataFrame, max_degree: int) -> dict[int, Workload]:
 def closest_neighbors(
     edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate
 ) -> DataFrame:
-    """NEIGHBOR_LISTS. A block is a range of node numbers, which follow a hash."""
-    nodes, blocks = (
-        F.create_map(*(F.lit(n) for relation, task in tasks.items() for n in (relation, getattr(task, name))))[
-            _relation()
-        ]
-        for name in ("nodes", "blocks")
-    )
-    lists = _posting_lists(edges, degrees, nodes, settings).withColumns({"nodes": nodes, "blocks": blocks})
-    block_of = F.transform(
-        "members", lambda member: F.floor(F.shiftright(member, len(VIEWS)) * F.col("blocks") / F.col("nodes"))
-    )
-    # A long list touches nearly every block, and it is cheaper to send it to all than to look.
-    touched = F.when(F.size("members") >= 4 * F.col("blocks"), F.sequence(F.lit(0), F.col("blocks") - 1))
-    sent = lists.withColumns(
-        {"relation": _relation(), "block": F.explode(touched.otherwise(F.array_distinct(block_of)))}
-    )
-
-    def translate_block(lists: pa.Table) -> pa.Table:
-        relation = lists["relation"][0].as_py()
-        return _translate_block(lists.sort_by("dst"), relation, tasks[relation], settings.neighbors)
-
-    # A stated number of partitions, or Spark would merge blocks that are small in bytes but large in work.
-    counts = [task.blocks for task in tasks.values()]
-    grouped = sent.drop("nodes", "blocks").repartition(min(sum(counts), 3 * max(counts)), "relation", "block")
-    return grouped.groupBy("relation", "block").applyInArrow(translate_block, NEIGHBOR_LISTS)
+    """NEIGHBOR_LISTS. Blocks and strips are ranges of node numbers, which follow a hash."""
+    whole = {relation: task for relation, task in tasks.items() if task.tiling.blocks == 1}
+    tiled = {relation: task for relation, task in tasks.items() if relation not in whole}
+    found = [_by_tile(edges, degrees, whole, settings, NEIGHBOR_LISTS)] if whole else []
+    if tiled:
+        partial = _by_tile(edges, degrees, tiled, settings, PARTIAL_LISTS)
+        # A group holds one strip's lists from every block, so a strip is cut into as many.
+        parts = _by_relation(F.col("relation"), tiled, lambda task: task.tiling.count / task.nodes)
+        groups = partial.withColumn("part", F.floor(F.col("node") * parts)).groupBy("relation", "view", "part")
+        found.append(groups.applyInArrow(lambda lists: merge_tiles(lists, settings.neighbors), NEIGHBOR_LISTS))
+    return reduce(lambda left, right: left.union(right), found)
 
 
 def _relation() -> Column:
     return F.pmod("dst", F.lit(2**_RELATION_BITS)).cast("int")
 
 
-def _posting_lists(edges: DataFrame, degrees: DataFrame, nodes: Column, settings: Translate) -> DataFrame:
-    """The members, each a node above its view bits, of the auxiliary nodes that join two and are under the cap."""
+def _by_relation(relation: Column, tasks: Mapping[int, Task], value: Callable[[Task], float]) -> Column:
+    return F.create_map(*(F.lit(part) for number, task in tasks.items() for part in (number, value(task))))[relation]
+
+
+def _by_tile(
+    edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate, schema: str
+) -> DataFrame:
+    """A tile is sent its two blocks' pieces of the posting lists that touch both."""
+    nodes = _by_relation(_relation(), tasks, lambda task: task.nodes)
+    blocks = _by_relation(_relation(), tasks, lambda task: task.tiling.blocks)
+    splits = _by_relation(_relation(), tasks, lambda task: task.tiling.splits)
+    placed = edges.where(_relation().isin(list(tasks)))
+    placed = placed.withColumn("block", F.call_function("div", F.col("src").cast("long") * blocks, nodes).cast("int"))
+    pieces, block = _pieces(placed, degrees, nodes, settings), F.col("block")
+    if all(task.tiling.blocks == 1 for task in tasks.values()):
+        sent = pieces.where(F.size("members") > 1).withColumns({"rows": block, "among": block})
+    else:
+        other = F.col("other")
+        ends = [F.struct(one.alias("rows"), two.alias("among")) for one, two in ((block, other), (other, block))]
+        sent = (
+            pieces.withColumn("others", F.collect_list("block").over(Window.partitionBy("dst")))
+            .withColumn("other", F.explode("others"))
+            .where((other != block) | (F.size("members") > 1))
+            .select(*pieces.columns, F.inline(F.array_distinct(F.array(*ends))))
+        )
+    strips = F.sequence(F.col("rows") * splits, (F.col("rows") + 1) * splits - 1)
+    sent = sent.withColumns({"relation": _relation(), "strip": F.explode(strips)}).drop("rows", "block")
+
+    def translate(pieces: pa.Table) -> pa.Table:
+        return translate_tile(pieces, tasks[pieces["relation"][0].as_py()], settings.neighbors)
+
+    # A stated number of partitions, or Spark would merge tiles that are small in bytes but large in work.
+    counts, tile = [task.tiling.count for task in tasks.values()], ("relation", "strip", "among")
+    grouped = sent.repartition(min(2 * sum(counts), 4 * max(counts)), *tile).groupBy(*tile)
+    return grouped.applyInArrow(translate, schema)
+
+
+def _pieces(edges: DataFrame, degrees: DataFrame, nodes: Column, settings: Translate) -> DataFrame:
+    """The members in each block, each a node above its view bits, of the auxiliary nodes under the cap."""
     member = F.shiftleft(F.col("src").cast("long"), len(VIEWS)) + F.col("views")
     if settings.similarity == "count":
         hubs = degrees.where(F.col("degree") >= settings.max_degree).select("dst")
-        kept = edges.join(F.broadcast(hubs), "dst", "left_anti").select("dst", member.alias("member"))
-        lists = kept.repartition("dst").groupBy("dst").agg(F.collect_list("member").alias("members"))
-        return lists.where(F.size("members") > 1)
+        kept = edges.join(F.broadcast(hubs), "dst", "left_anti").select("dst", "block", member.alias("member"))
+        return kept.repartition("dst").groupBy("dst", "block").agg(F.collect_list("member").alias("members"))
 
     weighted = degrees.where(F.col("degree") < settings.max_degree)
-    weighted = weighted.withColumn("strength", F.log1p(nodes / F.col("degree")) ** 2)
     # Whole numbers add up to the same sum in any order.
     units, of_node = (F.col("strength") * 2**30).cast("long"), Window.partitionBy("src", _relation())
     norms = (F.sqrt(F.sum(units * F.getbit("views", F.lit(view))).over(of_node) / 2**30) for view in VIEWS)
+    one = F.struct(member.alias("member"), F.array(*norms).alias("norms"))
     lists = (
         edges.join(weighted, "dst", "inner")
-        .select(
-            "dst", "degree", "strength", F.struct(member.alias("member"), F.array(*norms).alias("norms")).alias("one")
-        )
+        .withColumn("strength", F.log1p(nodes / F.col("degree")) ** 2)
+        .select("dst", "block", "degree", "strength", one.alias("one"))
         .where(F.col("degree") > 1)
         .repartition("dst")
-        .groupBy("dst", "strength")
+        .groupBy("dst", "block", "strength")
         .agg(F.collect_list("one").alias("all"))
     )
-    return lists.select("dst", "strength", F.col("all.member").alias("members"), F.flatten("all.norms").alias("norms"))
-
-
-def _translate_block(lists: pa.Table, relation: int, task: Task, keep: int) -> pa.Table:
-    block, members = lists["block"][0].as_py(), Ragged.from_arrow(lists["members"])
-    first, end = (-(-edge * task.nodes // task.blocks) for edge in (block, block + 1))
-    cosine = "norms" in lists.column_names
-    strength = lists["strength"].to_numpy() if cosine else np.ones(len(members))
-    norms = Ragged.from_arrow(lists["norms"]).values.reshape(-1, len(VIEWS)) if cosine else None
-    parts = []
-    for view in task.views:
-        bit = FULL if view == EVERY_VIEW else view
-        places = np.flatnonzero(members.values >> bit & 1)
-        lengths = np.diff(np.searchsorted(places, members.starts), append=len(places))
-        held = Ragged.from_lengths(lengths, (members.values[places] >> len(VIEWS)).astype(np.int32))
-        scales = None if norms is None else 1 / norms[places, bit]
-        found = top_neighbors(Postings(held, strength, scales), first, end, task.nodes, keep)
-        columns = {
-            "node": found.nodes,
-            "neighbors": found.neighbors.to_arrow(),
-            "weights": Ragged.from_lengths(found.neighbors.lengths, found.weights).to_arrow(),
-            "relation": np.full(len(found.nodes), relation, np.int32),
-            "view": np.full(len(found.nodes), view, np.int32),
-        }
-        parts.append(pa.table(columns).filter(found.neighbors.lengths > 0))
-    return pa.concat_tables(parts)
+    members, norms_of_members = F.col("all.member").alias("members"), F.flatten("all.norms").alias("norms")
+    return lists.select("dst", "block", "strength", members, norms_of_members)

@@ -1,7 +1,7 @@
 """What translating a relation will cost, worked out from the degrees before any pair is formed."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +9,23 @@ import numpy as np
 from intentgc.errors import InputError
 
 # The Arrow input, the local numbers, the two sparse matrices and their temporary copies.
-_BYTES_PER_MEMBER = 48
-_BYTES_PER_NEIGHBOR = 64
-# Below this, a block's fixed cost outweighs what running it in parallel saves.
+_BYTES_PER_MEMBER = 44
+_BYTES_PER_NEIGHBOR = 64  # in all views
+_MOST_SPLITS = 8  # each is sent the whole of its blocks
+# Below this, a tile's fixed cost outweighs what running it in parallel saves.
 _SMALLEST_SHARE = 20_000_000
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """Nodes fall into `blocks`, and each block into `splits` strips. A tile is a strip against a block."""
+
+    blocks: int = 1
+    splits: int = 1
+
+    @property
+    def count(self) -> int:
+        return self.blocks**2 * self.splits
 
 
 @dataclass(frozen=True)
@@ -47,10 +60,6 @@ class Workload:
         under = self.degrees < cap
         return int((self.degrees[under] * (self.degrees[under] - 1.0)) @ self.counts[under])
 
-    def members_sent_to_a_block(self, blocks: int) -> float:
-        """A posting list goes to a block if any of its members is there."""
-        return float((self.degrees * (1 - (1 - 1 / blocks) ** self.degrees)) @ self.counts)
-
 
 def require_affordable(workloads: Sequence[Workload], max_pairs: float) -> None:
     pairs = sum(workload.pairs for workload in workloads)
@@ -69,18 +78,25 @@ def require_affordable(workloads: Sequence[Workload], max_pairs: float) -> None:
     )
 
 
-def plan_blocks(
+def plan_tiles(
     workloads: Mapping[int, Workload], node_counts: Sequence[int], keep: int, memory_bytes: int, cores: int
-) -> dict[int, int]:
-    """Blocks for each relation: enough to stay in the memory budget and to keep the cores busy."""
+) -> dict[int, Tiling]:
+    """Tiles for each relation: enough to stay in the memory budget and to keep the cores busy."""
     share = max(_SMALLEST_SHARE, sum(workload.pairs for workload in workloads.values()) / (2 * cores))
-    plan = {}
-    for relation, workload in workloads.items():
-        nodes = node_counts[relation]
-        blocks = max(1, math.ceil(workload.pairs / share))
-        while blocks < nodes and memory_bytes < (
-            workload.members_sent_to_a_block(blocks) * _BYTES_PER_MEMBER + nodes / blocks * keep * _BYTES_PER_NEIGHBOR
-        ):
-            blocks = math.ceil(blocks * 1.25)
-        plan[relation] = max(1, min(blocks, nodes))
-    return plan
+    return {
+        relation: next(_tilings(workload, node_counts[relation], keep, memory_bytes, workload.pairs / share))
+        for relation, workload in workloads.items()
+    }
+
+
+def _tilings(workload: Workload, nodes: int, keep: int, memory_bytes: int, fewest: float) -> Iterator[Tiling]:
+    """Those that fit, fewest blocks first, since with several the tiles' lists must be shuffled and merged."""
+    blocks = 1
+    while blocks * _MOST_SPLITS < nodes:
+        held = workload.edges * min(1, 2 / blocks) * _BYTES_PER_MEMBER
+        for splits in range(1, _MOST_SPLITS + 1):
+            tiling = Tiling(blocks, splits)
+            if tiling.count >= fewest and held + nodes / blocks / splits * keep * _BYTES_PER_NEIGHBOR <= memory_bytes:
+                yield tiling
+        blocks = math.ceil(blocks * 1.1)
+    yield Tiling(blocks, 1)

@@ -71,7 +71,8 @@ def _vectors(embedder: Embedder, view: int, name: str, first: int, end: int) -> 
         finite = np.isfinite(vectors).all(axis=1)
         if name == embeddings_name(side):
             vectors[~finite] = 0
-        known = computer.reader.activity[side].events[nodes] + computer.reader.tokens(side, nodes).lengths
+        tokens = sum(table.ids.lengths[nodes] for table in computer.reader.store.tokens(side, view))
+        known = computer.reader.activity[side].events[nodes] + tokens
         yield pa.record_batch(
             {
                 "node": nodes,

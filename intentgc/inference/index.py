@@ -11,6 +11,8 @@ from safetensors import numpy as safetensors
 from intentgc.storage.files import Place
 
 _POINTS_PER_CELL = 40  # FAISS's own minimum for training a cell is 39
+_USUAL_PROBES = 16
+_VECTORS_AT_ONCE = 65_536
 
 
 @dataclass(frozen=True)
@@ -56,22 +58,41 @@ def exact_index(vectors: np.ndarray) -> faiss.Index:
     return index
 
 
-def approximate_index(vectors: np.ndarray, queries: np.ndarray, k: int, recall: float) -> tuple[faiss.Index, float]:
-    """An index that probes enough cells for `recall` at k on half of `queries`, and its recall on the rest."""
-    cells = min(round(math.sqrt(len(vectors)) / 2), len(vectors) // _POINTS_PER_CELL)
+def approximate_index(
+    vectors: np.ndarray, queries: np.ndarray, k: int, recall: float, searches: int
+) -> tuple[faiss.Index, float]:
+    """An index that probes enough cells for `recall` at k on half of `queries`, and its recall on the rest.
+
+    More cells cost more to build and less to search, so their number follows the `searches` to come.
+    """
+    size, width = vectors.shape
+    cells = min(round(math.sqrt(_USUAL_PROBES * size * searches / (size + searches))), size // _POINTS_PER_CELL)
     if cells < 2 or len(queries) < 2:
         return exact_index(vectors), 1.0
-    index: Any = faiss.index_factory(vectors.shape[1], f"IVF{cells},Flat", faiss.METRIC_INNER_PRODUCT)
-    index.cp.niter, index.cp.max_points_per_centroid = 8, _POINTS_PER_CELL
-    index.train(vectors)
-    cell_of = index.quantizer.assign(vectors, 1).ravel()
-    index.add_core(len(vectors), faiss.swig_ptr(vectors), None, faiss.swig_ptr(cell_of))
+    centres, cell_of = _cluster(vectors, cells, np.sqrt(np.square(queries).mean(axis=0)))
+    index: Any = faiss.index_factory(width, f"IVF{cells},Flat", faiss.METRIC_INNER_PRODUCT)
+    index.quantizer.add(centres)
+    index.is_trained = True
+    index.add_core(size, faiss.swig_ptr(vectors), None, faiss.swig_ptr(cell_of))
 
     # A true neighbour is found once its cell is probed, so one exact search gives the recall of every depth.
-    _, truth = faiss.knn(queries, vectors, min(k, len(vectors)), faiss.METRIC_INNER_PRODUCT)
+    _, truth = faiss.knn(queries, vectors, min(k, size), faiss.METRIC_INNER_PRODUCT)
     turn_of_cell = np.argsort(index.quantizer.search(queries, cells)[1], axis=1)
     probes_needed = np.take_along_axis(turn_of_cell, cell_of[truth], axis=1) + 1
     tuning, checking = probes_needed[::2], probes_needed[1::2]
     # Aim past the target, since the sample is small.
     index.nprobe = int(np.quantile(tuning, recall + (1 - recall) / 4, method="higher"))
     return index, float((checking <= index.nprobe).mean())
+
+
+def _cluster(vectors: np.ndarray, cells: int, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The centres, and each vector's cell. A dimension counts by its `scale` in queries, as it does in scores.
+
+    The trend's dimensions are large in items and small in users, and would otherwise decide the cells.
+    """
+    scale = np.maximum(scale / max(scale.max(), 1e-12), 1e-6)
+    sample = np.random.default_rng(0).permutation(len(vectors))[: cells * _POINTS_PER_CELL]
+    kmeans = faiss.Kmeans(vectors.shape[1], cells, niter=8)
+    kmeans.train(vectors[sample] * scale)
+    parts = np.array_split(vectors, math.ceil(len(vectors) / _VECTORS_AT_ONCE))
+    return kmeans.centroids / scale, np.concatenate([kmeans.index.assign(part * scale, 1).ravel() for part in parts])

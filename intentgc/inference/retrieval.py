@@ -34,21 +34,23 @@ def build_index(
     k: int,
     settings: Recommend,
     place: Place,
+    exact: bool = False,
 ) -> Index:
     """Index `size` rows of (node, vector, group), for searches like those of `queries` (node, vector)."""
     shards = max(1, math.ceil(size * width * 4 / (settings.index_memory_mb * 2**20)))
-    sample = None
-    if size >= settings.exact_below:
+    sample, searches = None, 0
+    if size >= settings.exact_below and not exact:
         # Node numbers follow a hash, so the lowest are a random sample.
         vectors = queries.orderBy("node").limit(RECALL_SAMPLE).toArrow()["vector"]
-        sample = matrix_from_arrow(vectors) if len(vectors) else None
+        sample, searches = matrix_from_arrow(vectors) if len(vectors) else None, queries.count()
 
     def build(rows: pa.Table) -> pa.Table:
         number, rows = rows["shard"][0].as_py(), rows.sort_by("node")
         vectors = np.ascontiguousarray(matrix_from_arrow(rows["vector"]))
-        index, recall = (
-            (exact_index(vectors), 1.0) if sample is None else approximate_index(vectors, sample, k, settings.recall)
-        )
+        if sample is None:
+            index, recall = exact_index(vectors), 1.0
+        else:
+            index, recall = approximate_index(vectors, sample, k, settings.recall, searches)
         Shard(index, rows["node"].to_numpy(), rows["group"].to_numpy()).save(place / f"shard-{number}")
         return pa.table({"shard": pa.array([number], pa.int32()), "recall": [recall]})
 

@@ -132,9 +132,9 @@ def _recommendations(
     found = search_index(informed, index, settings.k, cap).withColumn("source", F.lit("model"))
     if (settings.users or run.config.users or run.config.links) and not strangers.isEmpty():
         pool = lists.trending_candidates(eligible, run.load("prepare", "activity"), settings.k, cap)
+        place = run.files.of("infer") / "trending"
         strangers = strangers.withColumn("vector", F.array(F.lit(1.0).cast("float")))
-        exact = settings.model_copy(update={"exact_below": 2})
-        index = build_index(pool, 1, 1, strangers, settings.k, exact, run.files.of("infer") / "trending")
+        index = build_index(pool, run.size("item"), 1, strangers, settings.k, settings, place, exact=True)
         found = found.union(search_index(strangers, index, settings.k, cap).withColumn("source", F.lit("trending")))
     return found.join(run.ids("item", "found", "item_id"), "found", "inner").withColumnRenamed("key", "user_id")
 

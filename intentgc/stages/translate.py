@@ -7,8 +7,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from intentgc.graph.edges import relation_edges
-from intentgc.graph.translation import NEIGHBOR_LISTS, Task, auxiliary_degrees, closest_neighbors, measure
-from intentgc.graph.workload import Workload, plan_blocks, require_affordable
+from intentgc.graph.tiles import NEIGHBOR_LISTS, Task
+from intentgc.graph.translation import auxiliary_degrees, closest_neighbors, measure
+from intentgc.graph.workload import Workload, plan_tiles, require_affordable
 from intentgc.storage.run import Run
 from intentgc.storage.schema import NEIGHBORS
 from intentgc.storage.session import cores_of
@@ -64,10 +65,10 @@ def _save_neighbors(run: Run, relations: Sequence[Relation]) -> dict[str, int]:
             )
         counts = _report_work(relations, workloads)
         require_affordable(list(workloads.values()), settings.max_pairs)
-        blocks = plan_blocks(
+        tilings = plan_tiles(
             workloads, sizes, settings.neighbors, settings.block_memory_mb * 2**20, cores_of(run.spark)
         )
-        tasks = {r.number: Task(sizes[r.number], r.views, blocks[r.number]) for r in relations}
+        tasks = {r.number: Task(sizes[r.number], r.views, tilings[r.number]) for r in relations}
         with run.timed("translate", "neighbors"):
             lists = closest_neighbors(edges, degrees, tasks, settings)
             lists = run.save("translate", "neighbors", lists, "relation", "view")

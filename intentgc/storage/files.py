@@ -4,7 +4,11 @@ import datetime as dt
 import json
 import os
 import re
+import shutil
+import tempfile
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -17,6 +21,24 @@ from pyarrow import fs
 from intentgc.config.loading import is_uri
 from intentgc.errors import InputError
 from intentgc.globs import unglobbed
+
+_CHUNK = 2**24
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[Path]:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    try:
+        partial.touch()
+        mode = partial.stat().st_mode
+        yield partial
+        partial.chmod(mode)  # a writer may have put a private temporary file in its place
+        with partial.open("rb") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 @cache
@@ -108,22 +130,41 @@ class Place:
 
     def write(self, content: bytes | memoryview) -> None:
         """Write the whole file, or leave the old one."""
+        with self.writing() as path:
+            path.write_bytes(content)
+
+    @contextmanager
+    def writing(self) -> Iterator[Path]:
+        """A local file to fill, which then takes this place whole."""
         path = self.local_path
-        if path is None:
-            system, key = self.resolve()
-            with system.open_output_stream(key, compression=None) as stream:  # objects appear on close
-                stream.write(content)
+        if path is None or not self.on_plain_disk:  # a mounted store takes only writes from start to end
+            with tempfile.TemporaryDirectory() as folder:
+                yield Path(folder, "file")
+                self._copy_from(Path(folder, "file"))
             return
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-        try:
-            with partial.open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        with _replacing(path) as partial:
+            yield partial
+
+    @contextmanager
+    def reading(self) -> Iterator[Path]:
+        """This file, or a local copy of it."""
+        if path := self.local_path:
+            yield path
+            return
+        system, key = self.resolve()
+        with tempfile.TemporaryDirectory() as folder:
+            with system.open_input_stream(key, compression=None) as stream, Path(folder, "file").open("wb") as copy:
+                shutil.copyfileobj(stream, copy, _CHUNK)
+            yield Path(folder, "file")
+
+    def _copy_from(self, source: Path) -> None:
+        if path := self.local_path:
+            with _replacing(path) as partial:
+                shutil.copyfile(source, partial)
+            return
+        system, key = self.resolve()
+        with source.open("rb") as file, system.open_output_stream(key, compression=None) as stream:
+            shutil.copyfileobj(file, stream, _CHUNK)  # an object appears on close
 
     def read_json(self) -> Any:
         return json.loads(self.read())

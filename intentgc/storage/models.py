@@ -36,7 +36,8 @@ class ModelFolder:
         from safetensors import torch as safetensors
 
         for name, tensors in weights.items():
-            (self.place / f"{name}.safetensors").write(safetensors.save(tensors))
+            with (self.place / f"{name}.safetensors").writing() as path:
+                safetensors.save_file(tensors, path)
         vocabulary.save(self.vocabulary_file)
         # Last, so that its presence means that the folder is whole.
         settings = config.model_dump(mode="json", exclude={"spark", "mlflow"})
@@ -67,12 +68,13 @@ class ModelFolder:
     def weights(self, which: str = FINAL) -> dict[str, "Tensor"]:
         from safetensors import torch as safetensors
 
-        return safetensors.load((self.place / f"{which}.safetensors").read())
+        with (self.place / f"{which}.safetensors").reading() as path:
+            return safetensors.load_file(path)  # memory-mapped, so a machine's tasks share one copy
 
     def load(self, which: str = FINAL) -> "DualIntentNet":
         """The model, ready for inference."""
         from intentgc.model.dual import DualIntentNet
 
         model = DualIntentNet(self.config(), self.vocabulary())
-        model.load_state_dict(self.weights(which))
+        model.load_state_dict(self.weights(which), assign=True)
         return model.requires_grad_(False).eval()

@@ -30,11 +30,13 @@ class Progress:
 def save_checkpoint(place: Place, progress: Progress, parts: dict[str, Weights]) -> None:
     tensors = {f"{part}/{name}": tensor.cpu() for part, weights in parts.items() for name, tensor in weights.items()}
     tensors["progress"] = torch.tensor(list(json.dumps(asdict(progress)).encode()), dtype=torch.uint8)
-    place.write(safetensors.save(tensors))
+    with place.writing() as path:
+        safetensors.save_file(tensors, path)
 
 
 def load_checkpoint(place: Place) -> tuple[Progress, dict[str, Weights]]:
-    tensors = safetensors.load(place.read())
+    with place.reading() as path:
+        tensors = safetensors.load_file(path)
     progress = Progress(**json.loads(tensors.pop("progress").numpy().tobytes()))
     parts: dict[str, Weights] = {}
     for key, tensor in tensors.items():

@@ -1,5 +1,7 @@
 import math
 from collections import Counter, defaultdict
+from itertools import pairwise, product
+from operator import attrgetter
 
 import numpy as np
 import pytest
@@ -9,9 +11,10 @@ from pyspark.sql import functions as F
 
 from intentgc.config.settings import Translate
 from intentgc.errors import InputError
-from intentgc.graph.kernel import Postings, top_neighbors
-from intentgc.graph.translation import Task, auxiliary_degrees, auxiliary_id, closest_neighbors, measure
-from intentgc.graph.workload import Workload, plan_blocks, require_affordable
+from intentgc.graph.kernel import Neighbors, Postings, merged, top_neighbors
+from intentgc.graph.tiles import Task
+from intentgc.graph.translation import auxiliary_degrees, auxiliary_id, closest_neighbors, measure
+from intentgc.graph.workload import Tiling, Workload, plan_tiles, require_affordable
 from intentgc.ragged import Ragged
 from intentgc.views import FULL
 
@@ -40,16 +43,18 @@ def assert_closest(found, similarity, keep):
 
 
 def by_kernel(groups, node_count, keep, cuts=()):
-    found = {}
-    for first, end in zip((0, *cuts), (*cuts, node_count), strict=True):
-        touched = [sorted(group) for group in groups if any(first <= node < end for node in group)]
-        if touched:
-            members = Ragged.from_lengths(np.array([len(g) for g in touched]), np.concatenate(touched))
-            block = top_neighbors(Postings(members, np.ones(len(touched)), None), first, end, node_count, keep)
-            weights = Ragged.from_lengths(block.neighbors.lengths, block.weights)
-            for row, node in enumerate(block.nodes):
-                found[node] = (block.neighbors[row].tolist(), weights[row].tolist())
-    return found
+    members = Ragged.from_lengths(np.array([len(g) for g in groups]), np.concatenate([sorted(g) for g in groups]))
+    blocks = [range(*ends) for ends in pairwise((0, *cuts, node_count))]
+    postings = Postings(members, np.ones(len(groups)), None)
+    parts = [part for tile in product(blocks, blocks) for part in top_neighbors(postings, *tile, node_count, keep)]
+
+    def joined(name):
+        return np.concatenate([attrgetter(name)(part) for part in parts])
+
+    lists = Ragged.from_lengths(joined("neighbors.lengths"), joined("neighbors.values"))
+    whole = merged(Neighbors(joined("nodes"), lists, joined("weights"), joined("closeness")), keep)
+    weights = Ragged.from_lengths(whole.neighbors.lengths, whole.weights)
+    return {node: (whole.neighbors[row].tolist(), weights[row].tolist()) for row, node in enumerate(whole.nodes)}
 
 
 def edge_frame(spark, relations, partitions):
@@ -63,10 +68,10 @@ def edge_frame(spark, relations, partitions):
     return frame.select("src", auxiliary_id(F.col("relation"), F.col("value")).alias("dst"), "views").distinct()
 
 
-def by_spark(spark, relations, node_count, settings, partitions=1, blocks=1):
+def by_spark(spark, relations, node_count, settings, partitions=1, tilings=None):
     """The lists by (relation, view)."""
     edges = edge_frame(spark, relations, partitions)
-    tasks = dict.fromkeys(range(len(relations)), Task(node_count, (0, FULL), blocks))
+    tasks = {n: Task(node_count, (0, FULL), tilings[n] if tilings else Tiling()) for n in range(len(relations))}
     found = defaultdict(dict)
     for row in closest_neighbors(edges, auxiliary_degrees(edges), tasks, settings).collect():
         assert row.node not in found[row.relation, row.view]
@@ -100,7 +105,7 @@ def test_random_graphs_equal_brute_force_under_any_partitioning(spark, similarit
 
     found = by_spark(spark, relations, 150, settings)
 
-    assert by_spark(spark, relations, 150, settings, partitions=5, blocks=7) == found
+    assert by_spark(spark, relations, 150, settings, 5, [Tiling(4, 2), Tiling(1, 7), Tiling(3, 1)]) == found
     for relation, edges in enumerate(relations):
         assert_closest(found[relation, FULL], brute_force(edges, 150, settings), 10)
         assert_closest(found[relation, 0], brute_force([e for e in edges if e[1] % 2 == 0], 150, settings), 10)
@@ -139,12 +144,13 @@ def test_too_much_work_is_refused_with_the_largest_cap_that_fits():
         require_affordable([workload], 20_000)
 
 
-def test_blocks_follow_the_memory_budget():
-    workload = Workload(degrees=np.array([3]), counts=np.array([1_000_000]))
+def test_tiles_follow_the_memory_budget_and_the_cores():
+    workload = Workload(degrees=np.array([1000]), counts=np.array([10_000]))  # 10M edges, 10G pairs
 
-    def blocks(megabytes):
-        return plan_blocks({0: workload}, [100_000], 10, megabytes * 2**20, cores=1)[0]
+    def tiling(megabytes, cores=1):
+        return plan_tiles({0: workload}, [100_000], 10, megabytes * 2**20, cores)[0]
 
-    assert blocks(1000) == 1
-    assert 1 < blocks(100) < blocks(10)
-    assert workload.members_sent_to_a_block(blocks(10)) * 48 < 10 * 2**20
+    assert tiling(1000) == Tiling(blocks=1, splits=2)
+    assert tiling(440) == Tiling(blocks=1, splits=3)
+    assert tiling(100) == Tiling(blocks=9, splits=2)
+    assert tiling(1000, cores=100) == Tiling(blocks=5, splits=8)

@@ -53,7 +53,7 @@ def test_approximate_search_reports_its_true_recall_and_fills_every_list():
     random = np.random.default_rng(0)
     centres = random.normal(size=(50, 16))
     items, queries = clustered(random, 8000, centres), clustered(random, 400, centres)
-    index, recall = approximate_index(items, queries, k=20, recall=0.95)
+    index, recall = approximate_index(items, queries, k=20, recall=0.95, searches=400)
     shard = Shard(index, np.arange(8000, dtype=np.int32), np.full(8000, -1))
     best = np.argsort(-(queries @ items.T), axis=1)
 
@@ -65,6 +65,18 @@ def test_approximate_search_reports_its_true_recall_and_fills_every_list():
     assert recall > 0.93
     assert nearly_all_seen[0].tolist() == best[0, -20:].tolist()
     assert nearly_all_seen[1].tolist() == [*best[1, -3:], *[-1] * 17]
+
+
+def test_dimensions_that_barely_count_in_scores_do_not_decide_the_cells():
+    random = np.random.default_rng(0)
+    centres = random.normal(size=(50, 16))
+    items = np.hstack([clustered(random, 8000, centres), random.normal(0, 30, (8000, 5))]).astype("f")
+    queries = np.hstack([clustered(random, 400, centres), np.full((400, 5), 0.002)]).astype("f")
+
+    index, recall = approximate_index(items, queries, k=20, recall=0.95, searches=400)
+
+    assert index.nprobe < index.nlist / 8
+    assert recall > 0.93
 
 
 def test_a_heavy_user_does_not_deepen_the_search_of_the_rest():

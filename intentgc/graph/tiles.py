@@ -1,0 +1,78 @@
+"""What an executor does with one tile of a relation's product, from Arrow to Arrow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from intentgc.graph.kernel import Neighbors, Postings, merged, top_neighbors
+from intentgc.graph.workload import Tiling
+from intentgc.ragged import Ragged
+from intentgc.views import EVERY_VIEW, FULL, VIEWS
+
+NEIGHBOR_LISTS = "node int, neighbors array<int>, weights array<float>, relation int, view int"
+PARTIAL_LISTS = f"{NEIGHBOR_LISTS}, closeness array<double>"
+
+
+@dataclass(frozen=True)
+class Task:
+    """What to compute for one relation."""
+
+    nodes: int  # on its side
+    views: tuple[int, ...]
+    tiling: Tiling
+
+    def part(self, number: int, parts: int) -> range:
+        return range(-(-number * self.nodes // parts), -(-(number + 1) * self.nodes // parts))
+
+
+def translate_tile(pieces: pa.Table, task: Task, keep: int) -> pa.Table:
+    """NEIGHBOR_LISTS, or PARTIAL_LISTS if there are several blocks, from the pieces of lists that a tile was sent."""
+    relation, strip, block = (pieces[name][0].as_py() for name in ("relation", "strip", "among"))
+    blocks, cosine = task.tiling.blocks, "norms" in pieces.column_names
+    rows, among = task.part(strip, blocks * task.tiling.splits), task.part(block, blocks)
+    # A list's two pieces lie together, and sums run in the same order in any tile.
+    order = pc.sort_indices(pieces["dst"])
+    firsts = np.flatnonzero(np.diff(pieces["dst"].take(order).to_numpy(), prepend=0))
+    packed = Ragged.from_arrow(pieces["members"].take(order))
+    bits, nodes = packed.values.astype(np.uint8), (packed.values >> len(VIEWS)).astype(np.int32)
+    members = Ragged.from_lengths(np.add.reduceat(packed.lengths, firsts), nodes)
+    del packed
+    strength = pieces["strength"].take(order).to_numpy()[firsts] if cosine else np.ones(len(firsts))
+    norms = Ragged.from_arrow(pieces["norms"].take(order)).values.reshape(-1, len(VIEWS)) if cosine else None
+
+    none = np.zeros(0, np.int32)
+    parts = [_table(Neighbors(none, Ragged(none, none, none), none, none), relation, 0, blocks > 1)]
+    for view in task.views if len(rows) else ():
+        bit = FULL if view == EVERY_VIEW else view
+        held = bits >> bit & 1 == 1
+        postings = Postings(members.where(held), strength, None if norms is None else 1 / norms[held, bit])
+        parts += [
+            _table(found, relation, view, blocks > 1)
+            for found in top_neighbors(postings, rows, among, task.nodes, keep)
+        ]
+    return pa.concat_tables(parts)
+
+
+def merge_tiles(lists: pa.Table, keep: int) -> pa.Table:
+    """NEIGHBOR_LISTS, from the PARTIAL_LISTS of some nodes in one relation and view."""
+    neighbors, weights, closeness = (Ragged.from_arrow(lists[name]) for name in ("neighbors", "weights", "closeness"))
+    found = merged(Neighbors(lists["node"].to_numpy(), neighbors, weights.values, closeness.values), keep)
+    return _table(found, lists["relation"][0].as_py(), lists["view"][0].as_py(), partial=False)
+
+
+def _table(found: Neighbors, relation: int, view: int, partial: bool) -> pa.Table:
+    def beside(values: np.ndarray, kind: type) -> pa.Array:
+        return Ragged.from_lengths(found.neighbors.lengths, values.astype(kind, copy=False)).to_arrow()
+
+    columns = {
+        "node": found.nodes,
+        "neighbors": found.neighbors.to_arrow(),
+        "weights": beside(found.weights, np.float32),
+        "relation": np.full(len(found.nodes), relation, np.int32),
+        "view": np.full(len(found.nodes), view, np.int32),
+    }
+    if partial:
+        columns["closeness"] = beside(found.closeness, np.float64)
+    return pa.table(columns).filter(found.neighbors.lengths > 0)
