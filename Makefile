@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Training opens listeners that cannot be bound to one interface.
 ISOLATED := scripts/loopback-only
 
-.PHONY: setup demo test test-slow test-cluster lint
+.PHONY: setup demo test test-slow test-cluster benchmark-setup lint
 
 setup: .venv/.installed
 	@scripts/ensure-java
@@ -42,6 +42,9 @@ test-cluster: setup .venv/s3-jars
 		--conf spark.jars.ivy=$(abspath .venv/ivy) .venv/nothing.py
 	mv .venv/ivy/jars $@
 	rm -r .venv/ivy .venv/nothing.py
+
+benchmark-setup: setup
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[benchmarks]'
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

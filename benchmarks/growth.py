@@ -1,7 +1,7 @@
 """The daily job on the generated shop with its extremes, at two sizes: time by stage, and memory.
 
 It runs on a cluster, where the driver's memory can be told from the executors':
-    WORKER_MEMORY=4g scripts/loopback-only scripts/cluster python benchmarks/growth.py --output runs/growth
+    WORKER_MEMORY=3g scripts/loopback-only scripts/cluster python benchmarks/growth.py --output runs/growth
 """
 
 import argparse
@@ -22,13 +22,15 @@ from intentgc.storage.mirror import published_files
 SPARK = {
     "driver.host": "127.0.0.1",
     "driver.memory": "1g",
-    "executor.memory": "3g",
+    "executor.memory": "2500m",
     "executor.extraJavaOptions": "-XX:+UseParallelGC",
     "ui.enabled": "false",
     "log.level": "ERROR",
     "sql.shuffle.partitions": "32",
     "databricks.delta.snapshotPartitions": "1",
 }
+# The rank runs on an executor, as it would on a real cluster, and has the machine's cores.
+SETTINGS = ["train.max_steps=300", "train.place=executors", f"train.threads={os.cpu_count()}", "recommend.k=10"]
 DAILY = Path(__file__).parents[1] / "jobs/daily.py"
 
 
@@ -71,9 +73,7 @@ def measure(folder: Path, events: int, settings: list[str]) -> dict:
         "recall": stages["infer"].figures["recall"],
         "validation_ndcg@10": stages["train"].figures["validation_ndcg@10"],
         "files_mb": sum(path.stat().st_size for path in output.rglob("*") if path.is_file()) / 2**20,
-        "costs": seconds
-        | {"step_ms": 1000 * seconds["train.steps"] / stages["train"].counts["steps"]}
-        | {f"{name}_mb": peak for name, peak in peaks.items()},
+        "costs": seconds | {f"{name}_mb": peak for name, peak in peaks.items()},
     }
 
 
@@ -81,7 +81,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--output", type=Path, required=True, help="a new folder")
     parser.add_argument("--events", type=int, nargs="+", default=[1_000_000, 10_000_000])
-    parser.add_argument("--set", action="append", default=["train.max_steps=300", "recommend.k=10"])
+    parser.add_argument("--set", action="append", default=list(SETTINGS))
     arguments = parser.parse_args()
     if "SPARK_MASTER_URL" not in os.environ:
         parser.error("run this under scripts/cluster")

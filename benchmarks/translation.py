@@ -71,6 +71,7 @@ def whole_command(folder: Path) -> float:
     interactions = {"path": "edges.parquet", "user": "node", "item": "auxiliary", "time": "time"}
     config.write_text(json.dumps({"interactions": interactions, "translate": {"max_degree": SETTINGS.max_degree}}))
     timed_process(command("prepare", config, folder / "output"))
+    timed_process(command("status", config, folder / "output"))  # builds the class archive, if it is due
     return timed_process(command("translate", config, folder / "output"))
 
 

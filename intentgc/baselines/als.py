@@ -20,7 +20,7 @@ _BETWEEN_CHECKPOINTS = 4  # at MLlib's ten, the lineage can overflow the stack
 
 def als(data: Data, alpha: float, regularization: float) -> Iterator[Reading]:
     edges, blocks = data.counts.tocoo(), cores_of(data.spark)
-    pairs = pa.table({"user": edges.row, "item": edges.col, "rating": 1 + np.log(edges.data)})
+    pairs = pa.table({"user": edges.row, "item": edges.col, "rating": np.log2(1 + edges.data)})
     estimator = ALS(
         rank=data.width,
         maxIter=_ITERATIONS if data.view == FULL else _ITERATIONS_TO_CHOOSE,

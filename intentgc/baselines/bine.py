@@ -12,15 +12,16 @@ from intentgc.baselines.choosing import Baseline, Data, Reading
 from intentgc.baselines.walks import Hopper, walk
 from intentgc.config import SIDES
 
-_BATCH, _SHORTEST_EPOCH, _EPOCHS = 2048, 5, 16
+_BATCH, _SHORTEST_EPOCH, _EPOCHS = 2048, 20, 16
 _NEGATIVES, _WINDOW = 4, 3
-_RATE = 0.05
+_RATE = 0.1
 
 
 def bine(data: Data, implicit_weight: float) -> Iterator[Reading]:
     """gensim has no joint objective, so the three skip-gram terms are written out."""
     torch.manual_seed(data.config.seed)
     random, sizes, edges = np.random.default_rng(data.config.seed), data.store.sizes, data.counts.tocoo()
+    totals = np.cumsum(np.log2(1 + edges.data), dtype=np.float64)
     own, as_context = ({side: _table(sizes[side], data.width) for side in SIDES} for _ in range(2))
     hoppers = {side: Hopper(data.neighbors(side, only_by_events=True)) for side in SIDES}
     optimizer = torch.optim.Adagrad([table.weight for tables in (own, as_context) for table in tables.values()], _RATE)
@@ -33,7 +34,7 @@ def bine(data: Data, implicit_weight: float) -> Iterator[Reading]:
 
     for epoch in range(1, _EPOCHS + 1):
         for _ in range(max(_SHORTEST_EPOCH, math.ceil(edges.nnz / _BATCH))):
-            drawn = random.integers(edges.nnz, size=min(_BATCH, edges.nnz))
+            drawn = np.searchsorted(totals, random.random(min(_BATCH, edges.nnz)) * totals[-1])
             ends = dict(zip(SIDES, (edges.row[drawn], edges.col[drawn]), strict=True))
             loss = skip_gram(own["user"], own["item"], ends["user"], ends["item"])
             for side, nodes in ends.items():

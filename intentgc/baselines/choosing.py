@@ -13,8 +13,9 @@ from scipy.sparse import csr_matrix
 
 from intentgc.config import Config, Side
 from intentgc.config.root import relation_name
+from intentgc.errors import TrainingDiverged
 from intentgc.features.vocabulary import Vocabulary
-from intentgc.ragged import Ragged, offsets_of
+from intentgc.ragged import Ragged, offsets_of, spans
 from intentgc.storage.files import Place
 from intentgc.storage.session import usable_cores
 from intentgc.training.gathering import ViewReader
@@ -58,10 +59,11 @@ class Data:
 
     @cached_property
     def counts(self) -> csr_matrix:
-        """Events, by user and item."""
+        """Events by user and item, each with the weight of its type."""
         pairs = (self.histories.packed_rows(), self.histories.values)
         shape = (self.store.sizes["user"], self.store.sizes["item"])
-        return csr_matrix((np.ones(len(pairs[0]), np.float32), pairs), shape)
+        places = spans(self.store.histories.items.starts, self.histories.lengths)
+        return csr_matrix((self.store.histories.weight[places], pairs), shape)
 
     def neighbors(self, side: Side, only_by_events: bool = False) -> csr_matrix:
         """The translated graph on one side. Under each relation, a node's weights sum to one."""
@@ -83,6 +85,9 @@ class Reading(NamedTuple):
     users: np.ndarray
     items: np.ndarray
 
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.users).all() and np.isfinite(self.items).all())
+
 
 @dataclass(frozen=True)
 class Baseline:
@@ -96,9 +101,13 @@ def best_reading(baseline: Baseline, data: Callable[[int], Data]) -> Reading:
     torch.set_num_threads(before.threads)
     try:
         setting, name = _choose(baseline, before)
-        reading = next(one for one in baseline.fit(data(FULL), **setting) if name in (None, one.name))
+        for reading in baseline.fit(data(FULL), **setting):  # with nothing to choose on, the last is taken
+            if reading.name == name:
+                break
     finally:
         torch.set_num_threads(callers_threads)
+    if not reading.is_finite():
+        raise TrainingDiverged("The embeddings are not finite.")
     described = [f"{key} {value}" for key, value in setting.items()] + [reading.name]
     return reading._replace(name=", ".join(filter(None, described)))
 
@@ -106,7 +115,7 @@ def best_reading(baseline: Baseline, data: Callable[[int], Data]) -> Reading:
 def _choose(baseline: Baseline, before: Data) -> tuple[Mapping[str, Any], str | None]:
     held_out, tried = HeldOut(before.store, before.config), []
     for setting in baseline.settings if len(held_out.users) else ():
-        for reading in baseline.fit(before, **setting):
+        for reading in filter(Reading.is_finite, baseline.fit(before, **setting)):
             vectors = (reading.users[held_out.users], reading.items[held_out.items])
             score = held_out.scores(*(part.astype(np.float32) for part in vectors))["ndcg@100"]
             log.debug("%s, %s: validation NDCG@100 %.4f", setting, reading.name, score)
@@ -119,7 +128,7 @@ def through_history(data: Data, items: np.ndarray, name: str = "") -> Iterator[R
     items, events = unit_rows(items), data.reader.events(np.arange(data.store.sizes["user"]))
     history, shape = events.items, (data.store.sizes["user"], len(items))
     for decay in _HISTORY_DECAYS:
-        weights = np.exp(-decay * events.distances[:, 0])
+        weights = history.weights * np.exp(-decay * events.distances[:, 0])
         weights /= np.bincount(history.owners(), weights, shape[0])[history.owners()]
         pooled = csr_matrix((weights, history.ids, offsets_of(history.lengths)), shape) @ items
         yield Reading(f"{name}history decay {decay}", pooled, items)

@@ -1,5 +1,6 @@
 """DeepWalk and metapath2vec++: random walks, embedded by gensim."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from itertools import cycle, islice
 
@@ -44,14 +45,17 @@ def deepwalk(data: Data, window: int) -> Iterator[Reading]:
     """On the graph of items that follow each other in a history, as in Wang et al. (KDD 2018)."""
     items, owners, size = data.histories.values, data.histories.packed_rows(), data.store.sizes["item"]
     follows = np.flatnonzero(owners[1:] == owners[:-1])
-    edges = csr_matrix((np.ones(len(follows)), (items[follows], items[follows + 1])), (size, size))
+    edges = csr_matrix((np.ones(len(follows), np.int64), (items[follows], items[follows + 1])), (size, size))
     edges = (edges + edges.T).tocsr()
     random, vectors = np.random.default_rng(data.config.seed), np.zeros((size, data.width), np.float32)
-    starts = random.permutation(np.tile(np.flatnonzero(np.diff(edges.indptr)), _DEEPWALK_ROUNDS))
+    starts = np.flatnonzero(np.diff(edges.indptr))
     if len(starts):
-        walks = walk(starts, [Hopper(edges)], _DEEPWALK_LENGTH, random).tolist()
-        learned = Word2Vec(walks, sg=1, window=window, epochs=1, **_gensim_settings(data)).wv
-        vectors[learned.index_to_key] = learned.vectors
+        hopper, model = Hopper(edges), Word2Vec(sg=1, window=window, **_gensim_settings(data))
+        model.build_vocab_from_freq(dict(zip(starts.tolist(), edges[starts].sum(axis=1).A1.tolist(), strict=True)))
+        for rate in np.linspace(_FIRST_RATE, 0, _DEEPWALK_ROUNDS, endpoint=False):
+            walks = walk(random.permutation(starts), [hopper], _DEEPWALK_LENGTH, random).tolist()
+            model.train(walks, total_examples=len(walks), epochs=1, start_alpha=rate, end_alpha=rate)
+        vectors[model.wv.index_to_key] = model.wv.vectors
     return through_history(data, vectors)
 
 
@@ -106,6 +110,7 @@ def _documents(centres: np.ndarray, contexts: np.ndarray, random: np.random.Gene
 
 
 def _gensim_settings(data: Data) -> dict:
+    logging.getLogger("gensim").setLevel(logging.ERROR)  # it warns at each further round of training
     sizes = {"vector_size": data.width, "negative": 5, "min_count": 1, "sample": 0}
     return sizes | {"alpha": _FIRST_RATE, "seed": data.config.seed, "workers": data.threads}
 

@@ -66,7 +66,7 @@ class Model(Section):
     score: Literal["cosine", "dot"] = Field("cosine", description="How a user and an item are compared.")
     trend: bool = Field(True, description="Add recent popularity to the score, with weights fitted on validation.")
     new_item_boost: float = Field(
-        1.0, description="With `trend`, added to the logit of an item with no events, on top of the fitted term."
+        1.0, description="Added to the logit of an item with no events, once the trend is fitted."
     )
     dropout: float = Field(0.2, ge=0, lt=1, description="Dropout on tokens and on the user vector.")
 
@@ -99,6 +99,9 @@ class Train(Section):
     through_users: bool = Field(False, description="Send gradients into the features of neighbouring users.")
     through_items_below: int | None = Field(
         25_000, ge=0, description="The same for neighbouring items, in catalogues under this size; in all if unset."
+    )
+    snapshot_memory_mb: int = Field(
+        4096, ge=0, description="Neighbours that get no gradients are read from a snapshot, if it fits in this."
     )
     max_steps: int | None = Field(None, ge=2, description="Budget of steps for the whole of training.")
     max_minutes: float | None = Field(None, gt=0, description="Budget of time for the whole of training.")

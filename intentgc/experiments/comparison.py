@@ -17,10 +17,10 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from intentgc.config import Config
+from intentgc.config import Config, load_config
 from intentgc.config.loading import is_schema
 from intentgc.config.sources import Source
-from intentgc.errors import InputError
+from intentgc.errors import InputError, TrainingDiverged
 from intentgc.evaluation.metrics import POPULARITY
 from intentgc.experiments.chart import draw_comparison
 from intentgc.experiments.methods import Peer, Variant, choose_methods, relations_setting
@@ -83,18 +83,22 @@ def compare(
             source = f"{test} has no pair" if test else f"From {prepared.date} on there is no event"
             raise InputError(f"{source} that is new for a user whom the training data has, so nothing can be scored.")
         graph = prepared.translated(relations_setting([name for one in methods.values() for name in one.relations]))
-        fitted = {}
         # Methods go by number, since an attribute's name need not suit a path or a column.
+        keys, fitted = {name: f"m{number}" for number, name in enumerate(methods)}, dict[str, _Fitted]()
         for number, (name, method) in enumerate(methods.items(), start=1):
             log.info("Method %d of %d: %s", number, len(methods), name)
-            place = scratch / f"method-{number}"
-            fit = _fit_variant(graph, method, place) if isinstance(method, Variant) else _fit_peer(graph, method, place)
-            fitted[f"m{number}"] = fit
+            place = scratch / keys[name]
+            try:
+                fitted[keys[name]] = _fit(graph, method, place)
+            except TrainingDiverged as error:
+                if number == len(methods) and not fitted:
+                    raise
+                log.warning("%s gets no scores. %s", name, error)
         scores = evaluate.score(graph, FULL, users, {key: fit.scorer for key, fit in fitted.items()})
     finally:
         scratch.remove()
 
-    table = _table(dict(zip(fitted, methods, strict=True)), fitted, scores, config.evaluate.k)
+    table = _table(keys, fitted, scores, config.evaluate.k)
     (folder / "comparison.csv").write(table.to_csv(index=False, float_format="%.6g").encode())
     what = Path(test).name if test else f"events from {prepared.date + dt.timedelta(config.evaluate.gap)}"
     title = f"recipe: {config.recipe}; scored on {what}: {table.users[0]:,} users, {table.pairs[0]:,} pairs"
@@ -123,6 +127,10 @@ def _cut_date(spark: SparkSession, config: Config, frames: Frames | None) -> dt.
     return days[place] - dt.timedelta(config.evaluate.gap)
 
 
+def _fit(graph: Trial, method: Variant | Peer, place: Place) -> _Fitted:
+    return _fit_variant(graph, method, place) if isinstance(method, Variant) else _fit_peer(graph, method, place)
+
+
 def _fit_variant(graph: Trial, variant: Variant, place: Place) -> _Fitted:
     trial = graph.trained(*variant.settings)
     model = trial.files.model()
@@ -136,8 +144,9 @@ def _fit_peer(graph: Trial, peer: Peer, place: Place) -> _Fitted:
     from intentgc.baselines.choosing import Data, best_reading
 
     baseline, vocabulary = peer.load(), Vocabulary.load(graph.files.of("prepare") / "vocabulary.parquet")
+    files = graph.files.store().with_relations_of(load_config(graph.config, [relations_setting(peer.relations)]))
     with tempfile.TemporaryDirectory() as scratch:
-        store, started = NodeStore(graph.files.store(), Path(scratch)), time.monotonic()
+        store, started = NodeStore(files, Path(scratch)), time.monotonic()
         reading = best_reading(baseline, partial(Data, graph.spark, store, vocabulary, graph.config, place / "work"))
         seconds = time.monotonic() - started
     for side, vectors in (("user", reading.users), ("item", reading.items)):
@@ -149,12 +158,12 @@ def _fit_peer(graph: Trial, peer: Peer, place: Place) -> _Fitted:
 
 
 def _table(
-    names: dict[str, str], fitted: dict[str, _Fitted], scores: dict[tuple[str, str], float], k: int
+    keys: dict[str, str], fitted: dict[str, _Fitted], scores: dict[tuple[str, str], float], k: int
 ) -> pd.DataFrame:
     metrics = ["auc_uniform", "auc_category", "scaled_mrr", f"ndcg@{k}", f"ndcg@{k}_stderr", f"recall@{k}"]
     metrics += [f"ndcg@{k}/rare_items", "users", "pairs"]
     rows = []
-    for key, name in {POPULARITY: POPULARITY, **names}.items():
+    for name, key in {POPULARITY: POPULARITY, **keys}.items():
         fit = fitted.get(key)
         training = {"seconds": fit.seconds, "steps": fit.steps, "settings": fit.settings} if fit else {"settings": ""}
         rows.append({"method": name} | {metric: scores.get((key, metric), np.nan) for metric in metrics} | training)

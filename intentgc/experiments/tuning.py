@@ -47,7 +47,7 @@ def tune(
     sampler = optuna.samplers.TPESampler(n_startup_trials=_RANDOM_TRIALS, seed=config.seed)
     study, tried = optuna.create_study(direction="maximize", sampler=sampler), list[tuple[dict, dict]]()
     study.enqueue_trial(_starting_point(config, given))
-    while len(tried) < trials and not (tried and minutes and time.monotonic() - started > 60 * minutes):
+    while len(tried) < trials and not (tried and minutes is not None and time.monotonic() - started > 60 * minutes):
         asked = study.ask()
         changes = {
             key: value
@@ -105,11 +105,13 @@ def _validate(prepared: Trial, changes: dict[str, Any], may_diverge: bool) -> di
     """The last phase of training learns from the slice, so it could only flatter a trial."""
     graph = prepared.translated(*as_overrides({key: changes[key] for key in changes if key.startswith("translate.")}))
     try:
-        figures = graph.trained(*as_overrides(changes), "train.final_epochs=0").stages["train"].figures
+        trial = graph.trained(*as_overrides(changes), "train.final_epochs=0")
     except TrainingDiverged:
         if not may_diverge:
             raise
         return {"ndcg@10": 0.0, "ndcg@100": 0.0}
+    figures = trial.stages["train"].figures
+    trial.files.of("train").remove()  # the model is large, and never used
     if "validation_users" not in figures:
         raise InputError("The validation slice holds no user with earlier events, so there is nothing to tune on.")
     return {name: figures[f"validation_{name}"] for name in ("ndcg@10", "ndcg@100")}

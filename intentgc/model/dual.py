@@ -20,7 +20,7 @@ class DualIntentNet(nn.Module):
     def __init__(self, config: Config, vocabulary: Vocabulary) -> None:
         super().__init__()
         settings = self.settings = config.model
-        self.temperature = config.train.temperature
+        self.temperature, self.through_users = config.train.temperature, config.train.through_users
         self.low_precision = False  # whether to multiply matrices in bfloat16
         self.tables = nn.ModuleDict(_tables(config, vocabulary))
         self.history = HistoryWeights(settings)
@@ -77,7 +77,8 @@ class DualIntentNet(nn.Module):
     def _users(self, plan: UserPlan, tokens: Tensor, items: Tensor) -> Tensor:
         vectors, history = self.user_inputs(plan.own, tokens, items)
         if plan.neighbors:
-            neighbors, _ = self.user_inputs(plan.neighbors, tokens, items)
+            with torch.set_grad_enabled(self.through_users and torch.is_grad_enabled()):
+                neighbors, _ = self.user_inputs(plan.neighbors, tokens, items)
             vectors = torch.cat([vectors, neighbors])
         vectors = self.user_net.convolve(vectors, plan.hops)
         if plan.reach:

@@ -33,7 +33,8 @@ def train(run: Run) -> None:
         if training["warm"] and job.warm_since is not None:
             record.counts["warm_since"] = int(job.warm_since)
         record.figures = training["figures"]
-        record.timings["train.steps"] = round(training["step_seconds"], 2)
+        record.timings["train.steps"] = round(training["seconds"], 2)
+        record.timings["train.one_step"] = round(training["step_seconds"], 4)
     job.checkpoint.remove()
 
 

@@ -163,8 +163,12 @@ class Place:
                 shutil.copyfile(source, partial)
             return
         system, key = self.resolve()
-        with source.open("rb") as file, system.open_output_stream(key, compression=None) as stream:
-            shutil.copyfileobj(file, stream, _CHUNK)  # an object appears on close
+        # An object appears on close, also after an error, so one of several chunks is first given another name.
+        staged = key if source.stat().st_size <= _CHUNK else f"{key.rpartition('/')[0]}/.{uuid.uuid4().hex}"
+        with source.open("rb") as file, system.open_output_stream(staged, compression=None) as stream:
+            shutil.copyfileobj(file, stream, _CHUNK)
+        if staged != key:
+            system.move(staged, key)
 
     def read_json(self) -> Any:
         return json.loads(self.read())

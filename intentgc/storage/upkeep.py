@@ -70,6 +70,7 @@ def clean(spark: SparkSession, config: Config, keep: int) -> list[str]:
         raise InputError("--keep must be at least 1, since the published run always stays.")
     tables, records = Tables(spark, config.output), Records(config)
     records.claim()
+    _remove_experiments(config)
     # Listed before the publications are, so that a run which starts or publishes meanwhile is left alone.
     run_ids, keys = set(records.run_ids()), records.listed()
     current = _publications(spark, config)
@@ -84,7 +85,6 @@ def clean(spark: SparkSession, config: Config, keep: int) -> list[str]:
             tables.delete(table, F.col("run_id").isin(sorted(gone)))
         tables.vacuum(table)
     _remove_files(records, set(records.run_ids()) - gone, sorted(gone))
-    _remove_experiments(config)
     return sorted(gone)
 
 

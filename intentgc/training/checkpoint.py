@@ -16,7 +16,7 @@ Weights = dict[str, Tensor]
 class Progress:
     step: int = 0
     seconds: float = 0.0
-    step_seconds: float = 0.0  # without validation and checkpoints
+    step_seconds: float = 0.0  # the median of the last steps, with their share of a snapshot
     best_score: float = -1.0
     best_step: int = 0
     gained_at: int = 0  # the step at which the score last rose clearly

@@ -21,7 +21,8 @@ from intentgc.training.job import LOG_PREFIX, TrainingJob
 
 log = logging.getLogger(__name__)
 
-_SECONDS_FOR_EXECUTORS = 15  # a new application's executors take a moment to register
+# Seconds. A new application's executors take a while to register, and then come close together.
+_WAIT_FOR_FIRST, _WAIT_FOR_MORE = 60, 8
 
 
 def launch(spark: SparkSession, job: TrainingJob) -> None:
@@ -67,9 +68,11 @@ def require_slots(spark: SparkSession, processes: int) -> None:
         raise InputError("Ranks on executors need a fixed number of them. Turn off spark.dynamicAllocation.enabled.")
     context = spark.sparkContext._jsc.sc()  # PySpark has no public way to count slots
     profile = context.resourceProfileManager().defaultResourceProfile()
-    started = spark.sparkContext.startTime / 1000
-    while (slots := context.maxNumConcurrentTasks(profile)) < processes:
-        if time.time() > started + _SECONDS_FOR_EXECUTORS:
+    slots, changed = 0, time.monotonic()
+    while (now := context.maxNumConcurrentTasks(profile)) < processes:
+        if now != slots:
+            slots, changed = now, time.monotonic()
+        if (slots and is_local(spark)) or time.monotonic() - changed > (_WAIT_FOR_MORE if slots else _WAIT_FOR_FIRST):
             raise InputError(
                 f"train.processes is {processes}, but the cluster can run only {slots} tasks at once. "
                 "Lower it, add executors, or set train.place: driver."

@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from collections import deque
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,7 +38,7 @@ _WARM_SHARE = 0.3  # of the last phase, which is all that a warm start runs
 _EXAMPLES_OF_A_USER = 20  # in an epoch, on average; a dense log would otherwise overfit within its first
 _SLICE_WEIGHT = 2  # the validation slice is the newest data, and has had no turn yet
 _SEARCH_SHARE = 0.7  # of a budget
-_LONGEST_DELAY = 1000  # steps by which a checkpoint may be put off
+_STEPS_TIMED = 200
 
 
 @dataclass(frozen=True)
@@ -69,10 +70,9 @@ class Trainer:
 
         planner = Planner(store, config, vocabulary)
         snapshot = Snapshot(model, store, config, vocabulary)
-        self._snapshot_steps, self._resumed_at = snapshot.lifetime, self.progress.step
-        alone = Objective(model, model, store, planner, config, VALIDATION, team.device, snapshot)
-        self.validator = Validator(alone, warm_since)
-        self.objective = replace(alone, towers=team.synchronised(model))
+        self.objective = Objective(model, model, store, planner, config, VALIDATION, team.device, snapshot)
+        self.validator = Validator(self.objective, warm_since)
+        self._step_seconds = deque[float](maxlen=_STEPS_TIMED)
         self.examples = self._own_examples(store)
         self._pass = team.total(len(self.examples)) / self.settings.batch_size  # in steps, as is an epoch
         capped = min(self._pass, _EXAMPLES_OF_A_USER * store.sizes["user"] / self.settings.batch_size)
@@ -85,6 +85,8 @@ class Trainer:
                 self._search()
             self._settle()
         self._finish()
+        if self._step_seconds:
+            self.progress.step_seconds = float(np.median(self._step_seconds)) + self.objective.snapshot.seconds_a_step
         if len(self.validator.examples):
             # Flattered, since the model has now seen the slice. It serves only to catch a collapse.
             self.progress.figures["final_ndcg@10"] = self.validator.scores()["ndcg@10"]
@@ -95,11 +97,12 @@ class Trainer:
         if self.team.total(len(training) == 0):
             return  # too little data to hold any back
         stream, progress = self._stream(self.examples[training]), self.progress
+        objective = self._begin_phase(VALIDATION)
         limit = min(self.settings.epochs * self.epoch, self._step_budget() * _SEARCH_SHARE)
         with Meter("train", math.ceil(limit), "steps", progress.step) as meter:
             done = progress.step >= limit or self._has_stalled()
             while not done:
-                self._step(self.objective, stream, min(1, (progress.step + 1) / _WARM_UP))
+                self._step(objective, stream, min(1, (progress.step + 1) / _WARM_UP))
                 meter.advance()
                 done = progress.step >= limit or self._seconds_left(_SEARCH_SHARE) <= 0
                 if done or progress.step % self.epoch == 0:
@@ -164,7 +167,7 @@ class Trainer:
         boost = np.where(self.examples.held_out, _SLICE_WEIGHT, 1)
         views = without_fold(FULL, 0) + self.examples.views
         stream = self._stream(replace(self.examples, weights=self.examples.weights * boost, views=views))
-        objective, end = replace(self.objective, learned=FULL), progress.final_start + progress.final_steps
+        objective, end = self._begin_phase(FULL), progress.final_start + progress.final_steps
         with Meter("train on all events", progress.final_steps, "steps", progress.step - progress.final_start) as meter:
             while progress.step < end:
                 rate = min(1, (progress.step + 1) / _WARM_UP, _DECAY * (end - progress.step) / progress.final_steps)
@@ -174,12 +177,17 @@ class Trainer:
                 if self._seconds_left(1.0) <= 0:
                     break
 
+    def _begin_phase(self, learned: int) -> Objective:
+        """DDP is set up for each phase, since they train different weights."""
+        return replace(self.objective, learned=learned, towers=self.team.synchronised(self.model))
+
     def _step(self, objective: Objective, stream: ExampleStream, rate: float) -> None:
-        step, started = self.progress.step, time.monotonic()
+        step = self.progress.step
         random = np.random.default_rng([self.config.seed, self.team.rank, step, 1])
         torch.manual_seed(int(random.integers(2**62)))
-        if self._snapshot_is_due() or step == self._resumed_at:
+        if self._snapshot_is_due():
             objective.take_snapshot()
+        started = time.monotonic()
         self.model.train()
         loss = objective(*stream.draw(step), random)
         if not math.isfinite(value := loss.item()):
@@ -190,7 +198,7 @@ class Trainer:
         self.progress.step += 1
         self.progress.loss_sum += value
         self.progress.seconds += now - self._clock
-        self.progress.step_seconds += now - started
+        self._step_seconds.append(now - started)
         self._clock = now
 
     def _own_examples(self, store: NodeStore) -> Examples:
@@ -222,13 +230,12 @@ class Trainer:
         return self.team.agree(self.settings.max_minutes * 60 * share - used)
 
     def _snapshot_is_due(self) -> bool:
-        return (self.progress.step - (self.progress.final_start or 0)) % self._snapshot_steps == 0
+        return self.objective.snapshot.is_due(self.progress.step - (self.progress.final_start or 0))
 
     def _save_when_due(self) -> None:
         due = time.monotonic() - self._saved >= self.settings.checkpoint_seconds
         # A checkpoint holds no snapshot, so it waits for a step that takes a new one anyway.
-        due = due and (self._snapshot_is_due() or self._snapshot_steps > _LONGEST_DELAY)
-        if due and self.checkpoint and self.team.rank == 0:
+        if due and self._snapshot_is_due() and self.checkpoint and self.team.rank == 0:
             parts = {"model": self.model.state_dict(), "best": self.best, "optimizer": self.optimizer.state}
             save_checkpoint(self.checkpoint, self.progress, parts)
             self._saved = time.monotonic()

@@ -5,6 +5,7 @@ their tokens, histories and gradients, which are what would make a step grow wit
 """
 
 import math
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,18 +21,22 @@ from intentgc.training.store import NodeStore
 
 # A snapshot lasts one step for this many nodes, so that taking it is a fixed share of a step's cost.
 _NODES_OF_A_STEP = 4096
+_FIRST_RENEWAL = 16
 _NODES_AT_ONCE = 16_384
 
 
 class Snapshot:
-    """An array is None where those neighbours are computed afresh, and get gradients."""
+    """An array is None where those neighbours are computed afresh."""
 
     def __init__(self, model: DualIntentNet, store: NodeStore, config: Config, vocabulary: Vocabulary) -> None:
         self._model, self._store, self._config, self._is_id = model, store, config, vocabulary.is_id
         self._device, settings = model.table("item").embedding.weight.device, config.train
-        of_users = config.layers("user") > 0 and not settings.through_users
+        # With more layers, or with padding, a user can be their own neighbour, and would read the label here.
+        usable = config.model.layers == 1 and config.model.aggregate == "weighted"
+        usable = usable and sum(store.sizes.values()) * config.model.width * 4 <= settings.snapshot_memory_mb * 2**20
+        of_users = usable and config.layers("user") > 0 and not settings.through_users
         below = settings.through_items_below
-        of_items = config.layers("item") > 0 and below is not None and store.sizes["item"] >= below
+        of_items = usable and config.layers("item") > 0 and below is not None and store.sizes["item"] >= below
 
         def matrix(side: Side) -> Tensor:
             return torch.empty(store.sizes[side], config.model.width, device=self._device)
@@ -41,10 +46,20 @@ class Snapshot:
         self.history_items = self._in_history if of_items else None
         self.items = matrix("item") if of_items and config.model.features == "concat" else self.history_items
         nodes = sum(len(array) for array in (self.users, self._in_history) if array is not None)
-        self.lifetime = max(1, math.ceil(nodes / _NODES_OF_A_STEP))  # in steps
+        self._lifetime = max(1, math.ceil(nodes / _NODES_OF_A_STEP))  # in steps
+        self.seconds_a_step = 0.0
+
+    def is_due(self, step: int) -> bool:
+        """Early on the weights move fastest, so snapshots come at doubling intervals."""
+        return step % self._lifetime == 0 or (_FIRST_RENEWAL <= step < self._lifetime and step.bit_count() == 1)
+
+    def take(self, view: int) -> None:
+        started = time.monotonic()
+        self._fill(view)
+        self.seconds_a_step = (time.monotonic() - started) / self._lifetime
 
     @torch.no_grad()
-    def take(self, view: int) -> None:
+    def _fill(self, view: int) -> None:
         if self._in_history is None:
             return
         reader = ViewReader(self._store, view, self._config)

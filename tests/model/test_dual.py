@@ -60,7 +60,7 @@ def test_the_embeddings_from_executors_equal_recursive_gathering(spark, publishe
             np.testing.assert_allclose(table[nodes[side, node]][:32], recursive.embed(side, node), atol=2e-5)
 
 
-@pytest.mark.parametrize("settings", [[], ["model.layers=2"], ["model.features=concat"]])
+@pytest.mark.parametrize("settings", [[], ["model.features=concat"]])
 @torch.no_grad()
 def test_neighbours_from_a_fresh_snapshot_give_the_same_embeddings_from_fewer_nodes(published, tmp_path, settings):
     config, model = published.untrained("train.through_items_below=0", "model.history=2", *settings)
@@ -73,6 +73,15 @@ def test_neighbours_from_a_fresh_snapshot_give_the_same_embeddings_from_fewer_no
 
     torch.testing.assert_close(model(read), model(afresh), atol=1e-5, rtol=0)
     assert len(read.item_tokens) < len(afresh.item_tokens)
+
+
+@pytest.mark.parametrize("setting", ["model.layers=2", "model.aggregate=padded", "train.snapshot_memory_mb=0"])
+def test_there_is_no_snapshot_where_a_user_could_read_their_own_label_or_it_is_too_large(published, tmp_path, setting):
+    config, model = published.untrained("train.through_items_below=0", setting)
+
+    snapshot = Snapshot(model, published.store(tmp_path), config, published.vocabulary())
+
+    assert (snapshot.users, snapshot.items, snapshot.history_items) == (None, None, None)
 
 
 def test_a_batch_holds_each_distinct_node_once_in_each_layer(published, tmp_path):

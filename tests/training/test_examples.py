@@ -44,3 +44,16 @@ def test_batches_come_from_one_view_and_follow_the_weights():
     drawn = np.bincount(np.concatenate([batch.labels for batch in batches]))
     assert drawn.reshape(6, 50).sum(axis=1) / 30_000 == pytest.approx([0.3, 0.3, 0.1, 0.1, 0.1, 0.1], abs=0.01)
     assert drawn.min() > 30
+
+
+def test_a_bot_weighs_as_much_as_a_user_with_five_thousand_events():
+    size = 50_002
+    columns = {"seconds": np.arange(size), "weight": np.ones(size, np.float32), "fold": np.zeros(size, int)}
+    lengths = np.array([50_000, 2])
+    histories = Histories(
+        Ragged.from_lengths(lengths, np.arange(size)), is_first=np.ones(size, bool), trained=lengths, **columns
+    )
+
+    found = examples_of(histories, np.array([0, 1]), new_items_only=True, without_history=True)
+
+    assert np.bincount(found.users, found.weights) == pytest.approx([5000, 2])

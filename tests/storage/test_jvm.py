@@ -1,0 +1,48 @@
+from pathlib import Path
+
+import pytest
+from pyspark.find_spark_home import _find_spark_home
+
+from intentgc.config import load_config
+from intentgc.storage.jvm import ClassArchive
+from intentgc.storage.session import has_little_input
+from tests.support import run_command
+
+DELTA_WRITE = "org/apache/spark/sql/delta/commands/WriteIntoDelta id: 2\n"
+
+
+@pytest.fixture
+def archive(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "a cache"))
+    return ClassArchive([])
+
+
+def end_session(archive, loaded, class_path):
+    Path(archive.options()[0].removeprefix("-XX:DumpLoadedClassList=")).write_text(loaded)
+    archive.note(class_path)
+
+
+def test_the_start_after_a_whole_run_builds_an_archive_that_java_accepts(archive):
+    jar = next(Path(_find_spark_home(), "jars").glob("scala-library*"))
+
+    end_session(archive, "java/lang/Object id: 0\n", str(jar))
+    assert "DumpLoadedClassList" in archive.options()[0]
+    end_session(archive, f"java/lang/Object id: 0\nscala/Option id: 1\n{DELTA_WRITE}half/a/li", str(jar))
+
+    assert "SharedArchiveFile" in archive.options()[0]
+    run_command("java", "-Xshare:on", *archive.options(), "-cp", jar, "-version")
+
+
+def test_an_archive_that_cannot_be_built_is_not_tried_again(archive, tmp_path, caplog):
+    end_session(archive, f"@no such line\n{DELTA_WRITE}", str(tmp_path))
+
+    assert archive.options() == archive.options() == []
+    assert caplog.text.count("built no class archive") == 1
+
+
+def test_only_small_local_files_count_as_little_input(shop, tmp_path):
+    (tmp_path / "large.csv").write_bytes(bytes(6 * 2**20))
+
+    assert has_little_input(load_config(shop))
+    for path in (tmp_path / "large.csv", tmp_path, "s3a://bucket/events.csv"):
+        assert not has_little_input(load_config(shop, [f"interactions.path={path}"]))

@@ -1,0 +1,13 @@
+import pandas as pd
+
+from intentgc import generate_shop
+
+
+def test_the_extremes_are_a_giant_brand_a_bot_and_a_long_title(tmp_path):
+    generate_shop(tmp_path, events=1_000_000, extremes=True)
+
+    items, events = (pd.read_parquet(tmp_path / f"{name}.parquet") for name in ("items", "events"))
+
+    assert items.brand.value_counts().iloc[0] == 19_999
+    assert events.user_id.value_counts().iloc[0] == 100_000
+    assert items.title.map(lambda title: len(set(title.split()))).max() == 5000
