@@ -90,7 +90,7 @@ class Train(Section):
     epochs: int = Field(20, ge=1, description="Most passes over the examples before early stopping ends.")
     patience: int = Field(1, ge=1, description="Fewest epochs without a clearly better score before stopping.")
     final_epochs: float | None = Field(
-        None, ge=0, description="Passes after early stopping, with the validation slice; by default six or more."
+        None, ge=0, description="Passes after early stopping, with the validation slice; by default about six."
     )
     recency: float = Field(5.0, ge=0, description="Extra weight of the newest examples, as a multiple of the oldest's.")
     trend_floor: float = Field(

@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 _SHORTEST_EPOCH = 25  # steps; validation scores closer together than this differ mostly by noise
 _CLEAR_GAIN = 1.01
 _SHORTEST_WAIT = 100  # steps, unless a pass over all examples takes fewer
-_FEWEST_FINAL_EPOCHS = 6
+_USUAL_FINAL_EPOCHS = 6
 _WARM_UP = 10
 _DECAY = 1.5  # the rate falls to nothing over the last 1 / _DECAY of the last phase
 _WARM_SHARE = 0.3  # of the last phase, which is all that a warm start runs
@@ -150,13 +150,17 @@ class Trainer:
             progress.figures["validation_users"] = len(self.validator.users)
             progress.figures |= {f"importance/{n}": v for n, v in self.validator.relation_importance().items()}
             self.best = _copy(self.model.state_dict())
-        epochs = self.settings.final_epochs
-        if epochs is None:
-            epochs = max(_FEWEST_FINAL_EPOCHS, progress.best_step / self.epoch)
-        wanted = epochs * self.epoch * (_WARM_SHARE if self.warm else 1)
+        wanted = self._final_epochs() * self.epoch * (_WARM_SHARE if self.warm else 1)
         affordable = max(1, self._seconds_left(1.0) / max(step_seconds, 1e-3))
         progress.final_start = progress.step
         progress.final_steps = int(self.team.agree(min(wanted, self._step_budget() - progress.step, affordable)))
+
+    def _final_epochs(self) -> float:
+        if self.settings.final_epochs is not None:
+            return self.settings.final_epochs
+        best = self.progress.best_step / self.epoch
+        overfits_at_once = best == 1 and len(self.progress.curve) > 1
+        return 1 if overfits_at_once else max(_USUAL_FINAL_EPOCHS, best)
 
     def _finish(self) -> None:
         progress = self.progress

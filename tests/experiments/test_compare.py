@@ -54,8 +54,8 @@ def test_every_method_learns_and_is_scored_on_the_pairs_of_a_daily_run(spark, pu
 def test_on_the_generated_shop_all_relations_beat_one_and_one_beats_none(spark, tmp_path):
     config = load_config(intentgc.generate_shop(tmp_path, events=40_000), ["train.threads=1"], str(tmp_path / "output"))
 
-    # After twelve days, a user has two events. Later the log alone gives the niches away, and the gaps close.
-    table = intentgc.compare(config, spark, "2025-03-13", methods=["dspr", "single", "all"])
+    # After 22 days, a user has under four events. Later the log alone gives the niches away, and the gaps close.
+    table = intentgc.compare(config, spark, "2025-03-23", methods=["dspr", "single", "all"])
 
     ndcg = table.set_index("method")["ndcg@10"]
     assert ndcg["all"] > ndcg["single"] > ndcg["dspr"] > ndcg["popularity"]

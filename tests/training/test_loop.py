@@ -91,6 +91,14 @@ def test_the_boost_lifts_items_without_events_and_no_others(trainer):
     torch.testing.assert_close(logits(1.5) - logits(0), torch.tensor([[0, 1.5]]))
 
 
+@pytest.mark.parametrize(("best", "tried", "final"), [(1, 2, 1), (1, 1, 6), (2, 3, 6), (9, 12, 9), (0, 0, 6)])
+def test_the_last_phase_follows_the_best_epoch_of_the_first(trainer, best, tried, final):
+    training = trainer("train.final_epochs=null")
+    training.progress.best_step, training.progress.curve = best * training.epoch, [{}] * tried
+
+    assert training._final_epochs() == final
+
+
 def test_a_budget_covers_both_phases(trainer):
     by_steps = trainer("train.max_steps=20", "model.trend=false").train().progress
     by_time = trainer("train.max_minutes=1e-9", "model.trend=false").train().progress
