@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, hstack, vstack
 from sparse_dot_topn import sp_matmul_topn
 
 from intentgc.ragged import Ragged, mix, offsets_of, places_in_rows
@@ -15,6 +15,7 @@ from intentgc.ragged import Ragged, mix, offsets_of, places_in_rows
 ARCS = 32
 # The tie-break scales a similarity by less than this, too little to reorder counts below two million.
 _TIE_SCALE = 2.0**-21
+_DENSE_FROM = 2  # pairs for each entry of the product
 
 
 @dataclass(frozen=True)
@@ -95,4 +96,11 @@ def _closest(rows: csr_matrix, by_auxiliary: csr_matrix, keep: int) -> csr_matri
     """The largest entries of each row of the product, computed once for rows with the same auxiliary nodes."""
     signatures = np.add.reduceat(mix(rows.indices), rows.indptr[:-1])
     _, distinct, copy_of = np.unique(signatures, return_index=True, return_inverse=True)
-    return sp_matmul_topn(rows[distinct], by_auxiliary, top_n=keep, threshold=0.0, sort=True)[copy_of]
+    rows, size = rows[distinct], by_auxiliary.shape[1]
+    if np.diff(by_auxiliary.indptr)[rows.indices].sum() > _DENSE_FROM * rows.shape[0] * size:
+        # The library lists candidates as it first meets them. A list of all nodes that adds nothing has it meet
+        # them in order, which spares it mispredicted branches and a walk at random through memory.
+        everyone = csr_matrix((np.zeros(size), np.arange(size)[::-1], [0, size]), (1, size))
+        rows = hstack([csr_matrix(np.ones((rows.shape[0], 1))), rows], "csr")
+        by_auxiliary = vstack([everyone, by_auxiliary], "csr")
+    return sp_matmul_topn(rows, by_auxiliary, top_n=keep, threshold=0.0, sort=True)[copy_of]
