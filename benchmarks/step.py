@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from common import report, timed
 from torch import Tensor, nn
-from torch_geometric.nn import SAGEConv
 
 import intentgc
 from intentgc.config import Config
@@ -57,6 +56,9 @@ def gather_trees(net: IntentNet, config: Config) -> None:
 
 def sage(as_matrix: bool) -> Callable[[IntentNet, Config], None]:
     """A SAGEConv for each relation, summed as HeteroConv does; given a list of edges, or a sparse matrix."""
+    # PyG 2.8 scripts two classes of its pooling layers on import, and torch 2.16 has no TorchScript.
+    vars(torch.jit).setdefault("script", lambda unchanged: unchanged)
+    from torch_geometric.nn import SAGEConv
 
     def replace(net: IntentNet, config: Config) -> None:
         width, relations = config.model.width, net.layers[0].filters.shape[1] - 1

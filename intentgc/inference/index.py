@@ -76,13 +76,22 @@ def approximate_index(
     index.add_core(size, faiss.swig_ptr(vectors), None, faiss.swig_ptr(cell_of))
 
     # A true neighbour is found once its cell is probed, so one exact search gives the recall of every depth.
-    _, truth = faiss.knn(queries, vectors, min(k, size), faiss.METRIC_INNER_PRODUCT)
+    truth = _exact_places(queries, vectors, min(k, size))
     turn_of_cell = np.argsort(index.quantizer.search(queries, cells)[1], axis=1)
     probes_needed = np.take_along_axis(turn_of_cell, cell_of[truth], axis=1) + 1
     tuning, checking = probes_needed[::2], probes_needed[1::2]
     # Aim past the target, since the sample is small.
     index.nprobe = int(np.quantile(tuning, recall + (1 - recall) / 4, method="higher"))
     return index, float((checking <= index.nprobe).mean())
+
+
+def _exact_places(queries: np.ndarray, vectors: np.ndarray, k: int) -> np.ndarray:
+    """For a few hundred queries FAISS would not multiply matrices, and take three times as long."""
+    usual, faiss.cvar.distance_compute_blas_threshold = faiss.cvar.distance_compute_blas_threshold, 0
+    try:
+        return faiss.knn(queries, vectors, k, faiss.METRIC_INNER_PRODUCT)[1]
+    finally:
+        faiss.cvar.distance_compute_blas_threshold = usual
 
 
 def _cluster(vectors: np.ndarray, cells: int, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +101,11 @@ def _cluster(vectors: np.ndarray, cells: int, scale: np.ndarray) -> tuple[np.nda
     """
     scale = np.maximum(scale / max(scale.max(), 1e-12), 1e-6)
     sample = np.random.default_rng(0).permutation(len(vectors))[: cells * _POINTS_PER_CELL]
-    kmeans = faiss.Kmeans(vectors.shape[1], cells, niter=8)
-    kmeans.train(vectors[sample] * scale)
+    kmeans, scaled = faiss.Kmeans(vectors.shape[1], cells, niter=8, spherical=True), vectors[sample] * scale
+    kmeans.train(scaled)
     parts = np.array_split(vectors, math.ceil(len(vectors) / _VECTORS_AT_ONCE))
-    return kmeans.centroids / scale, np.concatenate([kmeans.index.assign(part * scale, 1).ravel() for part in parts])
+    cell_of = np.concatenate([kmeans.index.assign(part * scale, 1).ravel() for part in parts])
+    # A centre is as long as its members. Their mean would be short in a wide cell, which would be probed too late.
+    members = np.maximum(np.bincount(cell_of[sample], minlength=cells), 1)
+    lengths = np.bincount(cell_of[sample], np.linalg.norm(scaled, axis=1), cells) / members
+    return (np.asarray(kmeans.centroids) * lengths[:, None] / scale).astype(np.float32), cell_of

@@ -28,7 +28,7 @@ _LATE_OPTIMISER = (
 )
 _ARCHIVES_KEPT = 2
 # Only a session that wrote a Delta table has loaded most of what a run needs.
-_SIGN_OF_A_RUN = "org/apache/spark/sql/delta/commands/WriteIntoDelta "
+_SIGN_OF_A_RUN = "org/apache/spark/sql/delta/commands/WriteIntoDelta"
 
 
 def java_options(little_work: bool) -> str:
@@ -82,7 +82,7 @@ class ClassArchive:
         with suppress(OSError):
             loaded = self._own_list.read_text()
             self._own_list.unlink()
-            if _SIGN_OF_A_RUN in loaded:
+            if _SIGN_OF_A_RUN in loaded.split():
                 self._path.write_text(class_path)
                 self._list.write_text(loaded.rpartition("\n")[0] + "\n")  # Java may be in the middle of a line
 

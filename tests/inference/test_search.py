@@ -79,6 +79,18 @@ def test_dimensions_that_barely_count_in_scores_do_not_decide_the_cells():
     assert recall > 0.93
 
 
+def test_a_cell_that_holds_several_clusters_is_probed_in_its_turn():
+    random = np.random.default_rng(0)
+    centres = random.normal(size=(300, 128))
+    items, queries = (centres[random.integers(300, size=n)] + random.normal(size=(n, 128)) for n in (30_000, 400))
+
+    index, recall = approximate_index(items.astype("f"), queries.astype("f"), k=20, recall=0.95, searches=1800)
+
+    assert index.nlist < 200
+    assert index.nprobe <= 4
+    assert recall > 0.93
+
+
 def test_a_heavy_user_does_not_deepen_the_search_of_the_rest():
     searched = Counter()
 

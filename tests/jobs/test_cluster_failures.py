@@ -117,8 +117,8 @@ def test_sources_and_output_on_an_object_store(shop, published, tmp_path):
         said = finish(submit_command(write_config(config, driver), settings=s3a), driver / "log", **S3_ENVIRONMENT)
 
         names = [info.path for info in store.get_file_info(fs.FileSelector("shop/daily output", recursive=True))]
-        neighbors = pd.read_parquet("shop/daily output/neighbors", filesystem=store)
-        lists = pd.read_parquet("shop/daily output/recommendations", filesystem=store)
+        neighbors = pd.read_parquet("shop/daily output/neighbors", filesystem=store, partitioning=None)
+        lists = pd.read_parquet("shop/daily output/recommendations", filesystem=store, partitioning=None)
 
     assert "Published run" in said
     assert sorted(path.name for path in driver.iterdir()) == ["config.yaml", "log"]

@@ -8,7 +8,7 @@ from intentgc.storage.jvm import ClassArchive
 from intentgc.storage.session import has_little_input
 from tests.support import run_command
 
-DELTA_WRITE = "org/apache/spark/sql/delta/commands/WriteIntoDelta id: 2\n"
+DELTA_WRITE = "org/apache/spark/sql/delta/commands/WriteIntoDelta"
 
 
 @pytest.fixture
@@ -22,19 +22,22 @@ def end_session(archive, loaded, class_path):
     archive.note(class_path)
 
 
-def test_the_start_after_a_whole_run_builds_an_archive_that_java_accepts(archive):
+@pytest.mark.parametrize("line", ["{name}\n", "{name} id: {number}\n"], ids=["Java 17", "Java 21"])
+def test_the_start_after_a_whole_run_builds_an_archive_that_java_accepts(archive, line):
     jar = next(Path(_find_spark_home(), "jars").glob("scala-library*"))
+    names = ["java/lang/Object", "scala/Option", DELTA_WRITE]
+    lines = [line.format(name=name, number=number) for number, name in enumerate(names)]
 
-    end_session(archive, "java/lang/Object id: 0\n", str(jar))
+    end_session(archive, lines[0], str(jar))
     assert "DumpLoadedClassList" in archive.options()[0]
-    end_session(archive, f"java/lang/Object id: 0\nscala/Option id: 1\n{DELTA_WRITE}half/a/li", str(jar))
+    end_session(archive, "".join(lines) + "half/a/li", str(jar))
 
     assert "SharedArchiveFile" in archive.options()[0]
     run_command("java", "-Xshare:on", *archive.options(), "-cp", jar, "-version")
 
 
 def test_an_archive_that_cannot_be_built_is_not_tried_again(archive, tmp_path, caplog):
-    end_session(archive, f"@no such line\n{DELTA_WRITE}", str(tmp_path))
+    end_session(archive, f"@no such line\n{DELTA_WRITE}\n", str(tmp_path))
 
     assert archive.options() == archive.options() == []
     assert caplog.text.count("built no class archive") == 1
