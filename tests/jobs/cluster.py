@@ -42,7 +42,7 @@ def running(command, log, **environment):
         yield process
     finally:
         if process.poll() is None:
-            kill_family(process)
+            signal_family(process, signal.SIGKILL)
         process.wait()
 
 
@@ -54,7 +54,7 @@ def wait_until(happened, process, log):
         time.sleep(0.02)
 
 
-def kill_family(process):
+def signal_family(process, number):
     for member in (process, *process.children(recursive=True)):
         with suppress(ProcessLookupError):
-            os.kill(member.pid, signal.SIGKILL)
+            os.kill(member.pid, number)

@@ -1,8 +1,10 @@
 """What goes wrong on a cluster: workers and ranks die, slots are too few, and no disk is shared."""
 
 import re
+import signal
 import socket
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,7 +16,7 @@ from pyarrow import fs
 from intentgc.config import load_config
 from intentgc.storage.publishing import open_published
 from intentgc.storage.schema import NEIGHBORS, RESULTS
-from tests.jobs.cluster import cluster, kill_family, running, submit_command, wait_until
+from tests.jobs.cluster import cluster, running, signal_family, submit_command, wait_until
 from tests.support import BIN, ROOT, rows_of, write_config
 
 pytestmark = pytest.mark.cluster
@@ -43,6 +45,11 @@ def processes_under(worker, argument):
     return found
 
 
+def is_stuck_in_a_task(log):
+    said = log.read_text()
+    return said.count("Starting task") > said.count("Finished task") and time.time() - log.stat().st_mtime > 10
+
+
 @pytest.mark.parametrize(("stage", "sign"), [("translate", "pairs to compare"), ("infer", "infer: started")])
 def test_a_job_that_loses_a_worker_gives_the_same_tables(spark, published, output_copy, tmp_path, stage, sign):
     """The copy holds the local run's prepare and train. A cap that drops nothing makes translate run again."""
@@ -50,10 +57,13 @@ def test_a_job_that_loses_a_worker_gives_the_same_tables(spark, published, outpu
     log = tmp_path / "log"
     with cluster() as workers, running(submit_command(write_config(config, tmp_path)), log) as job:
         wait_until(lambda: sign in log.read_text(), job, log)
-        # Python workers start with the stage's main tasks.
-        wait_until(lambda: any(processes_under(worker, "pyspark.daemon") for worker in workers), job, log)
+        # Frozen first, so that the worker is sure to hold a task when it dies.
+        signal_family(workers[0], signal.SIGSTOP)
+        try:
+            wait_until(lambda: is_stuck_in_a_task(log), job, log)
+        finally:
+            signal_family(workers[0], signal.SIGKILL)
         assert f"{stage}: done" not in log.read_text()
-        kill_family(next(worker for worker in workers if processes_under(worker, "pyspark.daemon")))
 
         assert job.wait(900) == 0, log.read_text()[-5000:]
 
