@@ -11,6 +11,8 @@ from safetensors import numpy as safetensors
 from intentgc.storage.files import Place
 
 _POINTS_PER_CELL = 40  # FAISS's own minimum for training a cell is 39
+_MOST_POINTS_PER_CELL = 256  # FAISS drops the rest
+_ROUNDS = 8
 _USUAL_PROBES = 16
 _VECTORS_AT_ONCE = 65_536
 
@@ -100,8 +102,10 @@ def _cluster(vectors: np.ndarray, cells: int, scale: np.ndarray) -> tuple[np.nda
     The trend's dimensions are large in items and small in users, and would otherwise decide the cells.
     """
     scale = np.maximum(scale / max(scale.max(), 1e-12), 1e-6)
-    sample = np.random.default_rng(0).permutation(len(vectors))[: cells * _POINTS_PER_CELL]
-    kmeans, scaled = faiss.Kmeans(vectors.shape[1], cells, niter=8, spherical=True), vectors[sample] * scale
+    # Better centres need fewer probes, so training may cost half as much as assigning all vectors.
+    points = np.clip(len(vectors) // (2 * _ROUNDS), cells * _POINTS_PER_CELL, cells * _MOST_POINTS_PER_CELL)
+    sample = np.random.default_rng(0).permutation(len(vectors))[:points]
+    kmeans, scaled = faiss.Kmeans(vectors.shape[1], cells, niter=_ROUNDS, spherical=True), vectors[sample] * scale
     kmeans.train(scaled)
     parts = np.array_split(vectors, math.ceil(len(vectors) / _VECTORS_AT_ONCE))
     cell_of = np.concatenate([kmeans.index.assign(part * scale, 1).ravel() for part in parts])

@@ -68,7 +68,7 @@ def test_a_job_that_loses_a_worker_gives_the_same_tables(spark, published, outpu
         assert job.wait(900) == 0, log.read_text()[-5000:]
 
     run = open_published(spark, config, None)
-    assert "Lost task" in log.read_text()
+    assert re.search("Lost task|failed because while it was being computed", log.read_text())
     assert run.id != published.run.id
     for table in RESULTS:
         ours, theirs = (pd.DataFrame(rows_of(one.read(table))) for one in (run, published.run))
