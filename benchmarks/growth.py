@@ -1,7 +1,8 @@
 """The daily job on the generated shop with its extremes, at two sizes: time by stage, and memory.
 
-It runs on a cluster, where the driver's memory can be told from the executors':
-    WORKER_MEMORY=3g scripts/loopback-only scripts/cluster python benchmarks/growth.py --output runs/growth
+It runs on one executor of a cluster, where the driver's memory can be told from the executor's:
+    export WORKER_CORES=2 WORKER_MEMORY=6g
+    scripts/loopback-only scripts/cluster python benchmarks/growth.py --output runs/growth
 """
 
 import argparse
@@ -17,16 +18,20 @@ from common import options, report
 
 import intentgc
 from intentgc.storage.jars import submit_flags
+from intentgc.storage.jvm import java_options
 from intentgc.storage.mirror import published_files
 
 SPARK = {
     "driver.host": "127.0.0.1",
     "driver.memory": "1g",
-    "executor.memory": "2500m",
-    "executor.extraJavaOptions": "-XX:+UseParallelGC",
+    "driver.extraJavaOptions": "-XX:+UseSerialGC -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m",
+    "executor.memory": "6g",
+    "executor.cores": "2",
+    "cores.max": "2",
+    "executor.extraJavaOptions": java_options(little_work=False),
     "ui.enabled": "false",
     "log.level": "ERROR",
-    "sql.shuffle.partitions": "32",
+    "sql.shuffle.partitions": "16",
     "databricks.delta.snapshotPartitions": "1",
 }
 # The rank runs on an executor, as it would on a real cluster, and has the machine's cores.
@@ -61,7 +66,9 @@ def measure(folder: Path, events: int, settings: list[str]) -> dict:
     generate = f"import intentgc, sys; intentgc.generate_shop(sys.argv[1], {events}, extremes=True)"
     subprocess.run([sys.executable, "-c", generate, folder], check=True)  # apart, so that its memory is given back
     config, output = folder / "config.yaml", folder / "output"
-    flags = [part for key, value in SPARK.items() for part in ("--conf", f"spark.{key}={value}")]
+    (folder / "events").mkdir()
+    logged = {"eventLog.enabled": "true", "eventLog.compress": "false", "eventLog.dir": folder / "events"}
+    flags = [part for key, value in (SPARK | logged).items() for part in ("--conf", f"spark.{key}={value}")]
     submit = ["spark-submit", "--master", os.environ["SPARK_MASTER_URL"], *flags, *submit_flags()]
     peaks = watch([*submit, str(DAILY), *options(config, output, settings)])
     _, stages = published_files(intentgc.load_config(config, output=str(output)), None)

@@ -16,7 +16,7 @@ def history_rows(events: DataFrame) -> DataFrame:
     # Within a basket the order follows a hash, so that no item is always last.
     event = F.struct("seconds", F.hash("user", "item").alias("tie"), "item", "weight", "is_first", "fold")
     rows = events.groupBy(F.col("user").alias("node")).agg(
-        F.array_sort(F.collect_list(event)).alias("events"), F.count_if(~F.col("held_out")).alias("trained")
+        F.sort_array(F.collect_list(event)).alias("events"), F.count_if(~F.col("held_out")).alias("trained")
     )
     return rows.select(
         "node",
@@ -77,12 +77,12 @@ def token_rows(
     ]
     token = F.coalesce("token", F.try_element_at(F.create_map(*slots), F.col("feature"))) if slots else F.col("token")
     known = rows.join(tokens, ["feature", "value"], "left").withColumn("token", token).where(F.col("token").isNotNull())
-    first = F.slice(F.array_sort(F.collect_list(F.struct("order", "token"))), 1, config.features.max_values)
+    first = F.slice(F.sort_array(F.collect_list(F.struct("order", "token"))), 1, config.features.max_values)
     by_feature = (
         known.repartition("side", "node").groupBy("side", "node", "view", "feature").agg(first["token"].alias("tokens"))
     )
     weights = F.array_repeat((1 / F.size("tokens")).cast("float"), F.size("tokens"))
-    features = F.array_sort(F.collect_list(F.struct("feature", "tokens", weights.alias("weights"))))
+    features = F.sort_array(F.collect_list(F.struct("feature", "tokens", weights.alias("weights"))))
     return (
         by_feature.groupBy("side", "node", "view")
         .agg(features.alias("features"))

@@ -1,6 +1,7 @@
 """The edges from users and items to the auxiliary nodes of each relation."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import reduce
 
 from pyspark.sql import Column, DataFrame
@@ -12,10 +13,11 @@ from intentgc.graph.translation import auxiliary_id
 from intentgc.views import Relation, through_items
 
 
+@contextmanager
 def relation_edges(
     events: DataFrame, attributes: DataFrame, relations: Sequence[Relation], config: Config
-) -> DataFrame:
-    """Distinct edges, as `translation` takes them."""
+) -> Iterator[DataFrame]:
+    """Distinct edges, as `translation` takes them. Those that are costly to make stay cached meanwhile."""
     values = attributes.where(F.col("value").isNotNull())
     pairs = events.where("is_first").select("user", "item", view_bits().alias("views"))
 
@@ -24,18 +26,22 @@ def relation_edges(
         relation = F.try_element_at(table, key)
         return rows.withColumn("dst", auxiliary_id(relation, F.col("value"))).where(relation.isNotNull())
 
-    parts = []
+    repeating, distinct = [], []
     own = {f"{r.side} {r.via}": r.number for r in relations if config.fields(r.side).get(r.via, "number") != "number"}
     if own:
         edges = to_values(values, F.concat_ws(" ", "side", "field"), own)
-        parts.append(edges.select(F.col("node").alias("src"), "dst", view_bits().alias("views")))
+        repeating.append(edges.select(F.col("node").alias("src"), "dst", view_bits().alias("views")))
     if inherited := {r.via: r.number for r in relations if through_items(config, r.side, r.via)}:
         of_items = to_values(values.where(F.col("side") == "item"), F.col("field"), inherited)
         edges = pairs.join(of_items.select(F.col("node").alias("item"), "dst"), "item", "inner")
-        parts.append(edges.select(F.col("user").alias("src"), "dst", "views"))
+        repeating.append(edges.select(F.col("user").alias("src"), "dst", "views"))
     for relation in (relation for relation in relations if relation.via in SIDES):
         dst = auxiliary_id(F.lit(relation.number), F.col(relation.via))
-        parts.append(pairs.select(F.col(relation.side).alias("src"), dst.alias("dst"), "views"))
-    every = reduce(lambda left, right: left.union(right), parts)
-    # Few edges repeat, so merging them before the shuffle would only cost time.
-    return every.repartition("src").groupBy("src", "dst").agg(F.bit_or("views").alias("views"))
+        distinct.append(pairs.select(F.col(relation.side).alias("src"), dst.alias("dst"), "views"))
+    with ExitStack() as cached:
+        if repeating:
+            # Few edges repeat, so merging them before the shuffle would only cost time.
+            spread = reduce(DataFrame.union, repeating).repartition("src")
+            distinct.append(spread.groupBy("src", "dst").agg(F.bit_or("views").alias("views")).cache())
+            cached.callback(distinct[-1].unpersist)
+        yield reduce(DataFrame.union, distinct)

@@ -39,7 +39,7 @@ def translate_tile(pieces: pa.Table, task: Task, keep: int) -> pa.Table:
     bits, nodes = packed.values.astype(np.uint8), (packed.values >> len(VIEWS)).astype(np.int32)
     members = Ragged.from_lengths(np.add.reduceat(packed.lengths, firsts), nodes)
     del packed
-    strength = pieces["strength"].take(order).to_numpy()[firsts] if cosine else np.ones(len(firsts))
+    strength = pieces["strength"].take(order).to_numpy()[firsts] if cosine else np.ones(len(firsts), np.float32)
     norms = Ragged.from_arrow(pieces["norms"].take(order)).values.reshape(-1, len(VIEWS)) if cosine else None
 
     none = np.zeros(0, np.int32)
@@ -48,10 +48,7 @@ def translate_tile(pieces: pa.Table, task: Task, keep: int) -> pa.Table:
         bit = FULL if view == EVERY_VIEW else view
         held = bits >> bit & 1 == 1
         postings = Postings(members.where(held), strength, None if norms is None else 1 / norms[held, bit])
-        parts += [
-            _table(found, relation, view, blocks > 1)
-            for found in top_neighbors(postings, rows, among, task.nodes, keep)
-        ]
+        parts.append(_table(top_neighbors(postings, rows, among, task.nodes, keep), relation, view, blocks > 1))
     return pa.concat_tables(parts)
 
 

@@ -8,8 +8,9 @@ import torch
 from intentgc.config import SIDES, Config, Side
 from intentgc.features.vocabulary import FIELD, Vocabulary
 from intentgc.model.dual import DualIntentNet
-from intentgc.training.gathering import Events, Rows, ViewReader
+from intentgc.training.gathering import Events, ViewReader
 from intentgc.training.planning import Planner
+from intentgc.training.rows import Rows
 from intentgc.training.store import NodeStore
 from intentgc.views import FULL
 

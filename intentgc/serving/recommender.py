@@ -22,7 +22,8 @@ from intentgc.serving.published import Entry, PublishedRun, one_row, trending_sh
 from intentgc.storage.files import Place
 from intentgc.storage.formats import FORMAT_VERSION, require_readable
 from intentgc.storage.models import ModelFolder
-from intentgc.training.gathering import Events, Rows, distances, rarity, trend_signals
+from intentgc.training.gathering import Events, distances, rarity, trend_signals
+from intentgc.training.rows import Rows
 from intentgc.training.store import Activity
 from intentgc.views import HALF_LIVES
 

@@ -86,9 +86,9 @@ def _save_graph(run: Run, inputs: Inputs, span: tuple[float, float]) -> dict[str
 
 def _all_nodes(inputs: Inputs) -> DataFrame:
     ends = F.array(*(F.struct(F.lit(s).alias("side"), F.col(f"{s}_id").alias("node_id")) for s in ("user", "item")))
-    mentioned = inputs.events.select(F.inline(ends)).union(inputs.attributes.select("side", "node_id"))
-    everything = inputs.nodes.unionByName(mentioned, allowMissingColumns=True)
-    return everything.groupBy("side", "node_id").agg(F.max("title").alias("title"))
+    keys = ["side", "node_id"]
+    mentioned = [inputs.events.select(F.inline(ends)), inputs.attributes.select(keys), inputs.nodes.select(keys)]
+    return reduce(DataFrame.union, mentioned).distinct().join(inputs.nodes, keys, "left")
 
 
 def _save_features(run: Run) -> dict[str, int]:

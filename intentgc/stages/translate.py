@@ -56,8 +56,7 @@ def _save_neighbors(run: Run, relations: Sequence[Relation]) -> dict[str, int]:
         return {}
     settings, sizes = run.config.translate, [run.size(relation.side) for relation in relations]
     events, attributes = run.load("prepare", "events"), run.load("prepare", "attributes")
-    edges = relation_edges(events, attributes, relations, run.config).cache()
-    try:
+    with relation_edges(events, attributes, relations, run.config) as edges:
         with run.timed("translate", "degrees"):
             degrees = auxiliary_degrees(edges)
             workloads = {relation.number: Workload.empty() for relation in relations} | measure(
@@ -72,8 +71,6 @@ def _save_neighbors(run: Run, relations: Sequence[Relation]) -> dict[str, int]:
         with run.timed("translate", "neighbors"):
             lists = closest_neighbors(edges, degrees, tasks, settings)
             lists = run.save("translate", "neighbors", lists, "relation", "view")
-    finally:
-        edges.unpersist()
     linked = {row[0]: row[1] for row in _public(lists).groupBy("relation").count().collect()}
     return counts | {f"{r.name}/without_neighbors": sizes[r.number] - linked.get(r.number, 0) for r in relations}
 

@@ -19,7 +19,10 @@ from intentgc.storage.jars import cache_folder
 log = logging.getLogger(__name__)
 
 _OLDEST_JAVA = 17
-_COMMON = "-XX:+UseParallelGC -XX:ReservedCodeCacheSize=256m"
+# Starting large spares the full collections by which Java would grow its heap and its room for classes.
+_COMMON = "-XX:+UseParallelGC -XX:ReservedCodeCacheSize=256m -XX:InitialRAMPercentage=8 -XX:MetaspaceSize=512m"
+_HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
+_AGENT = re.compile(r"-javaagent|-agentlib|-agentpath|FlightRecord")
 _QUICK_COMPILER = "-XX:TieredStopAtLevel=1"
 # By default, the optimising compiler takes more time than it saves. Keep it for the hottest loops.
 _LATE_OPTIMISER = (
@@ -32,7 +35,17 @@ _SIGN_OF_A_RUN = "org/apache/spark/sql/delta/commands/WriteIntoDelta"
 
 
 def java_options(little_work: bool) -> str:
-    return f"{_COMMON} {_QUICK_COMPILER if little_work else _LATE_OPTIMISER}"
+    options = f"{_COMMON} {_QUICK_COMPILER if little_work else _LATE_OPTIMISER}"
+    with suppress(OSError):
+        if "[madvise]" in _HUGE_PAGES.read_text():
+            options += " -XX:+UseTransparentHugePages"
+    return options
+
+
+def has_agent(options: str) -> bool:
+    """Whether a profiler or monitor will watch classes load, which can crash Java 17 when they come from an archive."""
+    variables = ("JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "_JAVA_OPTIONS", "SPARK_SUBMIT_OPTS")
+    return any(map(_AGENT.search, [options, *(os.environ.get(name, "") for name in variables)]))
 
 
 @cache

@@ -13,10 +13,10 @@ from pyspark.sql import SparkSession
 from intentgc.config import Config
 from intentgc.errors import IntentGCError
 from intentgc.storage.jars import DELTA_SETTINGS, jar_files
-from intentgc.storage.jvm import ClassArchive, java_options, require_java
+from intentgc.storage.jvm import ClassArchive, has_agent, java_options, require_java
 
 _JAVA_OPTIONS = "spark.driver.defaultJavaOptions"
-_LITTLE_INPUT = 5 * 2**20  # bytes
+_LITTLE_INPUT = 2**20  # bytes
 
 
 @contextmanager
@@ -32,8 +32,8 @@ def session_for(
         require_java()
         jars = jar_files()  # while messages still reach the terminal
         if _wants_local(given) and not {_JAVA_OPTIONS, "spark.driver.extraClassPath"} & given.keys():
-            archive = ClassArchive(jars)
-            quoted = (json.dumps(option, ensure_ascii=False) for option in archive.options())
+            archive = None if has_agent(str(given.get("spark.driver.extraJavaOptions"))) else ClassArchive(jars)
+            quoted = (json.dumps(option, ensure_ascii=False) for option in (archive.options() if archive else ()))
             given[_JAVA_OPTIONS] = " ".join([java_options(little_work), *quoted])
     with _stderr_to(noise) if noise else nullcontext():
         started = start_session(given)
@@ -89,13 +89,16 @@ def _wants_local(given: Mapping[str, object]) -> bool:
 
 
 def _sql_settings(spark: SparkSession) -> dict[str, int]:
-    # At Spark's 128, every collect_list sorts its input.
-    settings = {"spark.sql.objectHashAggregate.sortBased.fallbackThreshold": 200_000}
+    settings = {
+        "spark.sql.objectHashAggregate.sortBased.fallbackThreshold": 200_000,  # at 128, every collect_list sorts
+        "spark.sql.maxConcurrentOutputFileWriters": 16,  # or rows are sorted by partition, even if there is one
+    }
     if is_local(spark):
         settings |= {
             "spark.sql.shuffle.partitions": 2 * cores_of(spark),
             "spark.sql.sources.parallelPartitionDiscovery.parallelism": cores_of(spark),  # VACUUM starts 10,000 tasks
             "spark.databricks.delta.snapshotPartitions": 1,
+            "spark.sql.files.minPartitionNum": 2 * cores_of(spark),
         }
     return settings
 

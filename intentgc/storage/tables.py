@@ -60,7 +60,8 @@ class Tables:
         )
         writer = rows.write.format("delta").mode("overwrite" if replace else "append")
         if table is not RUNS:
-            writer = writer.partitionBy("run_date", "run_id")
+            # Rows lie in the order of a hash, so statistics of a file would let readers skip nothing.
+            writer = writer.partitionBy("run_date", "run_id").option("delta.dataSkippingNumIndexedCols", "0")
         if replace:
             quoted = run_id.replace("\\", "\\\\").replace("'", "\\'")
             writer = writer.option("replaceWhere", f"run_date = '{date}' AND run_id = '{quoted}'")

@@ -7,45 +7,13 @@ import torch
 
 from intentgc.config import SIDES, Config, Side
 from intentgc.model.batch import History, Hop
-from intentgc.model.pooling import Pooling
 from intentgc.model.trend import NEW_SIGNAL
-from intentgc.ragged import offsets_of, places_in_rows, spans
-from intentgc.training.store import Activity, NodeStore, Weighted
+from intentgc.ragged import offsets_of, spans
+from intentgc.training.rows import Rows
+from intentgc.training.store import Activity, NodeStore
 from intentgc.views import FOLDS, VALIDATION, count_scale, left_out
 
 _DAY = 86_400
-
-
-@dataclass
-class Rows:
-    """Weighted ids for each of some rows, packed."""
-
-    lengths: np.ndarray
-    ids: np.ndarray
-    weights: np.ndarray
-
-    @classmethod
-    def take(cls, table: Weighted, nodes: np.ndarray) -> "Rows":
-        lengths = table.ids.lengths[nodes]
-        places = spans(table.ids.starts[nodes], lengths)
-        return cls(lengths, table.ids.values[places], table.weights[places])
-
-    def owners(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.lengths)), self.lengths)
-
-    def where(self, kept: np.ndarray) -> "Rows":
-        places = np.flatnonzero(kept)
-        return Rows(np.diff(np.searchsorted(places, offsets_of(self.lengths))), self.ids[places], self.weights[places])
-
-    def pooling(self, indices: np.ndarray | None = None) -> Pooling:
-        """With the ids as indices, or their numbers in a batch."""
-        indices = self.ids if indices is None else indices
-        parts = (
-            offsets_of(self.lengths).astype(np.int32),
-            indices.astype(np.int32, copy=False),
-            self.weights,
-        )
-        return Pooling(*map(torch.from_numpy, parts))
 
 
 @dataclass
@@ -76,20 +44,12 @@ class ViewReader:
         self.activity = {side: store.activity(side, view) for side in SIDES}
 
     def tokens(self, side: Side, nodes: np.ndarray) -> Rows:
-        fixed, of_view = (Rows.take(table, nodes) for table in self.store.tokens(side, self.view))
-        lengths = fixed.lengths + of_view.lengths
-        from_view = np.zeros(int(lengths.sum()), bool)
-        from_view[spans(offsets_of(lengths)[:-1] + fixed.lengths, of_view.lengths)] = True
-        merged = Rows(lengths, np.empty(len(from_view), np.int32), np.empty(len(from_view), np.float32))
-        for part, places in ((fixed, ~from_view), (of_view, from_view)):
-            merged.ids[places], merged.weights[places] = part.ids, part.weights
-        return merged
+        return Rows.take(self.store.tokens(side, self.view), nodes)
 
     def item_tokens(self, items: np.ndarray, is_id: np.ndarray, events: np.ndarray | None = None) -> Rows:
         """An id counts for less the fewer `events` its item has, by default in this view, and for nothing with none."""
         tokens, counts = self.tokens("item", items), (self.activity["item"].events if events is None else events)[items]
-        trust = (counts / (counts + self.config.model.id_events)).astype(np.float32)
-        tokens.weights *= np.where(is_id[tokens.ids], np.repeat(trust, tokens.lengths), np.float32(1))
+        tokens.scale(is_id, (counts / (counts + self.config.model.id_events)).astype(np.float32))
         return tokens
 
     def ends(self, users: np.ndarray) -> np.ndarray:
@@ -112,13 +72,11 @@ class ViewReader:
     def neighborhoods(self, side: Side, nodes: np.ndarray) -> Neighborhoods:
         parts = []
         for name, table in self.store.neighbors(side, self.view).items():
-            found = Rows.take(table, nodes)
+            found = Rows.take([table], nodes)
             if name == self._without:
                 found = found.where(np.zeros(len(found.ids), bool))
             padded = self.config.model.aggregate == "padded"
-            parts.append(
-                _padded_mean(found, nodes, self.config.translate.neighbors) if padded else _weighted_mean(found)
-            )
+            parts.append(found.padded_mean(nodes, self.config.translate.neighbors) if padded else found.weighted_mean())
         joined = Rows(
             *(np.concatenate([getattr(part, name) for part in parts]) for name in ("lengths", "ids", "weights"))
         )
@@ -155,19 +113,3 @@ def distances(lengths: np.ndarray, seconds: np.ndarray) -> np.ndarray:
         [lasts[firsts] - firsts - (sizes - 1) / 2, (seconds[lasts[firsts]] - seconds[firsts]) / _DAY], 1
     )
     return np.repeat(np.log1p(by_basket.astype(np.float32)), sizes, axis=0)
-
-
-def _weighted_mean(found: Rows) -> Rows:
-    """By the square of the similarity, which favours the few close neighbours."""
-    filled, found = found.lengths > 0, Rows(found.lengths, found.ids, found.weights**2)
-    totals = np.add.reduceat(found.weights, offsets_of(found.lengths)[:-1][filled]) if filled.any() else found.weights
-    return Rows(found.lengths, found.ids, found.weights / np.repeat(totals, found.lengths[filled]))
-
-
-def _padded_mean(found: Rows, nodes: np.ndarray, size: int) -> Rows:
-    """The mean of a list filled up to `size` with the best neighbour, or with the node itself."""
-    lonely = np.flatnonzero(found.lengths == 0)
-    ids = np.insert(found.ids, offsets_of(found.lengths)[lonely], nodes[lonely])
-    lengths = np.maximum(found.lengths, 1)
-    copies = np.where(places_in_rows(lengths) == 0, np.repeat(1 + size - lengths, lengths), 1)
-    return Rows(lengths, ids, (copies / size).astype(np.float32))

@@ -7,36 +7,11 @@ from intentgc.config import Config
 from intentgc.features.vocabulary import Vocabulary
 from intentgc.model.batch import Batch, Hop, ItemPlan, Reach, UserPlan, UserRows
 from intentgc.model.pooling import Pooling
-from intentgc.training.gathering import Events, Rows, ViewReader
+from intentgc.training.gathering import Events, ViewReader
+from intentgc.training.numbering import Numbering
+from intentgc.training.rows import Rows
 from intentgc.training.snapshot import Snapshot
 from intentgc.training.store import NodeStore
-
-
-class Numbering:
-    """Numbers ids as they arrive, in time that follows the ids and not the size of the graph."""
-
-    def __init__(self, size: int) -> None:
-        self._slots = np.zeros(size, np.int32)  # a number plus one; pages that are never touched take no memory
-        self.ids = np.empty(0, np.int32)
-
-    def add(self, ids: np.ndarray) -> np.ndarray:
-        ids = ids.astype(np.intp, copy=False)
-        new = ids[self._slots[ids] == 0]
-        places = np.arange(1, len(new) + 1, dtype=np.int32)
-        self._slots[new] = places
-        new = new[self._slots[new] == places]  # one of each
-        self._slots[new] = places[: len(new)] + len(self.ids)
-        self.ids = np.concatenate([self.ids, new])
-        return self.find(ids)
-
-    def find(self, ids: np.ndarray) -> np.ndarray:
-        """-1 for an id that has no number."""
-        return self._slots[ids] - 1
-
-    def restart(self) -> "Numbering":
-        self._slots[self.ids] = 0
-        self.ids = self.ids[:0]
-        return self
 
 
 class Planner:
@@ -46,7 +21,9 @@ class Planner:
         self._reached = Numbering(store.sizes["item"])
         self._users = Numbering(store.sizes["user"])
         self._tokens = Numbering(len(vocabulary))
-        self._is_id = vocabulary.is_id
+        self._is_id, stays = vocabulary.is_id, 1 - config.model.dropout
+        # Ids go twice as often, so that attributes and neighbours learn to stand in for them.
+        self._chances = np.where(self._is_id, np.float32(stays**2), np.float32(stays))
 
     def plan(
         self,
@@ -120,11 +97,6 @@ class Planner:
         return Reach(around.hop(own, self.items.add(around.neighbors.ids)), indices)
 
     def _pooled_tokens(self, tokens: Rows, random: np.random.Generator | None) -> Pooling:
-        dropout = self.config.model.dropout
-        if random is not None and dropout:
-            # Ids go twice as often, so that attributes and neighbours learn to stand in for them.
-            keep = np.where(self._is_id[tokens.ids], np.float32((1 - dropout) ** 2), np.float32(1 - dropout))
-            tokens = Rows(
-                tokens.lengths, tokens.ids, tokens.weights * (random.random(len(keep), np.float32) < keep) / keep
-            )
+        if random is not None and self.config.model.dropout:
+            tokens = tokens.thinned(self._chances, random)
         return tokens.pooling(self._tokens.add(tokens.ids))

@@ -4,7 +4,8 @@ import torch
 
 from intentgc.config.settings import Model
 from intentgc.model.convolution import BitWiseConvolution, VectorWiseConvolution
-from intentgc.training.gathering import Neighborhoods, Rows
+from intentgc.training.gathering import Neighborhoods
+from intentgc.training.rows import Rows
 
 # Node 0 has the neighbours 1 and 2 under the first relation, and 3 under the second.
 VECTORS = torch.tensor([[1.0, -2.0], [2.0, 0.0], [4.0, 2.0], [-1.0, 3.0]])
