@@ -1,7 +1,7 @@
 """The daily job on the generated shop with its extremes, at two sizes: time by stage, and memory.
 
 It runs on one executor of a cluster, where the driver's memory can be told from the executor's:
-    export WORKER_CORES=2 WORKER_MEMORY=6g
+    export WORKER_CORES=2 WORKER_MEMORY=4g
     scripts/loopback-only scripts/cluster python benchmarks/growth.py --output runs/growth
 """
 
@@ -25,7 +25,7 @@ SPARK = {
     "driver.host": "127.0.0.1",
     "driver.memory": "1g",
     "driver.extraJavaOptions": "-XX:+UseSerialGC -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m",
-    "executor.memory": "6g",
+    "executor.memory": "4g",
     "executor.cores": "2",
     "cores.max": "2",
     "executor.extraJavaOptions": java_options(little_work=False),

@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from intentgc.config import SIDES, Config
 from intentgc.features.vocabulary import FIELD, ITEM_EVENTS, USER_EVENTS, VISITOR_EVENTS, VISITORS
-from intentgc.graph.events import by_view
+from intentgc.graph.events import by_view, in_view
 from intentgc.views import HALF_LIVES, VALIDATION, VIEWS, count_scale
 
 LEVELS = [str(level) for level in range(32)]
@@ -72,11 +72,16 @@ def visitor_values(events: DataFrame, values: DataFrame, config: Config) -> Data
     """(side, node, view, feature, value): the commonest values of each user attribute among an item's visitors."""
     wanted = F.col("feature").isin([FIELD + name for name in config.attributes("user")])
     profiles = values.where((F.col("side") == "user") & wanted).select(F.col("node").alias("user"), "feature", "value")
+    # Counting all views side by side leaves only the totals to repeat for each.
+    counts = F.array(*(F.count_if(in_view(F.lit(view))) for view in VIEWS))
     counted = (
-        by_view(events.where("is_first"))
+        events.where("is_first")
         .join(profiles, "user", "inner")
-        .groupBy("item", "view", "feature", "value")
-        .count()
+        .repartition("item")
+        .groupBy("item", "feature", "value")
+        .agg(counts.alias("counts"))
+        .select("item", "feature", "value", F.posexplode("counts").alias("view", "count"))
+        .where(F.col("count") > 0)
     )
     order = Window.partitionBy("item", "view", "feature").orderBy(F.desc("count"), F.xxhash64("item", "value"))
     return (

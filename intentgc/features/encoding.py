@@ -1,5 +1,7 @@
 """Apply a vocabulary: the rows of the node store."""
 
+import numpy as np
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
@@ -7,8 +9,12 @@ from intentgc.config import Config
 from intentgc.features.behaviour import count_values, visitor_values
 from intentgc.features.vocabulary import FIELD, ITEM_ID, Vocabulary
 from intentgc.graph.events import by_view
+from intentgc.ragged import Ragged, places_in_rows
 from intentgc.storage.files import Place
-from intentgc.views import EVERY_VIEW
+from intentgc.views import EVERY_VIEW, VIEWS
+
+_TOKEN_ROWS = "node int, tokens array<int>, weights array<float>, side string, view int"
+_NODES_AT_ONCE = 8192
 
 
 def history_rows(events: DataFrame) -> DataFrame:
@@ -43,7 +49,7 @@ def token_rows(
     vocabulary_file: Place,
     config: Config,
 ) -> DataFrame:
-    """(node, tokens, weights, side, view): each node's tokens, weighted so that a feature is the mean of its values.
+    """_TOKEN_ROWS: each node's tokens, weighted so that a feature is the mean of its values.
 
     Tokens that no view changes are stored once, under EVERY_VIEW.
     """
@@ -77,22 +83,29 @@ def token_rows(
     ]
     token = F.coalesce("token", F.try_element_at(F.create_map(*slots), F.col("feature"))) if slots else F.col("token")
     known = rows.join(tokens, ["feature", "value"], "left").withColumn("token", token).where(F.col("token").isNotNull())
-    first = F.slice(F.sort_array(F.collect_list(F.struct("order", "token"))), 1, config.features.max_values)
-    by_feature = (
-        known.repartition("side", "node").groupBy("side", "node", "view", "feature").agg(first["token"].alias("tokens"))
-    )
-    weights = F.array_repeat((1 / F.size("tokens")).cast("float"), F.size("tokens"))
-    features = F.sort_array(F.collect_list(F.struct("feature", "tokens", weights.alias("weights"))))
-    return (
-        by_feature.groupBy("side", "node", "view")
-        .agg(features.alias("features"))
-        .select(
-            "node",
-            F.flatten("features.tokens").alias("tokens"),
-            F.flatten("features.weights").alias("weights"),
-            "side",
-            "view",
-        )
+    firsts, most = np.flatnonzero(np.diff(vocabulary.feature_of_token, prepend=-1)), config.features.max_values
+    part = F.call_function("div", "node", F.lit(_NODES_AT_ONCE)) * 2 + (F.col("side") == "item").cast("int")
+    groups = known.select(part.alias("part"), "node", "view", "token", "order").groupBy("part")
+    return groups.applyInArrow(lambda group: _packed_tokens(group, firsts, most), _TOKEN_ROWS)
+
+
+def _packed_tokens(group: pa.Table, firsts: np.ndarray, most: int) -> pa.Table:
+    """_TOKEN_ROWS for some nodes of one side. A feature's tokens start at one of `firsts`; a node keeps its `most`."""
+    node, view, token, order = (group[name].to_numpy() for name in ("node", "view", "token", "order"))
+    row = (node % _NODES_AT_ONCE).astype(np.int64) * (len(VIEWS) + 1) + view - EVERY_VIEW
+    key = row * len(firsts) + np.searchsorted(firsts, token, "right") - 1
+    counts = np.unique(key, return_counts=True)[1]
+    kept = np.lexsort((token, order, key))[places_in_rows(counts) < most]
+    counts = np.minimum(counts, most)
+    _, starts, lengths = np.unique(row[kept], return_index=True, return_counts=True)
+    return pa.table(
+        {
+            "node": node[kept[starts]],
+            "tokens": Ragged.from_lengths(lengths, token[kept]).to_arrow(),
+            "weights": Ragged.from_lengths(lengths, np.repeat(1 / counts, counts).astype(np.float32)).to_arrow(),
+            "side": pa.repeat("item" if group["part"][0].as_py() % 2 else "user", len(lengths)),
+            "view": view[kept[starts]],
+        }
     )
 
 

@@ -7,6 +7,7 @@ from functools import reduce
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from intentgc.caching import cached
 from intentgc.config import SIDES, Config
 from intentgc.graph.events import view_bits
 from intentgc.graph.translation import auxiliary_id
@@ -38,10 +39,9 @@ def relation_edges(
     for relation in (relation for relation in relations if relation.via in SIDES):
         dst = auxiliary_id(F.lit(relation.number), F.col(relation.via))
         distinct.append(pairs.select(F.col(relation.side).alias("src"), dst.alias("dst"), "views"))
-    with ExitStack() as cached:
+    with ExitStack() as stack:
         if repeating:
             # Few edges repeat, so merging them before the shuffle would only cost time.
-            spread = reduce(DataFrame.union, repeating).repartition("src")
-            distinct.append(spread.groupBy("src", "dst").agg(F.bit_or("views").alias("views")).cache())
-            cached.callback(distinct[-1].unpersist)
+            merged = reduce(DataFrame.union, repeating).repartition("src").groupBy("src", "dst")
+            distinct.append(stack.enter_context(cached(merged.agg(F.bit_or("views").alias("views")))))
         yield reduce(DataFrame.union, distinct)

@@ -22,7 +22,7 @@ class Postings:
     """
 
     members: Ragged  # packed, in an order of the auxiliary nodes that does not depend on the block
-    strength: np.ndarray  # of each auxiliary node; sums are of its type
+    strength: np.ndarray  # of each auxiliary node
     scales: np.ndarray | None  # of each member; None for ones
 
     def within(self, block: range) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:

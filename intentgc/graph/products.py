@@ -11,6 +11,8 @@ _TIE_SCALE = 2.0**-21
 # A list with this share of a block is also held as a byte for each node, which the processor adds many at a time.
 _LONG_LIST = 1 / 16
 _MOST_IN_A_BYTE = 255
+# From this many pairs for each node of the block, a sweep over all sums beats a second walk over the lists.
+_SWEEP_FROM = 1 / 32
 _STRETCH = 256
 
 
@@ -46,53 +48,51 @@ def closest_members(
         flags_of[auxiliary] = row
     shape = (len(sources.firsts), keep)
     best = np.full(shape, -1, np.int32), np.zeros(shape), np.zeros(shape)
-    _multiply(sources, lists, scales, flags, flags_of, ring, *best)
+    # Most counts fit in a byte, and the sums of a whole block then stay in the processor's cache.
+    small = (sources.ends - sources.firsts <= _MOST_IN_A_BYTE) & (scales is None)
+    for chosen, kind in ((small, np.uint8), (~small, np.uint32 if scales is None else np.float64)):
+        if chosen.any():
+            typed = lists._replace(strength=lists.strength.astype(kind))
+            _multiply(np.flatnonzero(chosen), sources, typed, scales, (flags, flags_of), ring, best)
     return best
 
 
 @compiled
 def _multiply(
+    rows: np.ndarray,
     sources: Sources,
     lists: Lists,
     scales: np.ndarray | None,
-    flags: np.ndarray,
-    flags_of: np.ndarray,
+    long_lists: tuple[np.ndarray, np.ndarray],
     ring: int,
-    found: np.ndarray,
-    closeness: np.ndarray,
-    weights: np.ndarray,
+    results: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
-    offsets, members, strength, size = lists
-    sums, counts = np.zeros(size, strength.dtype), np.zeros(size, np.uint8)
-    everyone = np.arange(size).astype(np.uint32)
-    for row in range(len(found)):
-        own, pairs, counted = sources.auxiliaries[sources.firsts[row] : sources.ends[row]], 0, 0
+    (offsets, members, strength, size), (flags, flags_of), (found, closeness, weights) = lists, long_lists, results
+    sums, everyone = np.zeros(size, strength.dtype), np.arange(size).astype(np.uint32)
+    for row in rows:
+        own, pairs = sources.auxiliaries[sources.firsts[row] : sources.ends[row]], 0
         for auxiliary in own:
-            pairs += offsets[auxiliary + 1] - offsets[auxiliary]
-        # Where most nodes get a sum, one sweep over all of them is shorter than a second walk over the lists.
-        sweep = 2 * pairs > size
-
-        for auxiliary in own:
-            if sweep and flags_of[auxiliary] >= 0 and counted < _MOST_IN_A_BYTE:
-                _add(counts, flags[flags_of[auxiliary]])
-                counted += 1
+            first, end, added = offsets[auxiliary], offsets[auxiliary + 1], strength[auxiliary]
+            pairs += end - first
+            if flags_of[auxiliary] >= 0:
+                _add(sums, flags[flags_of[auxiliary]])
             else:
-                added = strength[auxiliary]
-                for place in range(np.uint64(offsets[auxiliary]), np.uint64(offsets[auxiliary + 1])):
+                for place in range(np.uint64(first), np.uint64(end)):
                     sums[members[place]] += added
-        if counted:
-            _add(sums, counts)
-            counts[:] = 0
 
         best, start = (found[row], closeness[row], weights[row]), sources.ring_starts[row]
-        if sweep:
-            for first in range(0, size, _STRETCH):
-                if scales is not None or _reaches(sums[first : first + _STRETCH], weights[row, -1]):
-                    _collect(everyone[first : first + _STRETCH], sums, scales, start, ring, best)
-            sums[:] = 0
-        else:
+        if pairs <= size * (_SWEEP_FROM if scales is None else 1):
             for auxiliary in own:
                 _collect(members[offsets[auxiliary] : offsets[auxiliary + 1]], sums, scales, start, ring, best)
+            continue
+        # From the ring's start, since after that only a higher count can be closer.
+        turn = start if 0 <= start < size else 0
+        for low, high in ((turn, size), (0, turn)):
+            for first in range(low, high, _STRETCH):
+                end = min(high, first + _STRETCH)
+                if scales is not None or _largest(sums[first:end]) > weights[row, -1]:
+                    _collect(everyone[first:end], sums, scales, start, ring, best)
+        sums[:] = 0
 
 
 @compiled
@@ -102,11 +102,11 @@ def _add(totals: np.ndarray, values: np.ndarray) -> None:
 
 
 @compiled
-def _reaches(counts: np.ndarray, least: float) -> bool:
-    reached, bar = False, np.float32(least)
+def _largest(counts: np.ndarray) -> int:
+    largest = counts[0]
     for place in range(len(counts)):
-        reached |= counts[place] >= bar
-    return reached
+        largest = max(largest, counts[place])
+    return largest
 
 
 @compiled

@@ -39,7 +39,7 @@ def translate_tile(pieces: pa.Table, task: Task, keep: int) -> pa.Table:
     bits, nodes = packed.values.astype(np.uint8), (packed.values >> len(VIEWS)).astype(np.int32)
     members = Ragged.from_lengths(np.add.reduceat(packed.lengths, firsts), nodes)
     del packed
-    strength = pieces["strength"].take(order).to_numpy()[firsts] if cosine else np.ones(len(firsts), np.float32)
+    strength = pieces["strength"].take(order).to_numpy()[firsts] if cosine else np.ones(len(firsts))
     norms = Ragged.from_arrow(pieces["norms"].take(order)).values.reshape(-1, len(VIEWS)) if cosine else None
 
     none = np.zeros(0, np.int32)

@@ -101,7 +101,7 @@ def _by_tile(
 
     # A stated number of partitions, or Spark would merge tiles that are small in bytes but large in work.
     counts, tile = [task.tiling.count for task in tasks.values()], ("relation", "strip", "among")
-    grouped = sent.repartition(min(2 * sum(counts), 4 * max(counts)), *tile).groupBy(*tile)
+    grouped = sent.repartition(min(2 * sum(counts), 4 * (1 + sum(n for n in counts if n > 1))), *tile).groupBy(*tile)
     return grouped.applyInArrow(translate, schema)
 
 

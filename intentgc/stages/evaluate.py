@@ -11,6 +11,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from intentgc.caching import cached
 from intentgc.evaluation.metrics import MODEL, POPULARITY, TRENDING, all_metrics
 from intentgc.evaluation.pairs import held_out_users, with_vectors
 from intentgc.evaluation.ranking import Catalogue, rank_items
@@ -113,11 +114,8 @@ def score(run: Run, view: int, users: DataFrame, scorers: Mapping[str, Scorer]) 
         with_vectors(users, {model: scorer.users for model, scorer in scorers.items()}),
     )
     rows = rows.repartition(cores_of(run.spark), "node")
-    ranked = rank_items(rows, open_catalogue, k, run.config.recommend.exclude_seen).cache()
-    try:
+    with cached(rank_items(rows, open_catalogue, k, run.config.recommend.exclude_seen)) as ranked:
         return all_metrics(ranked, k, run.size("item"))
-    finally:
-        ranked.unpersist()
 
 
 def by_key(figures: Mapping[str, float]) -> dict[tuple[str, str, str], float]:

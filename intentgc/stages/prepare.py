@@ -6,6 +6,7 @@ from functools import reduce
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from intentgc.caching import cached
 from intentgc.features.behaviour import activity
 from intentgc.features.encoding import category_rows, history_rows, token_rows
 from intentgc.features.fitting import fit_vocabulary
@@ -71,7 +72,7 @@ def _summary(inputs: Inputs) -> tuple[list[str], tuple[float, float]]:
 
 def _save_graph(run: Run, inputs: Inputs, span: tuple[float, float]) -> dict[str, int]:
     run.save("prepare", "rejects", inputs.rejects)
-    nodes = run.save("prepare", "nodes", number_nodes(_all_nodes(inputs)))
+    nodes = _save_nodes(run, inputs)
     events = run.save("prepare", "events", number_events(inputs.events, nodes, span, run.config.validation))
     timed = any(link.time for link in run.config.links.values())
     run.save("prepare", "attributes", number_attributes(inputs.attributes, nodes, events, timed))
@@ -84,11 +85,13 @@ def _save_graph(run: Run, inputs: Inputs, span: tuple[float, float]) -> dict[str
     return counts | {"events": counts["held_out_events"] + counts["training_events"]}
 
 
-def _all_nodes(inputs: Inputs) -> DataFrame:
+def _save_nodes(run: Run, inputs: Inputs) -> DataFrame:
     ends = F.array(*(F.struct(F.lit(s).alias("side"), F.col(f"{s}_id").alias("node_id")) for s in ("user", "item")))
-    keys = ["side", "node_id"]
-    mentioned = [inputs.events.select(F.inline(ends)), inputs.attributes.select(keys), inputs.nodes.select(keys)]
-    return reduce(DataFrame.union, mentioned).distinct().join(inputs.nodes, keys, "left")
+    keys, linked = ["side", "node_id"], inputs.attributes.where(F.col("field").isin(list(run.config.links)))
+    mentioned = [inputs.events.select(F.inline(ends)), linked.select(keys), inputs.nodes.select(keys)]
+    with cached(reduce(DataFrame.union, mentioned).distinct()) as nodes:  # numbering reads them twice
+        titled = number_nodes(nodes).join(inputs.nodes, keys, "left")
+        return run.save("prepare", "nodes", titled.select(*keys, "title", "node"))
 
 
 def _save_features(run: Run) -> dict[str, int]:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from intentgc.caching import cached
 from intentgc.graph.edges import relation_edges
 from intentgc.graph.tiles import NEIGHBOR_LISTS, Task
 from intentgc.graph.translation import auxiliary_degrees, closest_neighbors, measure
@@ -56,9 +57,11 @@ def _save_neighbors(run: Run, relations: Sequence[Relation]) -> dict[str, int]:
         return {}
     settings, sizes = run.config.translate, [run.size(relation.side) for relation in relations]
     events, attributes = run.load("prepare", "events"), run.load("prepare", "attributes")
-    with relation_edges(events, attributes, relations, run.config) as edges:
+    with (
+        relation_edges(events, attributes, relations, run.config) as edges,
+        cached(auxiliary_degrees(edges)) as degrees,
+    ):
         with run.timed("translate", "degrees"):
-            degrees = auxiliary_degrees(edges)
             workloads = {relation.number: Workload.empty() for relation in relations} | measure(
                 degrees, settings.max_degree
             )

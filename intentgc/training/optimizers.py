@@ -1,17 +1,20 @@
 """An optimiser whose step touches only the table rows that the batch used."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
+from intentgc.compiled import compiled
 from intentgc.config.settings import Train
 from intentgc.model.dual import DualIntentNet
 
 # Adam's rates, against the tables'. The few shared scalars have far to go; the dense layers are easily upset.
 _FEW_WEIGHTS_RATE = 1.5
 _DENSE_RATE = 0.5
-# Once a batch uses this share of a table, updating all of it is quicker than picking out rows.
+# Once a batch uses this share of a table, all of it is updated, as plain Adam would.
 _DENSE_FROM = 0.3
+_BETA1, _BETA2, _EPSILON = 0.9, 0.999, 1e-8
 
 
 class RowOptimizer:
@@ -47,6 +50,11 @@ class RowOptimizer:
                 continue
             # A batch looks each token up once, and DDP merges the ranks' rows, so none repeats.
             rows = gradient._indices()[0]
+            if weight.is_cpu and self._settings.optimizer == "adam":
+                table, first, second = (tensor.numpy() for tensor in whole)
+                values = gradient._values().contiguous().numpy()
+                _adam_in_place(table, first, second, rows.numpy(), values, step + 1, rate * self._rates[name])
+                continue
             parts = [tensor.index_select(0, rows) for tensor in whole]
             self._update(parts, gradient._values().contiguous(), step, rate, name)
             for tensor, part in zip(whole, parts, strict=True):
@@ -63,10 +71,32 @@ class RowOptimizer:
             *([weight], [gradient], [first], [second], [], steps),
             fused=True,
             amsgrad=False,
-            beta1=0.9,
-            beta2=0.999,
+            beta1=_BETA1,
+            beta2=_BETA2,
             lr=rate * self._rates[name],
             weight_decay=0.0,
-            eps=1e-8,
+            eps=_EPSILON,
             maximize=False,
         )
+
+
+@compiled
+def _adam_in_place(
+    table: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    rows: np.ndarray,
+    gradients: np.ndarray,
+    steps: int,
+    rate: float,
+) -> None:
+    """Copying the rows of a large table out and back would take several times as long as updating them."""
+    first_share, second_share = np.float32(1 - _BETA1), np.float32(1 - _BETA2)
+    size, unbiasing = np.float32(rate / (1 - _BETA1**steps)), np.float32((1 - _BETA2**steps) ** -0.5)
+    for place, row in enumerate(rows):
+        for column in range(table.shape[1]):
+            gradient = gradients[place, column]
+            mean = first[row, column] + first_share * (gradient - first[row, column])
+            square = second[row, column] + second_share * (gradient * gradient - second[row, column])
+            first[row, column], second[row, column] = mean, square
+            table[row, column] -= size * mean / (np.sqrt(square) * unbiasing + np.float32(_EPSILON))
