@@ -9,17 +9,26 @@ import argparse
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import psutil
+import torch
 from common import options, report
 
 import intentgc
+from intentgc.model.dual import DualIntentNet
 from intentgc.storage.jars import submit_flags
 from intentgc.storage.jvm import java_options
 from intentgc.storage.mirror import published_files
+from intentgc.storage.run_files import RunFiles
+from intentgc.training.loop import Trainer
+from intentgc.training.store import NodeStore
+from intentgc.training.team import Team
+from intentgc.training.worker import keep_freed_memory, uses_bfloat16
 
 SPARK = {
     "driver.host": "127.0.0.1",
@@ -84,6 +93,32 @@ def measure(folder: Path, events: int, settings: list[str]) -> dict:
     }
 
 
+def step_milliseconds(folders: dict[int, Path], steps: int = 200) -> dict[int, float]:
+    """The sizes take turns, since the runs were too far apart to compare on a noisy machine. Snapshots are included."""
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # as in a rank
+    keep_freed_memory()
+    torch.set_flush_denormal(True)
+    with tempfile.TemporaryDirectory() as scratch:
+        trainers = {events: trainer_of(folder, Path(scratch)) for events, folder in folders.items()}
+        streams = {events: trainer._stream(trainer.examples) for events, trainer in trainers.items()}
+        for _ in range(steps):
+            for events, trainer in trainers.items():
+                trainer._step(trainer.objective, streams[events], 1)
+    return {
+        events: 1000 * (np.median(trainer._step_seconds) + trainer.objective.snapshot.seconds_a_step)
+        for events, trainer in trainers.items()
+    }
+
+
+def trainer_of(folder: Path, scratch: Path) -> Trainer:
+    config = intentgc.load_config(folder / "config.yaml", output=str(folder / "output"))
+    files = RunFiles(*published_files(config, None))
+    vocabulary = files.model().vocabulary()
+    model = DualIntentNet(config, vocabulary)
+    model.low_precision = uses_bfloat16(config.train, torch.device("cpu"))
+    return Trainer(model, NodeStore(files.store(), scratch), vocabulary, config, Team())
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--output", type=Path, required=True, help="a new folder")
@@ -93,9 +128,10 @@ def main() -> None:
     if "SPARK_MASTER_URL" not in os.environ:
         parser.error("run this under scripts/cluster")
 
-    runs = {
-        events: measure(arguments.output.absolute() / str(events), events, arguments.set) for events in arguments.events
-    }
+    folders = {events: arguments.output.absolute() / str(events) for events in arguments.events}
+    runs = {events: measure(folder, events, arguments.set) for events, folder in folders.items()}
+    for events, milliseconds in step_milliseconds(folders).items():
+        runs[events]["costs"]["step_ms"] = milliseconds
     small, large = (runs[pick(runs)]["costs"] for pick in (min, max))
     report({"settings": arguments.set, "runs": runs, "ratios": {n: large[n] / small[n] for n in small if small[n]}})
 

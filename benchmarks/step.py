@@ -28,6 +28,7 @@ from intentgc.training.team import Team
 from intentgc.training.worker import keep_freed_memory
 
 WARM_UP = 2
+FLOOR = "no_convolution"
 
 
 def gather_trees(net: IntentNet, config: Config) -> None:
@@ -52,6 +53,11 @@ def gather_trees(net: IntentNet, config: Config) -> None:
         return tree(len(hops), torch.arange(len(hops[-1].own)))
 
     net.convolve = convolve
+
+
+def skip_convolution(net: IntentNet, config: Config) -> None:
+    """What all contenders share, and so the time that no convolution could beat."""
+    net.convolve = lambda vectors, hops: vectors[: len(hops[-1].own)]
 
 
 def sage(as_matrix: bool) -> Callable[[IntentNet, Config], None]:
@@ -102,15 +108,20 @@ def race(store: NodeStore, vocabulary: Vocabulary, config: Config, contenders: d
             seconds[name].append(timed(lambda trainer=trainer: trainer._step(trainer.objective, stream, 1))[0])
             first_losses.setdefault(name, trainer.progress.loss_sum)
     medians = {name: 1000 * np.median(times[WARM_UP:]) for name, times in seconds.items()}
-    speed_up = {name: medians[name] / medians["intentgc"] for name in contenders}
-    return {"milliseconds": medians, "speed_up": speed_up, "first_loss": first_losses}
+    rivals, ours, floor = contenders.keys() - {FLOOR}, medians["intentgc"], medians[FLOOR]
+    return {
+        "milliseconds": medians,
+        "speed_up": {name: medians[name] / ours for name in sorted(rivals)},
+        "speed_up_of_convolution": {name: (medians[name] - floor) / (ours - floor) for name in sorted(rivals)},
+        "first_loss": first_losses,
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("config", type=Path)
     parser.add_argument("--output", type=Path, required=True, help="a folder; a graph that is there is reused")
-    parser.add_argument("--steps", type=int, default=15)
+    parser.add_argument("--steps", type=int, default=30)
     arguments = parser.parse_args()
 
     config = intentgc.load_config(arguments.config, ["recipe=paper"], str(arguments.output))
@@ -120,7 +131,7 @@ def main() -> None:
     torch.set_flush_denormal(True)
     vocabulary = Vocabulary.load(files.of("prepare") / "vocabulary.parquet")
     single = intentgc.load_config(config, ["relations=[user-item-user, item-user-item]"])
-    pyg = {"pyg_edge_list": sage(as_matrix=False), "pyg_sparse_matrix": sage(as_matrix=True)}
+    pyg = {"pyg_edge_list": sage(as_matrix=False), "pyg_sparse_matrix": sage(as_matrix=True), FLOOR: skip_convolution}
     with tempfile.TemporaryDirectory() as scratch:
         store = NodeStore(files.store(), Path(scratch))
         result = {

@@ -141,7 +141,10 @@ class _Shop:
         places = self.random.permutation(self.item_count)
         brand = pc.if_else(places < min(_GIANT_BRAND, self.item_count // 2), "Giant", items["brand"])
         words = _words(self.random.permutation(self.niches * 8)[:_LONGEST_TITLE], 3).to_pylist()
-        title = pc.if_else(places == self.item_count - 1, " ".join(words), items["title"])
+        # Not if_else, which would reserve room for the long title in every row.
+        title = pc.replace_with_mask(
+            items["title"].combine_chunks(), pa.array(places == self.item_count - 1), pa.array([" ".join(words)])
+        )
         for name, column in (("brand", brand), ("title", title)):
             items = items.set_column(items.column_names.index(name), name, column)
         return items

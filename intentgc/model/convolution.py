@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from intentgc.config.settings import Model
+from intentgc.model.filtering import FilterOnCpu
 
 _NEIGHBOR_START = 0.3  # shared out among the relations
 
@@ -33,23 +34,25 @@ class VectorWiseConvolution(nn.Module):
         self.gate = nn.Parameter(torch.zeros_like(filters)) if settings.gate else None
 
     def forward(self, own: Tensor, around: Tensor, rarity: Tensor) -> Tensor:
+        filters, merge = self.filters, self.merge
+        gate = torch.zeros_like(filters) if self.gate is None else self.gate
         if self.linear:  # the filters then merge into one, which saves computing each
-            weights = (self.merge @ self.filters)[:, None, None]
-            if self.gate is not None:
-                weights = weights + (self.merge @ self.gate)[:, None, None] * rarity[:, None]
-            mixed = weights[0] * own
-            for weight, neighborhood in zip(weights[1:], around, strict=True):
-                mixed.addcmul_(weight, neighborhood)
-            return mixed
-        filtered = _filtered(self.filters, own, around)
-        if self.gate is not None:
-            filtered = filtered + _filtered(self.gate, own, around) * rarity[:, None]
-        return torch.tensordot(self.merge, filtered.relu(), dims=1).relu()
+            filters, gate, merge = merge[None] @ filters, merge[None] @ gate, merge.new_ones(1)
+        floor = -torch.inf if self.linear else 0.0
+        if own.is_cpu and torch.is_grad_enabled():
+            return FilterOnCpu.apply(own, around, rarity, filters, gate, merge, floor)
+        return by_tensors(own, around, rarity, filters, gate, merge, floor)
 
 
-def _filtered(filters: Tensor, own: Tensor, around: Tensor) -> Tensor:
-    of_neighbors = filters[:, 1:] @ around.flatten(1)
-    return of_neighbors.addmm_(filters[:, :1], own.reshape(1, -1)).view(-1, *own.shape)
+def by_tensors(
+    own: Tensor, around: Tensor, rarity: Tensor, filters: Tensor, gate: Tensor, merge: Tensor, floor: float
+) -> Tensor:
+    """What FilterOnCpu computes, for any device and with nothing to compile."""
+    weights = filters[:, :, None, None] + gate[:, :, None, None] * rarity[:, None]
+    filtered = weights[:, 0] * own
+    for weight, neighborhood in zip(weights.unbind(1)[1:], around, strict=True):
+        filtered.addcmul_(weight, neighborhood)
+    return torch.tensordot(merge, filtered.clamp(min=floor), dims=1).clamp(min=floor)
 
 
 class BitWiseConvolution(nn.Module):

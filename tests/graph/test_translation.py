@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 
 from intentgc.config.settings import Translate
 from intentgc.errors import InputError
-from intentgc.graph.kernel import Neighbors, Postings, merged, top_neighbors
+from intentgc.graph.kernel import ARCS, Neighbors, Postings, merged, top_neighbors
 from intentgc.graph.tiles import Task
 from intentgc.graph.translation import auxiliary_degrees, auxiliary_id, closest_neighbors, measure
 from intentgc.graph.workload import Tiling, Workload, plan_tiles, require_affordable
@@ -92,6 +92,21 @@ def test_the_kernel_equals_brute_force_whatever_the_blocks(groups, keep, cuts):
     assert_closest(whole, brute_force(edges, 70, Translate()), keep)
     assert all(weight == int(weight) for _, weights in whole.values() for weight in weights)
     assert by_kernel(groups, 70, keep, sorted(cuts)) == whole
+
+
+def test_long_lists_short_lists_and_counts_past_a_byte_give_exact_ties():
+    random, size = np.random.default_rng(0), 32 * 40
+    groups = [set(random.choice(size, n, replace=False)) for n in [500, 300, 100, 70, 40, *[5] * 300]]
+    groups += [{7, 900, int(random.integers(size))} for _ in range(300)] + [{8, 9}] * 255
+    edges = [(node, auxiliary) for auxiliary, group in enumerate(groups) for node in group]
+    expected = {}
+    for node, row in brute_force(edges, size, Translate()).items():
+        start = node - node % (size // ARCS)
+        closest = sorted(row, key=lambda other: (-row[other], (other - start) % size))[:10]
+        expected[node] = (closest, [row[other] for other in closest])
+
+    assert expected[7][1][0] >= 300
+    assert by_kernel(groups, size, 10) == by_kernel(groups, size, 10, [333, 1000]) == expected
 
 
 @pytest.mark.parametrize("similarity", ["count", "cosine"])

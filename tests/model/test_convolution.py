@@ -3,7 +3,8 @@ import pytest
 import torch
 
 from intentgc.config.settings import Model
-from intentgc.model.convolution import BitWiseConvolution, VectorWiseConvolution
+from intentgc.model.convolution import BitWiseConvolution, VectorWiseConvolution, by_tensors
+from intentgc.model.filtering import FilterOnCpu
 from intentgc.training.gathering import Neighborhoods
 from intentgc.training.rows import Rows
 
@@ -43,6 +44,28 @@ def test_without_an_activation_by_hand():
 def test_the_gate_adds_to_a_filter_in_proportion_to_rarity(activation, expected):
     # The first filter becomes (1, 1 + 0.5 * 2, 0), so g(1) = [7, 0].
     assert convolved(activation, gate=[[0.0, 2.0, 0.0], [0.0, 0.0, 0.0]]) == expected
+
+
+@pytest.mark.parametrize("floor", [0.0, -torch.inf], ids=["relu", "none"])
+@pytest.mark.parametrize("nodes", [0, 37])
+def test_the_compiled_convolution_and_its_gradients_equal_tensor_operations(floor, nodes):
+    torch.manual_seed(0)
+    own, around, filters, gate, merge = leaves = [
+        torch.randn(shape, requires_grad=True) for shape in [(nodes, 21), (4, nodes, 21), (3, 5), (3, 5), (3,)]
+    ]
+    inputs, arriving = (own, around, torch.rand(nodes), filters, gate, merge, floor), torch.randn(21, nodes).T
+
+    ours, theirs = FilterOnCpu.apply(*inputs), by_tensors(*inputs)
+
+    torch.testing.assert_close(ours, theirs)
+    gradients = (torch.autograd.grad(output, leaves, arriving) for output in (ours, theirs))
+    torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-5)
+
+
+def test_a_value_that_is_not_a_number_survives_the_activation():
+    own, around, rarity = HOP.gather(VECTORS)
+
+    assert VectorWiseConvolution(2, Model(activation="relu"))(own * torch.nan, around, rarity).isnan().all()
 
 
 def test_bit_wise_convolution_is_a_dense_layer_over_the_concatenation():

@@ -4,7 +4,7 @@ import pytest
 from pyspark.find_spark_home import _find_spark_home
 
 from intentgc.config import load_config
-from intentgc.storage.jvm import ClassArchive
+from intentgc.storage.jvm import ClassArchive, has_agent
 from intentgc.storage.session import has_little_input
 from tests.support import run_command
 
@@ -43,8 +43,15 @@ def test_an_archive_that_cannot_be_built_is_not_tried_again(archive, tmp_path, c
     assert caplog.text.count("built no class archive") == 1
 
 
+def test_an_agent_is_noticed_in_the_options_and_in_the_environment(monkeypatch):
+    assert has_agent("-Dx=1 -XX:StartFlightRecording=filename=a.jfr")
+    assert not has_agent("-Dx=1")
+    monkeypatch.setenv("JAVA_TOOL_OPTIONS", "-javaagent:monitor.jar")
+    assert has_agent("-Dx=1")
+
+
 def test_only_small_local_files_count_as_little_input(shop, tmp_path):
-    (tmp_path / "large.csv").write_bytes(bytes(6 * 2**20))
+    (tmp_path / "large.csv").write_bytes(bytes(2**20))
 
     assert has_little_input(load_config(shop))
     for path in (tmp_path / "large.csv", tmp_path, "s3a://bucket/events.csv"):
