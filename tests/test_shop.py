@@ -1,7 +1,8 @@
 import numpy as np
 import pandas as pd
 
-from intentgc import _Shop, generate_shop
+from intentgc import generate_shop
+from intentgc.shop import _Shop
 
 
 def test_the_extremes_are_a_giant_brand_a_bot_and_a_long_title(tmp_path):

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from intentgc.compiled import compiled
+from intentgc.compiled import compiled, compiled_in_any_order
 
 
 class FilterOnCpu(torch.autograd.Function):
@@ -34,7 +34,7 @@ class FilterOnCpu(torch.autograd.Function):
         of_own, of_around, *of_weights = map(
             torch.from_numpy, _backward(tuple(inputs), output, _array(gradients[0]), ctx.floor)
         )
-        return of_own, of_around, None, *(by_column.sum(dim=-1) for by_column in of_weights), None
+        return of_own, of_around, None, *(total.to(of_own.dtype) for total in of_weights), None
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -74,31 +74,30 @@ def _forward(
     return output
 
 
-@compiled
+@compiled_in_any_order
 def _backward(inputs: tuple, output: np.ndarray, gradient: np.ndarray, floor: float) -> tuple:
-    """The weights' gradients are kept by column, since one running sum could not use vector instructions."""
     own, around, rarity, filters, gate, merge = inputs
-    width = own.shape[1]
-    of_own, of_around, of_merge = np.zeros_like(own), np.zeros_like(around), np.zeros((len(merge), width), own.dtype)
-    of_filters, of_gate = np.zeros((2, *filters.shape, width), own.dtype)
+    of_own, of_around, width = np.empty_like(own), np.empty_like(around), own.shape[1]
+    of_filters, of_gate, of_merge = np.zeros(filters.shape), np.zeros(gate.shape), np.zeros(merge.shape)
     passed, weights = np.empty(width, own.dtype), np.empty_like(filters[0])
     for node in range(len(own)):
-        rare = rarity[node]
         for number, share in enumerate(merge):
             for source in range(len(weights)):
-                weights[source] = filters[number, source] + rare * gate[number, source]
+                weights[source] = filters[number, source] + rarity[node] * gate[number, source]
             _filter(passed, own, around, node, weights)
+            total = np.float32(0)
             for column in range(width):
                 arriving = gradient[node, column] * (output[node, column] > floor) * (passed[column] > floor)
-                of_merge[number, column] += arriving * passed[column]
+                total += arriving * passed[column]
                 passed[column] = arriving * share
+            of_merge[number] += total
             for source, weight in enumerate(weights):
                 values = around[source - 1, node] if source else own[node]
                 of_values = of_around[source - 1, node] if source else of_own[node]
+                total = np.float32(0)
                 for column in range(width):
-                    of_values[column] += weight * passed[column]
-                for column in range(width):
-                    product = passed[column] * values[column]
-                    of_filters[number, source, column] += product
-                    of_gate[number, source, column] += rare * product
+                    total += passed[column] * values[column]
+                    of_values[column] = weight * passed[column] + (of_values[column] if number else np.float32(0))
+                of_filters[number, source] += total
+                of_gate[number, source] += total * rarity[node]
     return of_own, of_around, of_filters, of_gate, of_merge
