@@ -1,11 +1,12 @@
 """The top neighbours of one block of nodes among another, from the posting lists that touch both."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from intentgc.graph.products import Lists, Sources, closest_members
+from intentgc.graph.products import Lists, closest_members
 from intentgc.ragged import Ragged, mix, offsets_of, places_in_rows
 
 # Node ids form a ring of this many arcs. Among equally close nodes, a node takes those that follow
@@ -44,31 +45,31 @@ class Neighbors:
     closeness: np.ndarray  # the same; it orders a node's neighbours, ties broken, across blocks
 
 
-def top_neighbors(postings: Postings, rows: range, among: range, node_count: int, keep: int) -> Neighbors:
-    """The `keep` closest other nodes in `among`, for each member in `rows`."""
+def top_neighbors(postings: Postings, rows: range, among: range, node_count: int, keep: int) -> Iterator[Neighbors]:
+    """The `keep` closest other nodes in `among`, for each member in `rows`; one arc at a time."""
     offsets, members, row_scales = postings.within(rows)
-    by_node = csr_matrix((np.ones(len(members), bool), members, offsets), (len(postings.members), len(rows))).tocsc()
-    places = np.flatnonzero(np.diff(by_node.indptr))
-    nodes, firsts, ends = places + rows.start, by_node.indptr[places], by_node.indptr[places + 1]
-    arc_starts = -(-(nodes * ARCS // node_count) * node_count // ARCS)
-    # Nodes of one arc with the same auxiliary nodes are computed once.
-    signatures = np.add.reduceat(mix(by_node.indices), firsts) + mix(~arc_starts)
-    _, distinct, copy_of = np.unique(signatures, return_index=True, return_inverse=True)
-
+    by_node = csr_matrix((np.ones(len(members), bool), members, offsets), (len(postings.members), len(rows))).T.tocsr()
     offsets, members, scales = postings.within(among)
-    sources = Sources(firsts[distinct], ends[distinct], by_node.indices, arc_starts[distinct] - among.start)
-    lists = Lists(offsets, members.view(np.uint32), postings.strength, len(among))
-    found, closeness, weights = closest_members(sources, lists, scales, node_count, min(keep + 1, len(among)))
-    found = found[copy_of] + among.start
-    kept = (found >= among.start) & (found != nodes[:, None])
-    kept &= np.cumsum(kept, axis=1, dtype=np.int16) <= keep
-    lengths, weights = kept.sum(axis=1), weights[copy_of][kept]
-    return Neighbors(
-        nodes.astype(np.int32),
-        Ragged.from_lengths(lengths, found[kept]),
-        (weights if row_scales is None else weights * np.repeat(row_scales[places], lengths)).astype(np.float32),
-        closeness[copy_of][kept],
-    )
+    lists = Lists.of(offsets, members, postings.strength, len(among), counting=scales is None)
+    for arc in range(rows.start * ARCS // node_count, (rows.stop - 1) * ARCS // node_count + 1):
+        start, end = (-(-edge * node_count // ARCS) for edge in (arc, arc + 1))
+        first, end = max(start, rows.start) - rows.start, min(end, rows.stop) - rows.start
+        places = first + np.flatnonzero(np.diff(by_node.indptr[first : end + 1]))
+        if not len(places):
+            continue
+        # Nodes with the same auxiliary nodes are computed once.
+        own, nodes = by_node[places], (places + rows.start).astype(np.int32)
+        signatures = np.add.reduceat(mix(own.indices), own.indptr[:-1])
+        _, distinct, copy_of = np.unique(signatures, return_index=True, return_inverse=True)
+        best = closest_members(own[distinct], lists, scales, (start - among.start, node_count), keep + 1)
+
+        found, closeness, weights = (column[copy_of] for column in best)
+        kept = (found >= 0) & (found + among.start != nodes[:, None])
+        kept &= np.cumsum(kept, axis=1) <= keep
+        if row_scales is not None:
+            weights *= row_scales[places, None]
+        neighbors = Ragged.from_lengths(kept.sum(axis=1), found[kept] + among.start)
+        yield Neighbors(nodes, neighbors, weights[kept].astype(np.float32), closeness[kept])
 
 
 def merged(parts: Neighbors, keep: int) -> Neighbors:

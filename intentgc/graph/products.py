@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from intentgc.compiled import compiled
 
@@ -16,61 +17,60 @@ _SWEEP_FROM = 1 / 32
 _STRETCH = 256
 
 
-class Sources(NamedTuple):
-    """The nodes to find neighbours for. Node i is in the lists `auxiliaries[firsts[i] : ends[i]]`."""
-
-    firsts: np.ndarray
-    ends: np.ndarray
-    auxiliaries: np.ndarray
-    ring_starts: np.ndarray  # the member from which ties are taken; it may lie outside the block
-
-
 class Lists(NamedTuple):
-    """Posting lists over a block of `size` nodes."""
+    """Posting lists over a block of nodes."""
 
     offsets: np.ndarray
     members: np.ndarray  # unsigned, which spares a test for negative indices
     strength: np.ndarray
-    size: int
+    flags: np.ndarray  # a row for each long list, and a column for each node of the block
+    flags_of: np.ndarray  # each list's row there, or -1
+
+    @classmethod
+    def of(cls, offsets: np.ndarray, members: np.ndarray, strength: np.ndarray, size: int, counting: bool) -> "Lists":
+        """When `counting`, all strengths are one."""
+        long = np.flatnonzero((np.diff(offsets) > size * _LONG_LIST) & counting)
+        flags, flags_of = np.zeros((len(long), size), np.uint8), np.full(len(strength), -1)
+        for row, auxiliary in enumerate(long):
+            flags[row, members[offsets[auxiliary] : offsets[auxiliary + 1]]] = 1
+            flags_of[auxiliary] = row
+        return cls(offsets, members.view(np.uint32), strength, flags, flags_of)
 
 
 def closest_members(
-    sources: Sources, lists: Lists, scales: np.ndarray | None, ring: int, keep: int
+    sources: csr_matrix, lists: Lists, scales: np.ndarray | None, ring: tuple[int, int], keep: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each source's closest members, best first and padded with -1, with their closeness and their weight.
 
-    Without `scales`, all strengths are one. `ring` is the number of nodes in all blocks.
+    A source's row has the lists that it is in. Without `scales`, shared lists are counted. `ring` is the member
+    from which ties are taken, which may lie outside the block, and the number of nodes in all blocks.
     """
-    long = np.flatnonzero((np.diff(lists.offsets) > lists.size * _LONG_LIST) & (scales is None))
-    flags, flags_of = np.zeros((len(long), lists.size), np.uint8), np.full(len(lists.strength), -1)
-    for row, auxiliary in enumerate(long):
-        flags[row, lists.members[lists.offsets[auxiliary] : lists.offsets[auxiliary + 1]]] = 1
-        flags_of[auxiliary] = row
-    shape = (len(sources.firsts), keep)
+    shape = (sources.shape[0], keep)
     best = np.full(shape, -1, np.int32), np.zeros(shape), np.zeros(shape)
     # Most counts fit in a byte, and the sums of a whole block then stay in the processor's cache.
-    small = (sources.ends - sources.firsts <= _MOST_IN_A_BYTE) & (scales is None)
+    small = (np.diff(sources.indptr) <= _MOST_IN_A_BYTE) & (scales is None)
     for chosen, kind in ((small, np.uint8), (~small, np.uint32 if scales is None else np.float64)):
         if chosen.any():
-            typed = lists._replace(strength=lists.strength.astype(kind))
-            _multiply(np.flatnonzero(chosen), sources, typed, scales, (flags, flags_of), ring, best)
+            typed = lists._replace(strength=lists.strength.astype(kind, copy=False))
+            _multiply(np.flatnonzero(chosen), (sources.indptr, sources.indices), typed, scales, ring, best)
     return best
 
 
 @compiled
 def _multiply(
     rows: np.ndarray,
-    sources: Sources,
+    sources: tuple[np.ndarray, np.ndarray],
     lists: Lists,
     scales: np.ndarray | None,
-    long_lists: tuple[np.ndarray, np.ndarray],
-    ring: int,
+    ring: tuple[int, int],
     results: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
-    (offsets, members, strength, size), (flags, flags_of), (found, closeness, weights) = lists, long_lists, results
+    (firsts, auxiliaries), (found, closeness, weights) = sources, results
+    offsets, members, strength, flags, flags_of = lists
+    size = flags.shape[1]
     sums, everyone = np.zeros(size, strength.dtype), np.arange(size).astype(np.uint32)
     for row in rows:
-        own, pairs = sources.auxiliaries[sources.firsts[row] : sources.ends[row]], 0
+        own, pairs = auxiliaries[firsts[row] : firsts[row + 1]], 0
         for auxiliary in own:
             first, end, added = offsets[auxiliary], offsets[auxiliary + 1], strength[auxiliary]
             pairs += end - first
@@ -80,18 +80,18 @@ def _multiply(
                 for place in range(np.uint64(first), np.uint64(end)):
                     sums[members[place]] += added
 
-        best, start = (found[row], closeness[row], weights[row]), sources.ring_starts[row]
+        best = (found[row], closeness[row], weights[row])
         if pairs <= size * (_SWEEP_FROM if scales is None else 1):
             for auxiliary in own:
-                _collect(members[offsets[auxiliary] : offsets[auxiliary + 1]], sums, scales, start, ring, best)
+                _collect(members[offsets[auxiliary] : offsets[auxiliary + 1]], sums, scales, ring, best)
             continue
         # From the ring's start, since after that only a higher count can be closer.
-        turn = start if 0 <= start < size else 0
+        turn = ring[0] if 0 <= ring[0] < size else 0
         for low, high in ((turn, size), (0, turn)):
             for first in range(low, high, _STRETCH):
                 end = min(high, first + _STRETCH)
                 if scales is not None or _largest(sums[first:end]) > weights[row, -1]:
-                    _collect(everyone[first:end], sums, scales, start, ring, best)
+                    _collect(everyone[first:end], sums, scales, ring, best)
         sums[:] = 0
 
 
@@ -114,19 +114,18 @@ def _collect(
     members: np.ndarray,
     sums: np.ndarray,
     scales: np.ndarray | None,
-    start: int,
-    ring: int,
+    ring: tuple[int, int],
     best: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
     """Insert the members that belong among the best, and clear their sums."""
-    found, closeness, weights = best
-    least, step = closeness[-1], _TIE_SCALE / ring
+    (found, closeness, weights), (start, nodes) = best, ring
+    least, step = closeness[-1], _TIE_SCALE / nodes
     for place in range(len(members)):
         member = members[place]
         weight = sums[member] if scales is None else sums[member] * scales[member]
         sums[member] = 0
         ahead = np.int64(member) - start
-        value = weight * (1 + (ring * (ahead >= 0) - ahead) * step)
+        value = weight * (1 + (nodes * (ahead >= 0) - ahead) * step)
         if value > least:
             slot = len(found) - 1
             while slot and closeness[slot - 1] < value:

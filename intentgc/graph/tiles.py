@@ -48,7 +48,10 @@ def translate_tile(pieces: pa.Table, task: Task, keep: int) -> pa.Table:
         bit = FULL if view == EVERY_VIEW else view
         held = bits >> bit & 1 == 1
         postings = Postings(members.where(held), strength, None if norms is None else 1 / norms[held, bit])
-        parts.append(_table(top_neighbors(postings, rows, among, task.nodes, keep), relation, view, blocks > 1))
+        parts += [
+            _table(found, relation, view, blocks > 1)
+            for found in top_neighbors(postings, rows, among, task.nodes, keep)
+        ]
     return pa.concat_tables(parts)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from intentgc.errors import InputError
 
-# The Arrow input, the local numbers, the two sparse matrices and their temporary copies.
+# The Arrow input, the local numbers, the lists by node and by auxiliary node, and their temporary copies.
 _BYTES_PER_MEMBER = 44
 _BYTES_PER_NEIGHBOR = 64  # in all views
 _MOST_SPLITS = 8  # each is sent the whole of its blocks

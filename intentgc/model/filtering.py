@@ -23,6 +23,8 @@ class FilterOnCpu(torch.autograd.Function):
         merge: Tensor,
         floor: float,
     ) -> Tensor:
+        if around.shape != (filters.shape[1] - 1, len(rarity), own.shape[1]) or len(own) != len(rarity):
+            raise ValueError(f"neighbourhoods of shape {tuple(around.shape)} do not fit the nodes and the filters")
         inputs, ctx.floor = (own, around, rarity, filters, gate, merge), np.float32(floor)
         output = torch.from_numpy(_forward(*map(_array, inputs), ctx.floor))
         ctx.save_for_backward(*inputs, output)

@@ -91,7 +91,7 @@ def _wants_local(given: Mapping[str, object]) -> bool:
 def _sql_settings(spark: SparkSession) -> dict[str, int]:
     settings = {
         "spark.sql.objectHashAggregate.sortBased.fallbackThreshold": 200_000,  # at 128, every collect_list sorts
-        "spark.sql.maxConcurrentOutputFileWriters": 16,  # or rows are sorted by partition, even if there is one
+        "spark.sql.maxConcurrentOutputFileWriters": 8,  # or rows are sorted by partition, even if there is one
     }
     if is_local(spark):
         settings |= {

@@ -13,6 +13,8 @@ class Numbering:
         self.ids = np.empty(0, np.int32)
 
     def add(self, ids: np.ndarray) -> np.ndarray:
+        if len(ids) and not 0 <= ids.min() <= ids.max() < len(self._slots):
+            raise IndexError("an id is outside the graph")
         numbers, new = _numbered(self._slots, ids.astype(np.int32, copy=False), len(self.ids))
         self.ids = np.concatenate([self.ids, new])
         return numbers
@@ -31,8 +33,6 @@ def _numbered(slots: np.ndarray, ids: np.ndarray, count: int) -> tuple[np.ndarra
     """The number of each id, and the new ids, in the order of their last appearance."""
     new, first = np.empty(len(ids), np.int32), len(ids)
     for one in ids[::-1]:
-        if not 0 <= one < len(slots):
-            raise IndexError("an id is outside the graph")
         if slots[one] == 0:
             first -= 1
             slots[one], new[first] = 1, one

@@ -46,7 +46,7 @@ def by_kernel(groups, node_count, keep, cuts=()):
     members = Ragged.from_lengths(np.array([len(g) for g in groups]), np.concatenate([sorted(g) for g in groups]))
     blocks = [range(*ends) for ends in pairwise((0, *cuts, node_count))]
     postings = Postings(members, np.ones(len(groups)), None)
-    parts = [top_neighbors(postings, *tile, node_count, keep) for tile in product(blocks, blocks)]
+    parts = [part for tile in product(blocks, blocks) for part in top_neighbors(postings, *tile, node_count, keep)]
 
     def joined(name):
         return np.concatenate([attrgetter(name)(part) for part in parts])

@@ -62,6 +62,11 @@ def test_the_compiled_convolution_and_its_gradients_equal_tensor_operations(floo
     torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-5)
 
 
+def test_neighbourhoods_of_too_few_relations_are_refused():
+    with pytest.raises(ValueError, match="do not fit"):
+        VectorWiseConvolution(3, Model())(*HOP.gather(VECTORS))
+
+
 def test_a_value_that_is_not_a_number_survives_the_activation():
     own, around, rarity = HOP.gather(VECTORS)
 

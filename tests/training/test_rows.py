@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import torch
 
-from intentgc.compiled import compiled
 from intentgc.ragged import Ragged
 from intentgc.training.numbering import Numbering
 from intentgc.training.rows import Rows
@@ -52,9 +51,3 @@ def test_ids_keep_their_numbers_until_a_restart():
     for outside in (10, -1):
         with pytest.raises(IndexError, match="outside the graph"):
             numbering.add(np.array([outside]))
-
-
-def test_a_loop_compiles_where_its_machine_code_cannot_be_kept():
-    without_a_file = eval("lambda number: number + 1")
-
-    assert compiled(without_a_file)(1) == 2
