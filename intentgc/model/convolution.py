@@ -34,7 +34,8 @@ class VectorWiseConvolution(nn.Module):
         self.gate = nn.Parameter(torch.zeros_like(filters)) if settings.gate else None
 
     def forward(self, own: Tensor, around: Tensor, rarity: Tensor) -> Tensor:
-        filters, merge = self.filters, self.merge
+        filters: Tensor = self.filters
+        merge: Tensor = self.merge
         gate = torch.zeros_like(filters) if self.gate is None else self.gate
         if self.linear:  # the filters then merge into one, which saves computing each
             filters, gate, merge = merge[None] @ filters, merge[None] @ gate, merge.new_ones(1)

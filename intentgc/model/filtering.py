@@ -26,7 +26,7 @@ class FilterOnCpu(torch.autograd.Function):
         if around.shape != (filters.shape[1] - 1, len(rarity), own.shape[1]) or len(own) != len(rarity):
             raise ValueError(f"neighbourhoods of shape {tuple(around.shape)} do not fit the nodes and the filters")
         inputs, ctx.floor = (own, around, rarity, filters, gate, merge), np.float32(floor)
-        output = torch.from_numpy(_forward(*map(_array, inputs), ctx.floor))
+        output = torch.from_numpy(_forward(tuple(map(_array, inputs)), ctx.floor))
         ctx.save_for_backward(*inputs, output)
         return output
 
@@ -54,15 +54,8 @@ def _filter(into: np.ndarray, own: np.ndarray, around: np.ndarray, node: int, we
 
 
 @compiled
-def _forward(
-    own: np.ndarray,
-    around: np.ndarray,
-    rarity: np.ndarray,
-    filters: np.ndarray,
-    gate: np.ndarray,
-    merge: np.ndarray,
-    floor: float,
-) -> np.ndarray:
+def _forward(inputs: tuple, floor: float) -> np.ndarray:
+    own, around, rarity, filters, gate, merge = inputs
     output, filtered, weights = np.zeros_like(own), np.empty(own.shape[1], own.dtype), np.empty_like(filters[0])
     for node in range(len(own)):
         for number, share in enumerate(merge):

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from intentgc.caching import cached
@@ -33,18 +33,22 @@ def write_tables(run: Run) -> None:
     names, sides = (
         F.lit([getattr(r, part) for r in relations] or [""])[F.col("relation")] for part in ("name", "side")
     )
-    ids = nodes.select("side", "node", "node_id")
+    # One number for side and node, since a join that sorts by the side first is several times slower.
+    ids = nodes.select(_key(F.col("node")), "node_id")
     pairs = (
         _public(run.load("translate", "neighbors", NEIGHBOR_LISTS))
         .withColumn("side", sides)
-        .join(ids, ["side", "node"], "inner")
+        .select("*", _key(F.col("node")))
+        .join(ids, "key", "inner")
         .select("relation", "side", "node_id", F.posexplode(F.arrays_zip("neighbors", "weights")))
-        .withColumn("node", F.col("col.neighbors"))
-        .join(ids.withColumnRenamed("node_id", "neighbor_id"), ["side", "node"], "inner")
+        .select("relation", "node_id", "pos", "col.weights", _key(F.col("col.neighbors")))
+        .join(ids.withColumnRenamed("node_id", "neighbor_id"), "key", "inner")
     )
-    run.write(
-        NEIGHBORS, pairs.withColumns({"relation": names, "rank": F.col("pos") + 1, "weight": F.col("col.weights")})
-    )
+    run.write(NEIGHBORS, pairs.withColumns({"relation": names, "rank": F.col("pos") + 1, "weight": F.col("weights")}))
+
+
+def _key(node: Column) -> Column:
+    return F.when(F.col("side") == "user", node).otherwise(-1 - node).alias("key")
 
 
 def _public(lists: DataFrame) -> DataFrame:
