@@ -63,7 +63,8 @@ def watch(command: list[str]) -> dict[str, float]:
     cluster = psutil.Process(int(os.environ["SPARK_WORKER_PIDS"].split()[0])).parent()
     while job.poll() is None:
         with suppress(psutil.Error):
-            now = {"driver": megabytes([job, *job.children()]), "whole": megabytes(cluster.children(recursive=True))}
+            everything = [process for process in cluster.children(recursive=True) if process.pid != os.getpid()]
+            now = {"driver": megabytes([job, *job.children()]), "whole": megabytes(everything)}
             peaks = {name: max(peaks[name], now[name]) for name in peaks}
         time.sleep(2)
     if job.returncode:

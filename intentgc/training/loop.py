@@ -90,7 +90,9 @@ class Trainer:
         if len(self.validator.examples):
             # Flattered, since the model has now seen the slice. It serves only to catch a collapse.
             self.progress.figures["final_ndcg@10"] = self.validator.scores()["ndcg@10"]
-        return Trained(_copy(self.model.state_dict()), self.best, self.progress)
+        return Trained(
+            {name: tensor.cpu() for name, tensor in self.model.state_dict().items()}, self.best, self.progress
+        )
 
     def _search(self) -> None:
         training = np.flatnonzero(~self.examples.held_out)
@@ -135,9 +137,13 @@ class Trainer:
             progress.gained_at = progress.step
         if score > progress.best_score:
             progress.best_score, progress.best_step = score, progress.step
-            self.best = _copy(self.model.state_dict())
+            self._keep_as_best()
         quality = f", validation NDCG@10 {point['ndcg@10']:.4f}" if "ndcg@10" in point else ""
         log.info("epoch %.3g: loss %.3f%s", point["epoch"], point["loss"], quality)
+
+    def _keep_as_best(self) -> None:
+        self.best = {}  # first, or a large table would be held three times
+        self.best = _copy(self.model.state_dict())
 
     def _settle(self) -> None:
         """Go back to the best weights, fit the few shared ones on validation, and size the last phase."""
@@ -149,7 +155,7 @@ class Trainer:
             progress.figures = {f"validation_{name}": value for name, value in self.validator.scores().items()}
             progress.figures["validation_users"] = len(self.validator.users)
             progress.figures |= {f"importance/{n}": v for n, v in self.validator.relation_importance().items()}
-            self.best = _copy(self.model.state_dict())
+            self._keep_as_best()
         wanted = self._final_epochs() * self.epoch * (_WARM_SHARE if self.warm else 1)
         affordable = max(1, self._seconds_left(1.0) / max(step_seconds, 1e-3))
         progress.final_start = progress.step
@@ -183,6 +189,7 @@ class Trainer:
 
     def _begin_phase(self, learned: int) -> Objective:
         """DDP is set up for each phase, since they train different weights."""
+        self.objective.store.release()  # they read different views too
         return replace(self.objective, learned=learned, towers=self.team.synchronised(self.model))
 
     def _step(self, objective: Objective, stream: ExampleStream, rate: float) -> None:

@@ -84,6 +84,10 @@ class NodeStore:
     def with_relations_of(self, config: Config) -> "NodeStore":
         return NodeStore(self.files.with_relations_of(config), self._scratch)
 
+    def release(self) -> None:
+        """Unmap what is no longer in use. A part that is asked for again is not unpacked again."""
+        self._opened.clear()
+
     @cached_property
     def histories(self) -> Histories:
         arrays = self._open(
