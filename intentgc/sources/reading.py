@@ -3,7 +3,7 @@
 import datetime as dt
 import logging
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from zoneinfo import ZoneInfo
 
 from pyspark.sql import DataFrame, SparkSession
@@ -24,6 +24,7 @@ from intentgc.sources.request import (
     start_of,
 )
 from intentgc.sources.where import Condition
+from intentgc.together import together
 
 log = logging.getLogger(__name__)
 
@@ -71,21 +72,24 @@ def read_sources(spark: SparkSession, config: Sources, date: dt.date | None, fra
         sources[request.key] = check_source(spark, request, config, frames, cache=True)
         return sources[request.key]
 
-    try:
-        # Catalogues are small, so their mistakes come to light before the events are read.
-        for request in filter(None, [nodes_request(config, side) for side in SIDES]):
-            read(request)
-        if date is None and config.window:
+    def read_events() -> tuple[dt.date | None, Checked]:
+        day = date
+        if day is None and config.window:
             bare = events_request(config, Period(), with_attributes=False)
-            date = _day_after(check_source(spark, bare, config, frames, cache=False), config)
-        events = read(events_request(config, _period(date, config)))
+            day = _day_after(check_source(spark, bare, config, frames, cache=False), config)
+        return day, read(events_request(config, _period(day, config)))
+
+    catalogues = list(filter(None, [nodes_request(config, side) for side in SIDES]))
+    try:
+        # Catalogues are small and come first, so their mistakes need not wait for the events.
+        *_, (date, events) = together(spark, *(partial(read, request) for request in catalogues), read_events)
         date = date or _day_after(events, config)
         for name in config.links:
             read(link_request(config, name, _period(date, config)))
     except BaseException:
         Reading(date, sources).release()
         raise
-    return Reading(date, {"interactions": events} | sources)
+    return Reading(date, {"interactions": events} | {one.key: sources[one.key] for one in catalogues} | sources)
 
 
 def inputs_of(spark: SparkSession, reading: Reading, config: Sources) -> Inputs:

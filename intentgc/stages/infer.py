@@ -16,6 +16,7 @@ from intentgc.storage.models import BEFORE_SLICE, FINAL
 from intentgc.storage.records import StageRecord
 from intentgc.storage.run import Run
 from intentgc.storage.session import cores_of
+from intentgc.together import together
 from intentgc.views import FULL, VALIDATION, plan_relations
 
 
@@ -26,15 +27,15 @@ def infer(run: Run, earlier_model: Place | None = None) -> None:
         eligible, denied_pairs = _read_rules(run)
         with run.timed("infer", "embeddings"):
             embed(run.spark, _embedder(run), cores_of(run.spark))
-            users, items = (read_embeddings(run.spark, run.files.vectors(), FULL, side) for side in SIDES)
-            record.counts["not_finite"] = count_not_finite(users, items)
+            users, items = vectors = [read_embeddings(run.spark, run.files.vectors(), FULL, side) for side in SIDES]
             users = users.join(run.ids("user", "node", "key"), "node", "inner")
             items = items.join(run.ids("item", "node", "key"), "node", "inner")
-            for side, table, rows in (
-                ("user", schema.USER_EMBEDDINGS, users),
-                ("item", schema.ITEM_EMBEDDINGS, items),
-            ):
-                run.write(table, rows.withColumnsRenamed({"key": f"{side}_id", "vector": "embedding"}))
+            record.counts["not_finite"], *_ = together(
+                run.spark,
+                lambda: count_not_finite(*vectors),
+                lambda: run.write(schema.USER_EMBEDDINGS, _as_embeddings(users, "user")),
+                lambda: run.write(schema.ITEM_EMBEDDINGS, _as_embeddings(items, "item")),
+            )
         with run.timed("infer", "recommendations"):
             run.write(schema.RECOMMENDATIONS, _recommendations(run, record, users, items, eligible, denied_pairs))
         with run.timed("infer", "similar"):
@@ -50,6 +51,10 @@ def infer(run: Run, earlier_model: Place | None = None) -> None:
                     schema.SIMILAR_USERS,
                     _similar(run, record, "user", known, known.select("node"), settings.similar_users),
                 )
+
+
+def _as_embeddings(rows: DataFrame, side: Side) -> DataFrame:
+    return rows.withColumnsRenamed({"key": f"{side}_id", "vector": "embedding"})
 
 
 def _embedder(run: Run) -> Embedder:

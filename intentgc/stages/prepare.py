@@ -15,6 +15,7 @@ from intentgc.graph.ids import number_nodes
 from intentgc.sources import Inputs, read_inputs
 from intentgc.storage.run import Run
 from intentgc.storage.schema import INTERACTIONS, REJECTS
+from intentgc.together import together
 
 log = logging.getLogger(__name__)
 
@@ -96,13 +97,14 @@ def _save_nodes(run: Run, inputs: Inputs) -> DataFrame:
 
 def _save_features(run: Run) -> dict[str, int]:
     nodes, events, attributes = (run.load("prepare", name) for name in ("nodes", "events", "attributes"))
-    vocabulary, place = (
-        fit_vocabulary(attributes, events, run.config),
-        run.files.of("prepare") / "vocabulary.parquet",
+    share, place = run.config.validation.latest_share, run.files.of("prepare") / "vocabulary.parquet"
+    vocabulary, counts, *_ = together(
+        run.spark,
+        lambda: fit_vocabulary(attributes, events, run.config),
+        lambda: run.save("prepare", "activity", activity(events, share), "side", "view"),
+        lambda: run.save("prepare", "histories", history_rows(events)),
+        lambda: run.save("prepare", "categories", category_rows(attributes, run.config.category)),
     )
     vocabulary.save(place)
-    counts = run.save("prepare", "activity", activity(events, run.config.validation.latest_share), "side", "view")
     run.save("prepare", "tokens", token_rows(nodes, attributes, events, counts, place, run.config), "side", "view")
-    run.save("prepare", "histories", history_rows(events))
-    run.save("prepare", "categories", category_rows(attributes, run.config.category))
     return {"tokens": len(vocabulary)}

@@ -43,20 +43,25 @@ class RowOptimizer:
             if gradient is None:
                 continue
             whole = [weight.data, *(self.state[f"{moment}.{name}"] for moment in self._moments)]
-            if gradient.is_sparse and gradient._nnz() >= _DENSE_FROM * len(weight):
-                gradient = torch.zeros_like(weight).index_copy_(0, gradient._indices()[0], gradient._values())
             if not gradient.is_sparse:
                 self._update(whole, gradient.contiguous(), step, rate, name)
                 continue
             # A batch looks each token up once, and DDP merges the ranks' rows, so none repeats.
-            rows = gradient._indices()[0]
+            rows, values = gradient._indices()[0], gradient._values().contiguous()
+            all_rows = len(rows) >= _DENSE_FROM * len(weight)
             if weight.is_cpu and self._settings.optimizer == "adam":
-                table, first, second = (tensor.numpy() for tensor in whole)
-                values = gradient._values().contiguous().numpy()
-                _adam_in_place(table, first, second, rows.numpy(), values, step + 1, rate * self._rates[name])
+                places = np.arange(len(rows))
+                if all_rows:
+                    places = np.full(len(weight), -1)
+                    places[rows.numpy()], rows = np.arange(len(rows)), torch.arange(len(weight))
+                tables = tuple(tensor.numpy() for tensor in whole)
+                _adam_in_place(tables, rows.numpy(), places, values.numpy(), step + 1, rate * self._rates[name])
+                continue
+            if all_rows:
+                self._update(whole, torch.zeros_like(weight).index_copy_(0, rows, values), step, rate, name)
                 continue
             parts = [tensor.index_select(0, rows) for tensor in whole]
-            self._update(parts, gradient._values().contiguous(), step, rate, name)
+            self._update(parts, values, step, rate, name)
             for tensor, part in zip(whole, parts, strict=True):
                 tensor.index_copy_(0, rows, part)
 
@@ -82,20 +87,16 @@ class RowOptimizer:
 
 @compiled
 def _adam_in_place(
-    table: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-    rows: np.ndarray,
-    gradients: np.ndarray,
-    steps: int,
-    rate: float,
+    tables: tuple, rows: np.ndarray, places: np.ndarray, gradients: np.ndarray, steps: int, rate: float
 ) -> None:
-    """Copying the rows of a large table out and back would take several times as long as updating them."""
+    """Copying rows out and back would take several times as long. A row's gradient is at its place; -1 is zero."""
+    (table, first, second), zeros = tables, np.zeros(gradients.shape[1], gradients.dtype)
     first_share, second_share = np.float32(1 - _BETA1), np.float32(1 - _BETA2)
     size, unbiasing = np.float32(rate / (1 - _BETA1**steps)), np.float32((1 - _BETA2**steps) ** -0.5)
-    for place, row in enumerate(rows):
+    for turn, row in enumerate(rows):
+        given = zeros if places[turn] < 0 else gradients[places[turn]]
         for column in range(table.shape[1]):
-            gradient = gradients[place, column]
+            gradient = given[column]
             mean = first[row, column] + first_share * (gradient - first[row, column])
             square = second[row, column] + second_share * (gradient * gradient - second[row, column])
             first[row, column], second[row, column] = mean, square

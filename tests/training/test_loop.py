@@ -112,7 +112,7 @@ def test_a_loss_that_is_not_finite_names_the_setting_to_change(trainer):
         trainer("train.learning_rate=1e30", "model.score=dot").train()
 
 
-@pytest.mark.parametrize("rows", [3, 10_000], ids=["a few rows", "all rows"])
+@pytest.mark.parametrize("rows", [3, -20, 10_000], ids=["a few rows", "most rows", "all rows"])
 def test_table_updates_equal_torchs_adam(published, rows):
     (config, model), (_, twin) = published.untrained(), published.untrained()
     ours, table = RowOptimizer(model, config.train), twin.table("item").embedding.weight

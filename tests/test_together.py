@@ -1,0 +1,42 @@
+import threading
+
+import pytest
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import PySparkException
+
+from intentgc.together import together
+
+
+def test_actions_run_at_once_in_the_callers_job_group_and_results_keep_their_order(spark):
+    meeting, context = threading.Barrier(2, timeout=60), spark.sparkContext
+
+    def counting(rows):
+        meeting.wait()
+        return spark.range(rows).count(), context.getLocalProperty("spark.jobGroup.id")
+
+    context.setLocalProperty("spark.jobGroup.id", "a cell")
+    try:
+        results = together(spark, lambda: counting(5), lambda: counting(3))
+    finally:
+        context.setLocalProperty("spark.jobGroup.id", None)
+
+    assert results == [(5, "a cell"), (3, "a cell")]
+    assert context.getJobTags() == set()
+
+
+def test_the_first_error_is_raised_and_the_jobs_of_later_actions_are_cancelled(spark):
+    errors = []
+
+    def failing(message):
+        raise ValueError(message)
+
+    def endless():
+        try:
+            spark.range(0, 10**15, 1, 1).where("hash(id) = id").count()
+        except (Py4JJavaError, PySparkException) as error:
+            errors.append(str(error))
+
+    with pytest.raises(ValueError, match="first"):
+        together(spark, lambda: failing("first"), endless, lambda: failing("third"))
+
+    assert "cancelled" in errors[0]
