@@ -21,7 +21,7 @@ def test_actions_run_at_once_in_the_callers_job_group_and_results_keep_their_ord
         context.setLocalProperty("spark.jobGroup.id", None)
 
     assert results == [(5, "a cell"), (3, "a cell")]
-    assert context.getJobTags() == set()
+    assert len(context.getJobTags()) == 0
 
 
 def test_the_first_error_is_raised_and_the_jobs_of_later_actions_are_cancelled(spark):
