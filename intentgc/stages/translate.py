@@ -33,7 +33,7 @@ def write_tables(run: Run) -> None:
     names, sides = (
         F.lit([getattr(r, part) for r in relations] or [""])[F.col("relation")] for part in ("name", "side")
     )
-    # One number for side and node, since a join that sorts by the side first is several times slower.
+    # One number for side and node, since Spark sorts quickly only by the first key, and sides nearly always tie.
     ids = nodes.select(_key(F.col("node")), "node_id")
     pairs = (
         _public(run.load("translate", "neighbors", NEIGHBOR_LISTS))

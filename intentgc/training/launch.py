@@ -81,7 +81,7 @@ def require_slots(spark: SparkSession, processes: int) -> None:
 
 
 def _rank(job: TrainingJob, driver_scratch: str | None, threads: int) -> None:
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # huge pages halve the time to reach rows of a large table
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # huge pages shorten the time to reach rows of a large table
     from intentgc.training.worker import run_rank  # torch loads in the rank, and never in the driver
 
     if driver_scratch and Path("/sys/class/net/lo").exists():
