@@ -2,6 +2,7 @@
 
 import datetime as dt
 import logging
+import re
 import tempfile
 import time
 from collections import Counter
@@ -42,6 +43,7 @@ from intentgc.views import FULL
 log = logging.getLogger(__name__)
 
 _TEST_SHARE = 0.1
+_KEY_ADVICE = re.compile(r" (?:Set --test\.|Rows that --test\.|If it has no header|If its fields are not split).*")
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,12 @@ def compare(
 
 def _read_test(spark: SparkSession, config: Config, test: str | Path) -> DataFrame:
     columns = {"user_id": config.interactions.user, "item_id": config.interactions.item}
-    return read_ids(spark, config, Source(path=str(Place.given(test))), columns, "--test")
+    try:
+        return read_ids(spark, config, Source(path=str(Place.given(test))), columns, "--test")
+    except InputError as error:
+        # The reader's advice names a source's config keys, and a flag has none.
+        text = _KEY_ADVICE.sub("", str(error).replace("--test.path", "--test"))
+        raise InputError(f"{text}\n--test takes Parquet, or UTF-8 CSV or JSON lines, with named columns.") from None
 
 
 def _cut_date(spark: SparkSession, config: Config, frames: Frames | None) -> dt.date:

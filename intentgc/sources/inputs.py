@@ -20,7 +20,6 @@ class Inputs:
     """Everything that a run dated `date` may learn from. Nothing here depends on partitioning."""
 
     date: dt.date
-    start_of_date: dt.datetime  # in UTC; every time below is earlier
     events: DataFrame  # EVENTS: accepted and within the window
     nodes: DataFrame  # NODES: one row for each id in the items and users sources
     attributes: DataFrame  # ATTRIBUTES: a row for each word, label, hierarchy level or number

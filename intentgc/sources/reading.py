@@ -14,15 +14,7 @@ from intentgc.errors import InputError
 from intentgc.sources.attributes import long_attributes, merged_attributes, nodes_of
 from intentgc.sources.checking import Checked, check_source
 from intentgc.sources.inputs import Frames, Inputs
-from intentgc.sources.request import (
-    Named,
-    Period,
-    Request,
-    events_request,
-    link_request,
-    nodes_request,
-    start_of,
-)
+from intentgc.sources.request import Named, Period, Request, events_request, link_request, nodes_request
 from intentgc.sources.where import Condition
 from intentgc.together import together
 
@@ -100,7 +92,6 @@ def inputs_of(spark: SparkSession, reading: Reading, config: Sources) -> Inputs:
     merged = merged_attributes(spark, described, config).cache()
     return Inputs(
         date=reading.date,
-        start_of_date=start_of(reading.date, config.timezone),
         events=reading.sources["interactions"].accepted().select(*_EVENT_COLUMNS),
         nodes=nodes_of(merged, config),
         attributes=long_attributes(merged, links),

@@ -43,23 +43,25 @@ class RowOptimizer:
             if gradient is None:
                 continue
             whole = [weight.data, *(self.state[f"{moment}.{name}"] for moment in self._moments)]
-            if not gradient.is_sparse:
+            if gradient.is_sparse:
+                self._update_table(whole, gradient, step, rate, name)
+            else:
                 self._update(whole, gradient.contiguous(), step, rate, name)
-                continue
-            # A batch looks each token up once, and DDP merges the ranks' rows, so none repeats.
-            rows, values = gradient._indices()[0], gradient._values().contiguous()
-            all_rows = len(rows) >= _DENSE_FROM * len(weight)
-            if weight.is_cpu and self._settings.optimizer == "adam":
-                places = np.arange(len(rows))
-                if all_rows:
-                    places = np.full(len(weight), -1)
-                    places[rows.numpy()], rows = np.arange(len(rows)), torch.arange(len(weight))
-                tables = tuple(tensor.numpy() for tensor in whole)
-                _adam_in_place(tables, rows.numpy(), places, values.numpy(), step + 1, rate * self._rates[name])
-                continue
+
+    def _update_table(self, whole: list[Tensor], gradient: Tensor, step: int, rate: float, name: str) -> None:
+        # A batch looks each token up once, and DDP merges the ranks' rows, so none repeats.
+        table, rows, values = whole[0], gradient._indices()[0], gradient._values().contiguous()
+        all_rows = len(rows) >= _DENSE_FROM * len(table)
+        if table.is_cpu and self._settings.optimizer == "adam":
+            places = np.arange(len(rows))
             if all_rows:
-                self._update(whole, torch.zeros_like(weight).index_copy_(0, rows, values), step, rate, name)
-                continue
+                places = np.full(len(table), -1)
+                places[rows.numpy()], rows = np.arange(len(rows)), torch.arange(len(table))
+            arrays = tuple(tensor.numpy() for tensor in whole)
+            _adam_in_place(arrays, rows.numpy(), places, values.numpy(), step + 1, rate * self._rates[name])
+        elif all_rows:
+            self._update(whole, torch.zeros_like(table).index_copy_(0, rows, values), step, rate, name)
+        else:
             parts = [tensor.index_select(0, rows) for tensor in whole]
             self._update(parts, values, step, rate, name)
             for tensor, part in zip(whole, parts, strict=True):

@@ -29,6 +29,21 @@ def test_an_unknown_method_is_refused_with_the_known_ones(shop, capsys):
     assert 'no method "deepwlak". There are: popularity, als, deepwalk' in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [(None, "does not exist"), (b"", "is empty"), (b"user_id,item_id\n\x81\x8d,1\n", "not UTF-8"), (b"1,2\n", "no column")],
+)
+def test_a_bad_test_file_is_refused_without_advice_that_cannot_be_taken(spark, shop, tmp_path, content, cause):
+    if content is not None:
+        (tmp_path / "test.csv").write_bytes(content)
+
+    with pytest.raises(InputError, match=cause) as refused:
+        intentgc.compare(load_config(shop, [], str(tmp_path / "output")), spark, test=tmp_path / "test.csv")
+
+    assert "--test." not in str(refused.value)
+    assert "the key" not in str(refused.value)
+
+
 @pytest.mark.slow
 def test_every_method_learns_and_is_scored_on_the_pairs_of_a_daily_run(spark, published, output_copy, tmp_path):
     methods = ["als", "deepwalk", "graphsage", "metapath2vec", "bine", "all", "single-bitwise", "only-brand"]

@@ -35,7 +35,6 @@ def test_every_row_is_accepted_filtered_or_rejected(read, write, foreign_session
 
     view = ("u1", "a", "2024-01-09 16:00", 1.0)
     assert result.events() == [view, view, ("u2", "a", "2024-01-11 15:59", 4.0)]
-    assert result.inputs.start_of_date == dt.datetime(2024, 1, 11, 16, tzinfo=dt.UTC)
     assert list(result.counts.items())[:4] == [
         ("interactions.read", 10),
         ("interactions.accepted", 3),
