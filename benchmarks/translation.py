@@ -12,6 +12,7 @@ from common import command, report, timed, timed_process
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
+from intentgc.caching import cached
 from intentgc.config.settings import Translate
 from intentgc.graph.tiles import Task
 from intentgc.graph.translation import auxiliary_degrees, auxiliary_id, closest_neighbors, measure
@@ -50,12 +51,12 @@ def by_self_join(rows: DataFrame, to: Path, broadcast: bool) -> None:
 def by_translation(rows: DataFrame, nodes: int, to: Path) -> int:
     """Returns the number of pairs."""
     ends = rows.select(F.col("node").alias("src"), auxiliary_id(F.lit(0), F.col("auxiliary")).alias("dst"))
-    edges = ends.repartition("src").distinct().withColumn("views", F.lit(1 << FULL)).cache()
-    degrees = auxiliary_degrees(edges)
-    work, memory = measure(degrees, SETTINGS.max_degree), SETTINGS.block_memory_mb * 2**20
-    tilings = plan_tiles(work, [nodes], SETTINGS.neighbors, memory, cores_of(rows.sparkSession))
-    closest_neighbors(edges, degrees, {0: Task(nodes, (EVERY_VIEW,), tilings[0])}, SETTINGS).write.parquet(str(to))
-    edges.unpersist()
+    distinct = ends.repartition("src").distinct().withColumn("views", F.lit(1 << FULL))
+    with cached(distinct) as edges, cached(auxiliary_degrees(edges)) as degrees:
+        work, memory = measure(degrees, SETTINGS.max_degree), SETTINGS.block_memory_mb * 2**20
+        tilings = plan_tiles(work, [nodes], SETTINGS.neighbors, memory, cores_of(rows.sparkSession))
+        lists = closest_neighbors(edges, degrees, {0: Task(nodes, (EVERY_VIEW,), tilings[0])}, SETTINGS)
+        lists.write.option("parquet.enable.dictionary", False).parquet(str(to))
     return work[0].pairs
 
 

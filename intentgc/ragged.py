@@ -1,6 +1,6 @@
 """Rows of different lengths in flat arrays, and the few operations that the pipeline needs on them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,6 +84,18 @@ def matrix_to_arrow(matrix: np.ndarray) -> pa.ListArray:
 
 def matrix_from_arrow(column: pa.Array | pa.ChunkedArray) -> np.ndarray:
     return Ragged.from_arrow(column).values.reshape(len(column), -1)
+
+
+def regrouped(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.Table]:
+    """Tables of at least that many rows, but for the last."""
+    held: list[pa.RecordBatch] = []
+    for batch in batches:
+        held.append(batch)
+        if sum(map(len, held)) >= rows:
+            yield pa.Table.from_batches(held)
+            held = []
+    if sum(map(len, held)):
+        yield pa.Table.from_batches(held)
 
 
 def mix(keys: np.ndarray) -> np.ndarray:

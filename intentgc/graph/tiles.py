@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from intentgc.graph.kernel import Neighbors, Postings, merged, top_neighbors
+from intentgc.graph.parcels import unpack_parcels
 from intentgc.graph.workload import Tiling
 from intentgc.ragged import Ragged
 from intentgc.views import EVERY_VIEW, FULL, VIEWS
@@ -30,9 +31,11 @@ class Task:
 def translate_tile(pieces: pa.Table, task: Task, keep: int) -> pa.Table:
     """NEIGHBOR_LISTS, or PARTIAL_LISTS if there are several blocks, from the pieces of lists that a tile was sent."""
     relation, strip, block = (pieces[name][0].as_py() for name in ("relation", "strip", "among"))
+    if "parcel" in pieces.column_names:
+        pieces = unpack_parcels(pieces)
     blocks, cosine = task.tiling.blocks, "norms" in pieces.column_names
     rows, among = task.part(strip, blocks * task.tiling.splits), task.part(block, blocks)
-    # A list's two pieces lie together, and sums run in the same order in any tile.
+    # A list's pieces lie together, and sums run in the same order in any tile.
     order = pc.sort_indices(pieces["dst"])
     firsts = np.flatnonzero(np.diff(pieces["dst"].take(order).to_numpy(), prepend=0))
     packed = Ragged.from_arrow(pieces["members"].take(order))

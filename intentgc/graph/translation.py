@@ -15,17 +15,16 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from intentgc.config.settings import Translate
+from intentgc.graph.parcels import PARCELS, RELATION_BITS, pack_parcels
 from intentgc.graph.tiles import NEIGHBOR_LISTS, PARTIAL_LISTS, Task, merge_tiles, translate_tile
 from intentgc.graph.workload import Workload
 from intentgc.views import VIEWS
-
-_RELATION_BITS = 10
 
 
 def auxiliary_id(relation: Column, value: Column) -> Column:
     """A negative id, which no user or item has, with the relation in its lowest bits."""
     hashed = F.xxhash64(value).bitwiseOR(F.lit(-(2**63)))
-    return F.shiftleft(F.shiftright(hashed, _RELATION_BITS), _RELATION_BITS) + relation
+    return F.shiftleft(F.shiftright(hashed, RELATION_BITS), RELATION_BITS) + relation
 
 
 def auxiliary_degrees(edges: DataFrame) -> DataFrame:
@@ -54,9 +53,13 @@ def closest_neighbors(
     """NEIGHBOR_LISTS. Blocks and strips are ranges of node numbers, which follow a hash."""
     whole = {relation: task for relation, task in tasks.items() if task.tiling.blocks == 1}
     tiled = {relation: task for relation, task in tasks.items() if relation not in whole}
-    found = [_by_tile(edges, degrees, whole, settings, NEIGHBOR_LISTS)] if whole else []
+    found = []
+    if whole and settings.similarity == "count":
+        found.append(_by_tile(_parcels(edges, degrees, whole, settings), whole, settings, NEIGHBOR_LISTS))
+    elif whole:
+        found.append(_by_tile(_pieces_for_tiles(edges, degrees, whole, settings), whole, settings, NEIGHBOR_LISTS))
     if tiled:
-        partial = _by_tile(edges, degrees, tiled, settings, PARTIAL_LISTS)
+        partial = _by_tile(_pieces_for_tiles(edges, degrees, tiled, settings), tiled, settings, PARTIAL_LISTS)
         # A group holds one strip's lists from every block, so a strip is cut into as many.
         parts = _by_relation(F.col("relation"), tiled, lambda task: task.tiling.count / task.nodes)
         groups = partial.withColumn("part", F.floor(F.col("node") * parts)).groupBy("relation", "view", "part")
@@ -65,36 +68,18 @@ def closest_neighbors(
 
 
 def _relation() -> Column:
-    return F.pmod("dst", F.lit(2**_RELATION_BITS)).cast("int")
+    return F.pmod("dst", F.lit(2**RELATION_BITS)).cast("int")
 
 
 def _by_relation(relation: Column, tasks: Mapping[int, Task], value: Callable[[Task], float]) -> Column:
     return F.create_map(*(F.lit(part) for number, task in tasks.items() for part in (number, value(task))))[relation]
 
 
-def _by_tile(
-    edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate, schema: str
-) -> DataFrame:
-    """A tile is sent its two blocks' pieces of the posting lists that touch both."""
-    nodes = _by_relation(_relation(), tasks, lambda task: task.nodes)
-    blocks = _by_relation(_relation(), tasks, lambda task: task.tiling.blocks)
-    splits = _by_relation(_relation(), tasks, lambda task: task.tiling.splits)
-    placed = edges.where(_relation().isin(list(tasks)))
-    placed = placed.withColumn("block", F.call_function("div", F.col("src").cast("long") * blocks, nodes).cast("int"))
-    pieces, block = _pieces(placed, degrees, nodes, settings), F.col("block")
-    if all(task.tiling.blocks == 1 for task in tasks.values()):
-        sent = pieces.where(F.size("members") > 1).withColumns({"rows": block, "among": block})
-    else:
-        other = F.col("other")
-        ends = [F.struct(one.alias("rows"), two.alias("among")) for one, two in ((block, other), (other, block))]
-        sent = (
-            pieces.withColumn("others", F.collect_list("block").over(Window.partitionBy("dst")))
-            .withColumn("other", F.explode("others"))
-            .where((other != block) | (F.size("members") > 1))
-            .select(*pieces.columns, F.inline(F.array_distinct(F.array(*ends))))
-        )
+def _by_tile(pieces: DataFrame, tasks: Mapping[int, Task], settings: Translate, schema: str) -> DataFrame:
+    """Each of `pieces` names its relation, and the blocks of the `rows` and of the candidates `among`."""
+    splits = _by_relation(F.col("relation"), tasks, lambda task: task.tiling.splits)
     strips = F.sequence(F.col("rows") * splits, (F.col("rows") + 1) * splits - 1)
-    sent = sent.withColumns({"relation": _relation(), "strip": F.explode(strips)}).drop("rows", "block")
+    sent = pieces.withColumn("strip", F.explode(strips)).drop("rows")
 
     def translate(pieces: pa.Table) -> pa.Table:
         return translate_tile(pieces, tasks[pieces["relation"][0].as_py()], settings.neighbors)
@@ -105,12 +90,51 @@ def _by_tile(
     return grouped.applyInArrow(translate, schema)
 
 
+def _parcels(edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate) -> DataFrame:
+    """With one block, a tile needs all its relation's edges, so they go in bulk and are not first grouped by list."""
+    kept = _without_hubs(edges.where(_relation().isin(list(tasks))), degrees, settings)
+    parcels = kept.select("dst", _member().alias("member")).mapInArrow(pack_parcels, PARCELS)
+    return parcels.withColumns({"rows": F.lit(0), "among": F.lit(0)})
+
+
+def _pieces_for_tiles(
+    edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate
+) -> DataFrame:
+    """A tile is sent its two blocks' pieces of the posting lists that touch both."""
+    nodes = _by_relation(_relation(), tasks, lambda task: task.nodes)
+    blocks = _by_relation(_relation(), tasks, lambda task: task.tiling.blocks)
+    placed = edges.where(_relation().isin(list(tasks)))
+    placed = placed.withColumn("block", F.call_function("div", F.col("src").cast("long") * blocks, nodes).cast("int"))
+    pieces, block = _pieces(placed, degrees, nodes, settings), F.col("block")
+    if all(task.tiling.blocks == 1 for task in tasks.values()):
+        sent = pieces.withColumns({"rows": block, "among": block})
+    else:
+        other = F.col("other")
+        ends = [F.struct(one.alias("rows"), two.alias("among")) for one, two in ((block, other), (other, block))]
+        sent = (
+            pieces.withColumn("others", F.collect_list("block").over(Window.partitionBy("dst")))
+            .withColumn("other", F.explode("others"))
+            .where((other != block) | (F.size("members") > 1))
+            .select(*pieces.columns, F.inline(F.array_distinct(F.array(*ends))))
+        )
+    return sent.withColumn("relation", _relation()).drop("block")
+
+
+def _member() -> Column:
+    """A node above its view bits."""
+    return F.shiftleft(F.col("src").cast("long"), len(VIEWS)) + F.col("views")
+
+
+def _without_hubs(edges: DataFrame, degrees: DataFrame, settings: Translate) -> DataFrame:
+    hubs = degrees.where(F.col("degree") >= settings.max_degree).select("dst")
+    return edges.join(F.broadcast(hubs), "dst", "left_anti")
+
+
 def _pieces(edges: DataFrame, degrees: DataFrame, nodes: Column, settings: Translate) -> DataFrame:
-    """The members in each block, each a node above its view bits, of the auxiliary nodes under the cap."""
-    member = F.shiftleft(F.col("src").cast("long"), len(VIEWS)) + F.col("views")
+    """The members in each block of the auxiliary nodes under the cap."""
+    member = _member()
     if settings.similarity == "count":
-        hubs = degrees.where(F.col("degree") >= settings.max_degree).select("dst")
-        kept = edges.join(F.broadcast(hubs), "dst", "left_anti").select("dst", "block", member.alias("member"))
+        kept = _without_hubs(edges, degrees, settings).select("dst", "block", member.alias("member"))
         return kept.repartition("dst").groupBy("dst", "block").agg(F.collect_list("member").alias("members"))
 
     weighted = degrees.where(F.col("degree") < settings.max_degree)

@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from intentgc.config.settings import Recommend
 from intentgc.inference.index import Shard, approximate_index, exact_index
 from intentgc.inference.search import search
-from intentgc.ragged import Ragged, matrix_from_arrow, places_in_rows
+from intentgc.ragged import Ragged, matrix_from_arrow, places_in_rows, regrouped
 from intentgc.storage.files import Place
 
 RECALL_SAMPLE = 400
@@ -64,7 +64,7 @@ def search_index(queries: DataFrame, index: Index, k: int, cap: int | None = Non
     """(key, rank, found, score) for rows of (key, vector, excluded)."""
 
     def search_partition(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for rows in _regrouped(batches, _QUERIES_AT_ONCE):
+        for rows in regrouped(batches, _QUERIES_AT_ONCE):
             vectors, excluded = matrix_from_arrow(rows["vector"]), Ragged.from_arrow(rows["excluded"])
             lists = search(map(Shard.load, index.shards), vectors, excluded, k, cap)
             real = lists.nodes >= 0
@@ -79,14 +79,3 @@ def search_index(queries: DataFrame, index: Index, k: int, cap: int | None = Non
 
     chosen = queries.select("key", "vector", "excluded")
     return chosen.mapInArrow(search_partition, "key string, rank int, found int, score float")
-
-
-def _regrouped(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.Table]:
-    held: list[pa.RecordBatch] = []
-    for batch in batches:
-        held.append(batch)
-        if sum(map(len, held)) >= rows:
-            yield pa.Table.from_batches(held)
-            held = []
-    if sum(map(len, held)):
-        yield pa.Table.from_batches(held)

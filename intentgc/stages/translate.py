@@ -77,7 +77,7 @@ def _save_neighbors(run: Run, relations: Sequence[Relation]) -> dict[str, int]:
         tasks = {r.number: Task(sizes[r.number], r.views, tilings[r.number]) for r in relations}
         with run.timed("translate", "neighbors"):
             lists = closest_neighbors(edges, degrees, tasks, settings)
-            lists = run.save("translate", "neighbors", lists, "relation", "view")
+            lists = run.save("translate", "neighbors", lists, "relation", "view", dictionary=False)
     linked = {row[0]: row[1] for row in _public(lists).groupBy("relation").count().collect()}
     return counts | {f"{r.name}/without_neighbors": sizes[r.number] - linked.get(r.number, 0) for r in relations}
 
