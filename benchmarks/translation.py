@@ -15,8 +15,9 @@ from pyspark.sql import functions as F
 from intentgc.caching import cached
 from intentgc.config.settings import Translate
 from intentgc.graph.tiles import Task
-from intentgc.graph.translation import auxiliary_degrees, auxiliary_id, closest_neighbors, measure
+from intentgc.graph.translation import auxiliary_degrees, auxiliary_id, measure, save_closest_neighbors
 from intentgc.graph.workload import plan_tiles
+from intentgc.storage.files import Place
 from intentgc.storage.session import cores_of, start_session
 from intentgc.views import EVERY_VIEW, FULL
 
@@ -55,8 +56,8 @@ def by_translation(rows: DataFrame, nodes: int, to: Path) -> int:
     with cached(distinct) as edges, cached(auxiliary_degrees(edges)) as degrees:
         work, memory = measure(degrees, SETTINGS.max_degree), SETTINGS.block_memory_mb * 2**20
         tilings = plan_tiles(work, [nodes], SETTINGS.neighbors, memory, cores_of(rows.sparkSession))
-        lists = closest_neighbors(edges, degrees, {0: Task(nodes, (EVERY_VIEW,), tilings[0])}, SETTINGS)
-        lists.write.option("parquet.enable.dictionary", False).parquet(str(to))
+        tasks = {0: Task(nodes, (EVERY_VIEW,), tilings[0])}
+        save_closest_neighbors(edges, degrees, tasks, SETTINGS, Place.given(to))
     return work[0].pairs
 
 

@@ -24,7 +24,7 @@ from intentgc.storage.files import Place
 from intentgc.storage.mirror import published_files
 from intentgc.storage.run import Run
 from intentgc.storage.run_files import RunFiles
-from intentgc.storage.session import has_little_input, session_for, start_session
+from intentgc.storage.session import expected_work, session_for, start_session
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -160,7 +160,7 @@ def _stages(
     stages: Sequence[str], config: ConfigLike, spark: SparkSession | None, date: DateLike, **options: Any
 ) -> Result:
     checked, day = load_config(config), parse_date(date)
-    with session_for(checked.spark, spark, little_work=has_little_input(checked)) as session:
+    with session_for(checked.spark, spark, work=expected_work(checked)) as session:
         return pipeline.run_stages(stages, checked, session, day, **options)
 
 

@@ -32,7 +32,7 @@ def init(
     from intentgc.config import Config
     from intentgc.sources.guessing.draft import draft_config
 
-    with spark_for(Config.model_construct(), little_work=False) as spark:  # type: ignore[call-arg]
+    with spark_for(Config.model_construct(), work="much") as spark:  # type: ignore[call-arg]
         text = draft_config(spark, files, to.parent, encoding)
     try:
         to.parent.mkdir(parents=True, exist_ok=True)

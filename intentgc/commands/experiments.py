@@ -42,7 +42,7 @@ def compare(
     names = None if methods is None else [name.strip() for name in methods.split(",") if name.strip()]
     choose_methods(checked, names)  # a mistake here need not wait for Spark
     folder = Place.given(to) if to else comparison.default_folder(checked)
-    with spark_for(checked, little_work=False) as spark:  # ALS needs the optimiser
+    with spark_for(checked, work="much") as spark:  # ALS needs the optimiser
         table = comparison.compare(checked, spark, day, names, test, folder)
     shown = ["method", "auc_uniform", "auc_category", "scaled_mrr", f"ndcg@{checked.evaluate.k}", "seconds"]
     _print(

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from intentgc.config import Config
+    from intentgc.storage.jvm import Work
 
 _LOGS_KEPT = 50
 _SECONDS_BETWEEN_LINES = 30
@@ -75,12 +76,11 @@ def showing_logs() -> Iterator[None]:
 
 
 @contextmanager
-def spark_for(config: "Config", little_work: bool | None = None) -> Iterator["SparkSession"]:
-    """By default, the size of the sources says whether there is little work."""
-    from intentgc.storage.session import has_little_input, session_for
+def spark_for(config: "Config", work: "Work | None" = None) -> Iterator["SparkSession"]:
+    """By default, the size of the sources says how much work there is."""
+    from intentgc.storage.session import expected_work, session_for
 
-    little_work = has_little_input(config) if little_work is None else little_work
-    with session_for(config.spark, None, log_file(), little_work) as spark:
+    with session_for(config.spark, None, log_file(), work or expected_work(config)) as spark:
         # PySpark prints each failed query as JSON, also when the failure is handled.
         for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
             logging.getLogger(name).disabled = True

@@ -5,19 +5,22 @@ bit for each view that holds the edge. All relations and views go through one pa
 nodes is ever shuffled. Degrees, and so the cap, are those of the full view.
 """
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import reduce
 
 import numpy as np
 import pyarrow as pa
 from graphframes import GraphFrame
-from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import Column, DataFrame, GroupedData, Window
 from pyspark.sql import functions as F
 
 from intentgc.config.settings import Translate
 from intentgc.graph.parcels import PARCELS, RELATION_BITS, pack_parcels
-from intentgc.graph.tiles import NEIGHBOR_LISTS, PARTIAL_LISTS, Task, merge_tiles, translate_tile
+from intentgc.graph.saving import SAVED, save_lists
+from intentgc.graph.tiles import PARTIAL_LISTS, Task, merge_tiles, translate_tile
 from intentgc.graph.workload import Workload
+from intentgc.storage.files import Place
 from intentgc.views import VIEWS
 
 
@@ -47,24 +50,38 @@ def measure(degrees: DataFrame, max_degree: int) -> dict[int, Workload]:
     return workloads
 
 
-def closest_neighbors(
-    edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate
-) -> DataFrame:
-    """NEIGHBOR_LISTS. Blocks and strips are ranges of node numbers, which follow a hash."""
+def save_closest_neighbors(
+    edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate, place: Place
+) -> Counter[tuple[int, int]]:
+    """Write NEIGHBOR_LISTS to a new folder, and count them by relation and view.
+
+    Blocks and strips are ranges of node numbers, which follow a hash.
+    """
     whole = {relation: task for relation, task in tasks.items() if task.tiling.blocks == 1}
     tiled = {relation: task for relation, task in tasks.items() if relation not in whole}
-    found = []
-    if whole and settings.similarity == "count":
-        found.append(_by_tile(_parcels(edges, degrees, whole, settings), whole, settings, NEIGHBOR_LISTS))
-    elif whole:
-        found.append(_by_tile(_pieces_for_tiles(edges, degrees, whole, settings), whole, settings, NEIGHBOR_LISTS))
+
+    def translate(pieces: pa.Table) -> pa.Table:
+        return translate_tile(pieces, tasks[pieces["relation"][0].as_py()], settings.neighbors)
+
+    saved = []
+    if whole:
+        send = _parcels if settings.similarity == "count" else _pieces_for_tiles
+        tiles = _by_tile(send(edges, degrees, whole, settings), whole)
+        saved.append(tiles.applyInArrow(lambda pieces: save_lists(translate(pieces), place), SAVED))
     if tiled:
-        partial = _by_tile(_pieces_for_tiles(edges, degrees, tiled, settings), tiled, settings, PARTIAL_LISTS)
+        tiles = _by_tile(_pieces_for_tiles(edges, degrees, tiled, settings), tiled)
+        partial = tiles.applyInArrow(translate, PARTIAL_LISTS)
         # A group holds one strip's lists from every block, so a strip is cut into as many.
         parts = _by_relation(F.col("relation"), tiled, lambda task: task.tiling.count / task.nodes)
         groups = partial.withColumn("part", F.floor(F.col("node") * parts)).groupBy("relation", "view", "part")
-        found.append(groups.applyInArrow(lambda lists: merge_tiles(lists, settings.neighbors), NEIGHBOR_LISTS))
-    return reduce(lambda left, right: left.union(right), found)
+        saved.append(
+            groups.applyInArrow(lambda lists: save_lists(merge_tiles(lists, settings.neighbors), place), SAVED)
+        )
+    counts: Counter[tuple[int, int]] = Counter()
+    for relation, view, nodes in reduce(DataFrame.union, saved).collect():
+        counts[relation, view] += nodes
+    (place / "_SUCCESS").write(b"")  # so that there is a folder even if there are no lists
+    return counts
 
 
 def _relation() -> Column:
@@ -75,19 +92,14 @@ def _by_relation(relation: Column, tasks: Mapping[int, Task], value: Callable[[T
     return F.create_map(*(F.lit(part) for number, task in tasks.items() for part in (number, value(task))))[relation]
 
 
-def _by_tile(pieces: DataFrame, tasks: Mapping[int, Task], settings: Translate, schema: str) -> DataFrame:
+def _by_tile(pieces: DataFrame, tasks: Mapping[int, Task]) -> GroupedData:
     """Each of `pieces` names its relation, and the blocks of the `rows` and of the candidates `among`."""
     splits = _by_relation(F.col("relation"), tasks, lambda task: task.tiling.splits)
     strips = F.sequence(F.col("rows") * splits, (F.col("rows") + 1) * splits - 1)
     sent = pieces.withColumn("strip", F.explode(strips)).drop("rows")
-
-    def translate(pieces: pa.Table) -> pa.Table:
-        return translate_tile(pieces, tasks[pieces["relation"][0].as_py()], settings.neighbors)
-
     # A stated number of partitions, or Spark would merge tiles that are small in bytes but large in work.
     counts, tile = [task.tiling.count for task in tasks.values()], ("relation", "strip", "among")
-    grouped = sent.repartition(min(2 * sum(counts), 4 * (1 + sum(n for n in counts if n > 1))), *tile).groupBy(*tile)
-    return grouped.applyInArrow(translate, schema)
+    return sent.repartition(min(2 * sum(counts), 4 * (1 + sum(n for n in counts if n > 1))), *tile).groupBy(*tile)
 
 
 def _parcels(edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate) -> DataFrame:

@@ -3,13 +3,13 @@
 import logging
 from collections.abc import Mapping, Sequence
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from intentgc.caching import cached
 from intentgc.graph.edges import relation_edges
 from intentgc.graph.tiles import NEIGHBOR_LISTS, Task
-from intentgc.graph.translation import auxiliary_degrees, closest_neighbors, measure
+from intentgc.graph.translation import auxiliary_degrees, measure, save_closest_neighbors
 from intentgc.graph.workload import Workload, plan_tiles, require_affordable
 from intentgc.storage.run import Run
 from intentgc.storage.schema import NEIGHBORS
@@ -36,7 +36,8 @@ def write_tables(run: Run) -> None:
     # One number for side and node, since Spark sorts quickly only by the first key, and sides nearly always tie.
     ids = nodes.select(_key(F.col("node")), "node_id")
     pairs = (
-        _public(run.load("translate", "neighbors", NEIGHBOR_LISTS))
+        run.load("translate", "neighbors", NEIGHBOR_LISTS)
+        .where(F.col("view").isin(FULL, EVERY_VIEW))
         .withColumn("side", sides)
         .select("*", _key(F.col("node")))
         .join(ids, "key", "inner")
@@ -49,10 +50,6 @@ def write_tables(run: Run) -> None:
 
 def _key(node: Column) -> Column:
     return F.when(F.col("side") == "user", node).otherwise(-1 - node).alias("key")
-
-
-def _public(lists: DataFrame) -> DataFrame:
-    return lists.where(F.col("view").isin(FULL, EVERY_VIEW))
 
 
 def _save_neighbors(run: Run, relations: Sequence[Relation]) -> dict[str, int]:
@@ -76,10 +73,9 @@ def _save_neighbors(run: Run, relations: Sequence[Relation]) -> dict[str, int]:
         )
         tasks = {r.number: Task(sizes[r.number], r.views, tilings[r.number]) for r in relations}
         with run.timed("translate", "neighbors"):
-            lists = closest_neighbors(edges, degrees, tasks, settings)
-            lists = run.save("translate", "neighbors", lists, "relation", "view", dictionary=False)
-    linked = {row[0]: row[1] for row in _public(lists).groupBy("relation").count().collect()}
-    return counts | {f"{r.name}/without_neighbors": sizes[r.number] - linked.get(r.number, 0) for r in relations}
+            listed = save_closest_neighbors(edges, degrees, tasks, settings, run.files.of("translate") / "neighbors")
+    alone = {r.name: sizes[r.number] - listed[r.number, FULL if r.changes else EVERY_VIEW] for r in relations}
+    return counts | {f"{name}/without_neighbors": count for name, count in alone.items()}
 
 
 def _report_work(relations: Sequence[Relation], workloads: Mapping[int, Workload]) -> dict[str, int]:

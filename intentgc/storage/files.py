@@ -179,9 +179,9 @@ class Place:
     def read_table(self) -> pa.Table:
         return pq.ParquetFile(pa.BufferReader(self.read())).read(use_threads=False)
 
-    def write_table(self, table: pa.Table) -> None:
+    def write_table(self, table: pa.Table, use_dictionary: bool = True) -> None:
         sink = pa.BufferOutputStream()
-        pq.write_table(table, sink)
+        pq.write_table(table, sink, use_dictionary=use_dictionary)
         self.write(memoryview(sink.getvalue()))
 
     def remove(self) -> None:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Literal
 
 from filelock import FileLock, Timeout
 
@@ -17,6 +18,8 @@ from intentgc.errors import IntentGCError
 from intentgc.storage.jars import cache_folder
 
 log = logging.getLogger(__name__)
+
+Work = Literal["little", "some", "much"]
 
 _OLDEST_JAVA = 17
 # Starting large spares the full collections by which Java would grow its heap and its room for classes.
@@ -29,13 +32,19 @@ _LATE_OPTIMISER = (
     "-XX:Tier4InvocationThreshold=300000 -XX:Tier4MinInvocationThreshold=50000 "
     "-XX:Tier4CompileThreshold=600000 -XX:Tier4BackEdgeThreshold=1500000"
 )
+# Code that still awaits the optimiser is slowed by counting its branches and calls. Only long work repays that.
+_NO_PROFILES = (
+    "-XX:+UnlockDiagnosticVMOptions -XX:-C1ProfileBranches -XX:-C1ProfileCalls -XX:-C1ProfileCheckcasts "
+    "-XX:-C1ProfileInlinedCalls -XX:TypeProfileLevel=0"
+)
+_COMPILERS = {"little": _QUICK_COMPILER, "some": f"{_LATE_OPTIMISER} {_NO_PROFILES}", "much": _LATE_OPTIMISER}
 _ARCHIVES_KEPT = 2
 # Only a session that wrote a Delta table has loaded most of what a run needs.
 _SIGN_OF_A_RUN = "org/apache/spark/sql/delta/commands/WriteIntoDelta"
 
 
-def java_options(little_work: bool) -> str:
-    options = f"{_COMMON} {_QUICK_COMPILER if little_work else _LATE_OPTIMISER}"
+def java_options(work: Work) -> str:
+    options = f"{_COMMON} {_COMPILERS[work]}"
     with suppress(OSError):
         if "[madvise]" in _HUGE_PAGES.read_text():
             options += " -XX:+UseTransparentHugePages"

@@ -60,15 +60,11 @@ class Run:
     def read(self, table: Table) -> DataFrame:
         return self.tables.read_run(table, self.date, self.id)
 
-    def save(self, stage: str, name: str, frame: DataFrame, *partition_by: str, dictionary: bool = True) -> DataFrame:
-        """Keep a frame among a stage's files, and return it as read from there.
-
-        Parquet tries a `dictionary` on every column, which is slow and in vain where values seldom repeat.
-        """
+    def save(self, stage: str, name: str, frame: DataFrame, *partition_by: str) -> DataFrame:
+        """Keep a frame among a stage's files, and return it as read from there."""
         assert self.stages[stage].origin == self.id, "another run's files never change"
         place = self.files.of(stage) / name
-        writer = frame.write.option("parquet.enable.dictionary", dictionary)
-        writer.partitionBy(*partition_by).parquet(place.for_spark)
+        frame.write.partitionBy(*partition_by).parquet(place.for_spark)
         self._saved[stage, name] = self.spark.read.schema(frame.schema).parquet(place.as_spark_pattern)
         return self._saved[stage, name]
 

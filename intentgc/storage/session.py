@@ -13,15 +13,15 @@ from pyspark.sql import SparkSession
 from intentgc.config import Config
 from intentgc.errors import IntentGCError
 from intentgc.storage.jars import DELTA_SETTINGS, jar_files
-from intentgc.storage.jvm import ClassArchive, has_agent, java_options, require_java
+from intentgc.storage.jvm import ClassArchive, Work, has_agent, java_options, require_java
 
 _JAVA_OPTIONS = "spark.driver.defaultJavaOptions"
-_LITTLE_INPUT = 2**20  # bytes
+_LITTLE_INPUT, _MUCH_INPUT = 2**20, 32 * 2**20  # bytes
 
 
 @contextmanager
 def session_for(
-    settings: Mapping[str, object], spark: SparkSession | None, noise: Path | None = None, little_work: bool = False
+    settings: Mapping[str, object], spark: SparkSession | None, noise: Path | None = None, work: Work = "much"
 ) -> Iterator[SparkSession]:
     """The caller's session, or an active one, or else a new one, which logs to `noise` and is stopped afterwards."""
     if existing := spark or SparkSession.getActiveSession():
@@ -34,7 +34,7 @@ def session_for(
         if _wants_local(given) and not {_JAVA_OPTIONS, "spark.driver.extraClassPath"} & given.keys():
             archive = None if has_agent(str(given.get("spark.driver.extraJavaOptions"))) else ClassArchive(jars)
             quoted = (json.dumps(option, ensure_ascii=False) for option in (archive.options() if archive else ()))
-            given[_JAVA_OPTIONS] = " ".join([java_options(little_work), *quoted])
+            given[_JAVA_OPTIONS] = " ".join([java_options(work), *quoted])
     with _stderr_to(noise) if noise else nullcontext():
         started = start_session(given)
     try:
@@ -45,11 +45,12 @@ def session_for(
         started.stop()
 
 
-def has_little_input(config: Config) -> bool:
-    """Whether all sources are single local files, and small together. Java should then skip its optimiser."""
+def expected_work(config: Config) -> Work:
+    """By the size of the sources, which is known only if all are single local files."""
     sources = filter(None, [config.interactions, config.items, config.users, *config.links.values()])
     paths = [Path(source.path or "") for source in sources]
-    return all(map(os.path.isfile, paths)) and sum(path.stat().st_size for path in paths) < _LITTLE_INPUT
+    size = sum(path.stat().st_size for path in paths) if all(map(os.path.isfile, paths)) else _MUCH_INPUT
+    return "little" if size < _LITTLE_INPUT else "some" if size < _MUCH_INPUT else "much"
 
 
 def start_session(settings: Mapping[str, object] | None = None) -> SparkSession:
@@ -92,6 +93,8 @@ def _sql_settings(spark: SparkSession) -> dict[str, int]:
     settings = {
         "spark.sql.objectHashAggregate.sortBased.fallbackThreshold": 200_000,  # at 128, every collect_list sorts
         "spark.sql.maxConcurrentOutputFileWriters": 8,  # or rows are sorted by partition, even if there is one
+        # A session default, since a Delta that lacks this table property would refuse it as an option.
+        "spark.databricks.delta.properties.defaults.writePartitionColumnsToParquet": False,
     }
     if is_local(spark):
         settings |= {
@@ -120,7 +123,7 @@ def _local_settings() -> dict[str, object]:
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.memory": f"{max(2, memory_gb // 4)}g",
-        _JAVA_OPTIONS: java_options(little_work=False),
+        _JAVA_OPTIONS: java_options("much"),
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.log.level": "ERROR",

@@ -31,7 +31,12 @@ def test_an_unknown_method_is_refused_with_the_known_ones(shop, capsys):
 
 @pytest.mark.parametrize(
     ("content", "cause"),
-    [(None, "does not exist"), (b"", "is empty"), (b"user_id,item_id\n\x81\x8d,1\n", "not UTF-8"), (b"1,2\n", "no column")],
+    [
+        (None, "does not exist"),
+        (b"", "is empty"),
+        (b"user_id,item_id\n\x81\x8d,1\n", "not UTF-8"),
+        (b"1,2\n", "no column"),
+    ],
 )
 def test_a_bad_test_file_is_refused_without_advice_that_cannot_be_taken(spark, shop, tmp_path, content, cause):
     if content is not None:

@@ -1,4 +1,5 @@
 import math
+import tempfile
 from collections import Counter, defaultdict
 from itertools import pairwise, product
 from operator import attrgetter
@@ -12,10 +13,11 @@ from pyspark.sql import functions as F
 from intentgc.config.settings import Translate
 from intentgc.errors import InputError
 from intentgc.graph.kernel import ARCS, Neighbors, Postings, merged, top_neighbors
-from intentgc.graph.tiles import Task
-from intentgc.graph.translation import auxiliary_degrees, auxiliary_id, closest_neighbors, measure
+from intentgc.graph.tiles import NEIGHBOR_LISTS, Task
+from intentgc.graph.translation import auxiliary_degrees, auxiliary_id, measure, save_closest_neighbors
 from intentgc.graph.workload import Tiling, Workload, plan_tiles, require_affordable
 from intentgc.ragged import Ragged
+from intentgc.storage.files import Place
 from intentgc.views import FULL
 
 
@@ -68,14 +70,19 @@ def edge_frame(spark, relations, partitions):
     return frame.select("src", auxiliary_id(F.col("relation"), F.col("value")).alias("dst"), "views").distinct()
 
 
-def by_spark(spark, relations, node_count, settings, partitions=1, tilings=None):
+def by_spark(spark, relations, node_count, settings, partitions=1, tilings=None, attempts=1):
     """The lists by (relation, view)."""
     edges = edge_frame(spark, relations, partitions)
     tasks = {n: Task(node_count, (0, FULL), tilings[n] if tilings else Tiling()) for n in range(len(relations))}
     found = defaultdict(dict)
-    for row in closest_neighbors(edges, auxiliary_degrees(edges), tasks, settings).collect():
-        assert row.node not in found[row.relation, row.view]
-        found[row.relation, row.view][row.node] = (row.neighbors, row.weights)
+    with tempfile.TemporaryDirectory() as folder:
+        place = Place(folder) / "lists"
+        for _ in range(attempts):
+            counts = save_closest_neighbors(edges, auxiliary_degrees(edges), tasks, settings, place)
+        for row in spark.read.schema(NEIGHBOR_LISTS).parquet(place.for_spark).collect():
+            assert row.node not in found[row.relation, row.view]
+            found[row.relation, row.view][row.node] = (row.neighbors, row.weights)
+    assert counts == {key: len(lists) for key, lists in found.items()}
     return found
 
 
@@ -138,6 +145,18 @@ def test_an_auxiliary_node_is_dropped_when_its_distinct_degree_reaches_the_cap(s
     assert {node: sorted(lists[0]) for node, lists in first.items()} == {0: [1, 2], 1: [0, 2], 2: [0, 1]}
     assert second == {0: ([3], [1.0]), 3: ([0], [1.0])}
     assert (workload.pairs, workload.edges, workload.hubs, workload.hub_edges) == (6, 3, 1, 4)
+
+
+def test_tasks_that_run_twice_leave_each_list_once(spark):
+    edges = [(node, node // 2) for node in range(40)]
+
+    found = by_spark(spark, [edges, edges], 40, Translate(), 3, [Tiling(1, 3), Tiling(2, 2)], attempts=2)
+
+    assert found[0, FULL] == found[1, FULL] == {node: ([node ^ 1], [1.0]) for node in range(40)}
+
+
+def test_nodes_that_share_nothing_leave_an_empty_folder_that_spark_reads(spark):
+    assert by_spark(spark, [[(0, "a"), (1, "b")], []], 2, Translate()) == {}
 
 
 def test_a_brand_does_not_point_at_the_same_ten_members():

@@ -1,11 +1,13 @@
+import subprocess
 from pathlib import Path
+from typing import get_args
 
 import pytest
 from pyspark.find_spark_home import _find_spark_home
 
 from intentgc.config import load_config
-from intentgc.storage.jvm import ClassArchive, has_agent
-from intentgc.storage.session import has_little_input
+from intentgc.storage.jvm import ClassArchive, Work, has_agent, java_options, require_java
+from intentgc.storage.session import expected_work
 from tests.support import run_command
 
 DELTA_WRITE = "org/apache/spark/sql/delta/commands/WriteIntoDelta"
@@ -50,9 +52,20 @@ def test_an_agent_is_noticed_in_the_options_and_in_the_environment(monkeypatch):
     assert has_agent("-Dx=1")
 
 
-def test_only_small_local_files_count_as_little_input(shop, tmp_path):
-    (tmp_path / "large.csv").write_bytes(bytes(2**20))
+def test_only_local_files_have_a_size_that_shows_less_work(shop, tmp_path):
+    def work_with(path):
+        return expected_work(load_config(shop, [f"interactions.path={path}"]))
 
-    assert has_little_input(load_config(shop))
-    for path in (tmp_path / "large.csv", tmp_path, "s3a://bucket/events.csv"):
-        assert not has_little_input(load_config(shop, [f"interactions.path={path}"]))
+    for megabytes in (1, 32):
+        (tmp_path / f"{megabytes}.csv").write_bytes(bytes(megabytes * 2**20))
+
+    assert expected_work(load_config(shop)) == "little"
+    assert work_with(tmp_path / "1.csv") == "some"
+    assert {work_with(path) for path in (tmp_path / "32.csv", tmp_path, "s3a://bucket/events.csv")} == {"much"}
+
+
+@pytest.mark.parametrize("work", get_args(Work))
+def test_java_takes_the_options_for_any_work(work):
+    done = subprocess.run([require_java()[0], *java_options(work).split(), "-version"], capture_output=True, text=True)
+
+    assert done.returncode == 0, done.stderr
