@@ -76,9 +76,7 @@ def measure(folder: Path, events: int, settings: list[str]) -> dict:
     generate = f"import intentgc, sys; intentgc.generate_shop(sys.argv[1], {events}, extremes=True)"
     subprocess.run([sys.executable, "-c", generate, folder], check=True)  # apart, so that its memory is given back
     config, output = folder / "config.yaml", folder / "output"
-    (folder / "events").mkdir()
-    logged = {"eventLog.enabled": "true", "eventLog.compress": "false", "eventLog.dir": folder / "events"}
-    flags = [part for key, value in (SPARK | logged).items() for part in ("--conf", f"spark.{key}={value}")]
+    flags = [part for key, value in SPARK.items() for part in ("--conf", f"spark.{key}={value}")]
     submit = ["spark-submit", "--master", os.environ["SPARK_MASTER_URL"], *flags, *submit_flags()]
     peaks = watch([*submit, str(DAILY), *options(config, output, settings)])
     _, stages = published_files(intentgc.load_config(config, output=str(output)), None)

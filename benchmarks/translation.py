@@ -80,7 +80,9 @@ def whole_command(folder: Path) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1.0, help="of 200,000 nodes, 50,000 auxiliaries and 2M edges")
-    scale = parser.parse_args().scale
+    parser.add_argument("--baselines", nargs="+", choices=BASELINES, default=list(BASELINES))
+    arguments = parser.parse_args()
+    scale, baselines = arguments.scale, arguments.baselines
     nodes = int(200_000 * scale)
 
     with tempfile.TemporaryDirectory() as temporary:
@@ -94,14 +96,14 @@ def main() -> None:
         # Spark would merge the partitions of the few edges, and then spill the many pairs.
         spark.conf.set("spark.sql.shuffle.partitions", PARTITIONS)
         spark.conf.set("spark.sql.adaptive.coalescePartitions.enabled", False)
-        for name, broadcast in BASELINES.items():
-            seconds[name], _ = timed(partial(by_self_join, rows, folder / name, broadcast))
-        same = all(same_weights(folder / "warm", folder / name) for name in BASELINES)
+        for name in baselines:
+            seconds[name], _ = timed(partial(by_self_join, rows, folder / name, BASELINES[name]))
+        same = all(same_weights(folder / "warm", folder / name) for name in baselines)
         spark.stop()
     ratios = {
         f"{ours}_against_{theirs}": seconds[theirs] / seconds[ours]
         for ours in ("warm", "command")
-        for theirs in BASELINES
+        for theirs in baselines
     }
     report({"pairs": pairs, "same_weights": same, "seconds": seconds, "speed_up": ratios})
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from intentgc.graph.kernel import Neighbors, Postings, merged, top_neighbors
+from intentgc.graph.kernel import Neighbors, merged, top_neighbors
 from intentgc.graph.parcels import unpack_parcels
+from intentgc.graph.pieces import whole_lists
 from intentgc.graph.workload import Tiling
 from intentgc.ragged import Ragged
-from intentgc.views import EVERY_VIEW, FULL, VIEWS
+from intentgc.views import EVERY_VIEW, FULL
 
 NEIGHBOR_LISTS = "node int, neighbors array<int>, weights array<float>, relation int, view int"
 PARTIAL_LISTS = f"{NEIGHBOR_LISTS}, closeness array<double>"
@@ -33,24 +33,14 @@ def translate_tile(pieces: pa.Table, task: Task, keep: int) -> pa.Table:
     relation, strip, block = (pieces[name][0].as_py() for name in ("relation", "strip", "among"))
     if "parcel" in pieces.column_names:
         pieces = unpack_parcels(pieces)
-    blocks, cosine = task.tiling.blocks, "norms" in pieces.column_names
+    blocks = task.tiling.blocks
     rows, among = task.part(strip, blocks * task.tiling.splits), task.part(block, blocks)
-    # A list's pieces lie together, and sums run in the same order in any tile.
-    order = pc.sort_indices(pieces["dst"])
-    firsts = np.flatnonzero(np.diff(pieces["dst"].take(order).to_numpy(), prepend=0))
-    packed = Ragged.from_arrow(pieces["members"].take(order))
-    bits, nodes = packed.values.astype(np.uint8), (packed.values >> len(VIEWS)).astype(np.int32)
-    members = Ragged.from_lengths(np.add.reduceat(packed.lengths, firsts), nodes)
-    del packed
-    strength = pieces["strength"].take(order).to_numpy()[firsts] if cosine else np.ones(len(firsts))
-    norms = Ragged.from_arrow(pieces["norms"].take(order)).values.reshape(-1, len(VIEWS)) if cosine else None
+    lists = whole_lists(pieces)
 
     none = np.zeros(0, np.int32)
     parts = [_table(Neighbors(none, Ragged(none, none, none), none, none), relation, 0, blocks > 1)]
     for view in task.views if len(rows) else ():
-        bit = FULL if view == EVERY_VIEW else view
-        held = bits >> bit & 1 == 1
-        postings = Postings(members.where(held), strength, None if norms is None else 1 / norms[held, bit])
+        postings = lists.in_view(FULL if view == EVERY_VIEW else view)
         parts += [
             _table(found, relation, view, blocks > 1)
             for found in top_neighbors(postings, rows, among, task.nodes, keep)

@@ -10,6 +10,7 @@ from intentgc.errors import InputError
 
 # The Arrow input, the local numbers, the lists by node and by auxiliary node, and their temporary copies.
 _BYTES_PER_MEMBER = 44
+_BYTES_PER_LIST = 60  # of those with several members
 _BYTES_PER_NEIGHBOR = 64  # in all views
 _MOST_SPLITS = 8  # each is sent the whole of its blocks
 # Below this, a tile's fixed cost outweighs what running it in parallel saves.
@@ -91,9 +92,9 @@ def plan_tiles(
 
 def _tilings(workload: Workload, nodes: int, keep: int, memory_bytes: int, fewest: float) -> Iterator[Tiling]:
     """Those that fit, fewest blocks first, since with several the tiles' lists must be shuffled and merged."""
-    blocks = 1
+    blocks, lists = 1, int(workload.counts[workload.degrees > 1].sum())
     while blocks * _MOST_SPLITS < nodes:
-        held = workload.edges * min(1, 2 / blocks) * _BYTES_PER_MEMBER
+        held = (workload.edges * _BYTES_PER_MEMBER + lists * _BYTES_PER_LIST) * min(1, 2 / blocks)
         for splits in range(1, _MOST_SPLITS + 1):
             tiling = Tiling(blocks, splits)
             if tiling.count >= fewest and held + nodes / blocks / splits * keep * _BYTES_PER_NEIGHBOR <= memory_bytes:
