@@ -7,7 +7,6 @@ nodes is ever shuffled. Degrees, and so the cap, are those of the full view.
 
 from collections import Counter
 from collections.abc import Callable, Mapping
-from functools import reduce
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +17,7 @@ from pyspark.sql import functions as F
 from intentgc.config.settings import Translate
 from intentgc.graph.parcels import PARCELS, RELATION_BITS, pack_parcels
 from intentgc.graph.saving import SAVED, save_lists
-from intentgc.graph.tiles import PARTIAL_LISTS, Task, merge_tiles, translate_tile
+from intentgc.graph.tiles import NEIGHBOR_LISTS, PARTIAL_LISTS, Task, merge_tiles, translate_tile
 from intentgc.graph.workload import Workload
 from intentgc.storage.files import Place
 from intentgc.views import VIEWS
@@ -63,25 +62,30 @@ def save_closest_neighbors(
     def translate(pieces: pa.Table) -> pa.Table:
         return translate_tile(pieces, tasks[pieces["relation"][0].as_py()], settings.neighbors)
 
+    (place / "_folder").write(b"")  # so that there is a folder even if there are no lists
     saved = []
+    if tiled:
+        tiles = _by_tile(_pieces_for_tiles(edges, degrees, tiled, settings), tiled)
+        lists = _merged(tiles.applyInArrow(translate, PARTIAL_LISTS), tiled, settings.neighbors)
+        # Spark writes these, since a file from each group would be too many.
+        lists.write.mode("append").partitionBy("relation", "view").parquet(place.for_spark)
+        written = edges.sparkSession.read.schema(NEIGHBOR_LISTS).parquet(place.as_spark_pattern)
+        saved += written.groupBy("relation", "view").count().collect()
     if whole:
         send = _parcels if settings.similarity == "count" else _pieces_for_tiles
         tiles = _by_tile(send(edges, degrees, whole, settings), whole)
-        saved.append(tiles.applyInArrow(lambda pieces: save_lists(translate(pieces), place), SAVED))
-    if tiled:
-        tiles = _by_tile(_pieces_for_tiles(edges, degrees, tiled, settings), tiled)
-        partial = tiles.applyInArrow(translate, PARTIAL_LISTS)
-        # A group holds one strip's lists from every block, so a strip is cut into as many.
-        parts = _by_relation(F.col("relation"), tiled, lambda task: task.tiling.count / task.nodes)
-        groups = partial.withColumn("part", F.floor(F.col("node") * parts)).groupBy("relation", "view", "part")
-        saved.append(
-            groups.applyInArrow(lambda lists: save_lists(merge_tiles(lists, settings.neighbors), place), SAVED)
-        )
+        saved += tiles.applyInArrow(lambda pieces: save_lists(translate(pieces), place), SAVED).collect()
     counts: Counter[tuple[int, int]] = Counter()
-    for relation, view, nodes in reduce(DataFrame.union, saved).collect():
+    for relation, view, nodes in saved:
         counts[relation, view] += nodes
-    (place / "_SUCCESS").write(b"")  # so that there is a folder even if there are no lists
     return counts
+
+
+def _merged(partial: DataFrame, tasks: Mapping[int, Task], keep: int) -> DataFrame:
+    """A group holds one strip's lists from every block, so a strip is cut into as many."""
+    parts = _by_relation(F.col("relation"), tasks, lambda task: task.tiling.count / task.nodes)
+    groups = partial.withColumn("part", F.floor(F.col("node") * parts)).groupBy("relation", "view", "part")
+    return groups.applyInArrow(lambda lists: merge_tiles(lists, keep), NEIGHBOR_LISTS)
 
 
 def _relation() -> Column:

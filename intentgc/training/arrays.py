@@ -1,4 +1,4 @@
-"""Parquet shards that Spark wrote, as memory-mapped arrays indexed by node.
+"""Parquet shards as memory-mapped arrays indexed by node.
 
 Each machine unpacks a set of shards once, a batch at a time, into its own scratch folder. After
 that a lookup costs the same whatever the number of shards or nodes.

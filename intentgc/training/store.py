@@ -23,7 +23,7 @@ _HISTORY = {
 
 @dataclass(frozen=True)
 class StoreFiles:
-    """Where Spark wrote the store."""
+    """Where the stages wrote the store."""
 
     prepared: Place
     tokens: Place

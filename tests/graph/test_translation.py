@@ -147,16 +147,16 @@ def test_an_auxiliary_node_is_dropped_when_its_distinct_degree_reaches_the_cap(s
     assert (workload.pairs, workload.edges, workload.hubs, workload.hub_edges) == (6, 3, 1, 4)
 
 
-def test_tasks_that_run_twice_leave_each_list_once(spark):
+def test_tiles_that_run_twice_leave_each_list_once(spark):
     edges = [(node, node // 2) for node in range(40)]
 
-    found = by_spark(spark, [edges, edges], 40, Translate(), 3, [Tiling(1, 3), Tiling(2, 2)], attempts=2)
+    found = by_spark(spark, [edges, edges], 40, Translate(), 3, [Tiling(1, 3), Tiling()], attempts=2)
 
     assert found[0, FULL] == found[1, FULL] == {node: ([node ^ 1], [1.0]) for node in range(40)}
 
 
 def test_nodes_that_share_nothing_leave_an_empty_folder_that_spark_reads(spark):
-    assert by_spark(spark, [[(0, "a"), (1, "b")], []], 2, Translate()) == {}
+    assert by_spark(spark, [[(0, "a"), (1, "b")], []], 2, Translate(), 1, [Tiling(), Tiling(2, 1)]) == {}
 
 
 def test_a_brand_does_not_point_at_the_same_ten_members():
