@@ -6,8 +6,10 @@ from typing import Any
 
 import faiss
 import numpy as np
+from faiss.contrib.inspect_tools import get_invlist
 from safetensors import numpy as safetensors
 
+from intentgc.ragged import Ragged
 from intentgc.storage.files import Place
 
 _POINTS_PER_CELL = 40  # FAISS's own minimum for training a cell is 39
@@ -15,6 +17,7 @@ _MOST_POINTS_PER_CELL = 256  # FAISS drops the rest
 _ROUNDS = 8
 _USUAL_PROBES = 16
 _VECTORS_AT_ONCE = 65_536
+_SCORES_AT_ONCE = 250_000  # so that they stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -36,13 +39,24 @@ class Shard:
         queries = np.ascontiguousarray(queries, np.float32)
         if self.cells == 1:
             return self.index.search(queries, int(depth))
-        # Queries that probe the same cells go together, so that those stay in the processor's cache.
-        order = np.argsort(self.index.quantizer.assign(queries, 1).ravel(), kind="stable")  # type: ignore[attr-defined]
-        settings = faiss.SearchParametersIVF()
-        settings.nprobe = int(probes)
-        scores, places = self.index.search(queries[order], int(depth), params=settings)
-        back = np.argsort(order)
-        return scores[back], places[back]
+        return self._search_cell_by_cell(queries, int(depth), int(probes))
+
+    def _search_cell_by_cell(self, queries: np.ndarray, depth: int, probes: int) -> tuple[np.ndarray, np.ndarray]:
+        """All queries that probe a cell are scored in one matrix product. FAISS's own search takes them one by one."""
+        index: Any = self.index
+        probed = index.quantizer.assign(queries, probes).ravel()
+        order, counts = np.argsort(probed.astype(np.min_scalar_type(self.cells)), kind="stable"), np.bincount(probed)
+        probing = Ragged.from_lengths(counts, order // probes)
+        best = faiss.ResultHeap(len(queries), depth, keep_max=True)
+        for cell in np.flatnonzero(counts):
+            places, codes = get_invlist(index.invlists, int(cell))
+            if len(places):
+                at_once = max(1, _SCORES_AT_ONCE // len(places))
+                for first in range(0, counts[cell], at_once):
+                    rows = probing[cell][first : first + at_once]
+                    best.add_result_subset(rows, queries[rows] @ codes.view(np.float32).T, places)
+        best.finalize()
+        return best.D, best.I
 
     def save(self, place: Place) -> None:
         (place / "index.faiss").write(faiss.serialize_index(self.index).data)

@@ -53,7 +53,8 @@ def _search_shard(shard: Shard, queries: np.ndarray, excluded: Ragged, k: int, c
     pending = np.arange(len(queries))
     while len(pending):
         depth, probes = min(depth, size), min(probes, shard.cells)
-        for rows in np.array_split(pending, min(len(pending), len(pending) * depth // _CANDIDATES_AT_ONCE + 1)):
+        parts = len(pending) * max(depth, probes) // _CANDIDATES_AT_ONCE + 1
+        for rows in np.array_split(pending, min(len(pending), parts)):
             scores, places = shard.search(queries[rows], depth, probes)
             nodes = shard.nodes[places]
             dropped = (places < 0) | excluded.take(rows).membership()(np.arange(len(rows))[:, None], nodes)
