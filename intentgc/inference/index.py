@@ -48,8 +48,8 @@ class Shard:
         order, counts = np.argsort(probed.astype(np.min_scalar_type(self.cells)), kind="stable"), np.bincount(probed)
         probing = Ragged.from_lengths(counts, order // probes)
         best = faiss.ResultHeap(len(queries), depth, keep_max=True)
-        for cell in np.flatnonzero(counts):
-            places, codes = get_invlist(index.invlists, int(cell))
+        for cell in np.flatnonzero(counts).tolist():
+            places, codes = get_invlist(index.invlists, cell)
             if len(places):
                 at_once = max(1, _SCORES_AT_ONCE // len(places))
                 for first in range(0, counts[cell], at_once):
