@@ -124,6 +124,7 @@ def _local_settings() -> dict[str, object]:
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.memory": f"{max(2, memory_gb // 4)}g",
         _JAVA_OPTIONS: java_options("much"),
+        "spark.python.daemon.module": "intentgc.storage.worker_daemon",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.log.level": "ERROR",
