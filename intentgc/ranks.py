@@ -1,8 +1,8 @@
-"""Exact ranks and top lists from a matrix of scores."""
+"""Exact ranks and top lists, from a row of scores for each user or from one row for all."""
 
 import numpy as np
 
-from intentgc.ragged import Ragged
+from intentgc.ragged import Ragged, places_in_rows
 
 
 def exact_ranks(scores: np.ndarray, rows: np.ndarray, items: np.ndarray) -> np.ndarray:
@@ -20,8 +20,31 @@ def top_of_rows(scores: np.ndarray, k: int) -> Ragged:
     size = scores.shape[1]
     maxima = np.maximum.reduceat(scores, np.arange(0, size, max(1, size // (8 * k))), axis=1)
     floor = np.sort(maxima, axis=1)[:, -min(k, maxima.shape[1])]
-    rows, items = np.nonzero(scores >= np.maximum(floor, np.finfo(np.float32).min)[:, None])
+    rows, items = np.divmod(np.flatnonzero(scores >= np.maximum(floor, np.finfo(np.float32).min)[:, None]), size)
     order = np.lexsort((-scores[rows, items], rows))
     counts = np.bincount(rows, minlength=len(scores))
-    found = Ragged.from_lengths(counts, items[order].astype(np.int32))
-    return Ragged(found.starts, np.minimum(counts, k), found.values).take(np.arange(len(scores)))
+    return _first_of_rows(Ragged.from_lengths(counts, items[order].astype(np.int32)), k)
+
+
+class SharedOrder:
+    """Scores that are the same for every user, sorted once. `skipped` has each user's distinct items to leave out."""
+
+    def __init__(self, scores: np.ndarray) -> None:
+        self.scores = scores.astype(np.float32)
+        self._items = np.argsort(-self.scores, kind="stable").astype(np.int32)
+        self._places = np.argsort(self._items)
+
+    def ranks(self, rows: np.ndarray, items: np.ndarray, skipped: Ragged) -> np.ndarray:
+        """As `exact_ranks`, for items that are not skipped."""
+        gone = np.sort((skipped.packed_rows() << 32) + self._places[skipped.values])
+        gone_before = np.searchsorted(gone, (rows << 32) + self._places[items]) - skipped.starts[rows]
+        return 1 + self._places[items] - gone_before
+
+    def top(self, k: int, skipped: Ragged) -> Ragged:
+        depths = np.minimum(k + skipped.lengths, len(self._items))
+        best = Ragged.from_lengths(depths, self._items[places_in_rows(depths)])
+        return _first_of_rows(best.where(~skipped.membership()(best.packed_rows(), best.values)), k)
+
+
+def _first_of_rows(rows: Ragged, k: int) -> Ragged:
+    return Ragged(rows.starts, np.minimum(rows.lengths, k), rows.values).take(np.arange(len(rows)))

@@ -8,14 +8,15 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from intentgc.ragged import Ragged, matrix_from_arrow
-from intentgc.ranks import exact_ranks, top_of_rows
+from intentgc.ranks import SharedOrder, exact_ranks, top_of_rows
 from intentgc.training.negatives import NegativeSampler
 
 RANKED = (
     "model string, node int, activity int, unknown int, ranks array<int>, events array<int>, "
     "scores array<float>, uniform array<float>, category array<float>, top array<int>, top_events array<int>"
 )
-_SCORES_AT_ONCE = 8_000_000
+# Each product reads all item vectors, so it should serve many users, as far as memory allows.
+_USERS_AT_ONCE, _SCORES_AT_ONCE = 128, 32_000_000
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Catalogue:
     events: np.ndarray  # of each item, in the data that the models learned from
     categories: list[np.ndarray]  # each item's category, narrowest level first
     vectors: Mapping[str, np.ndarray]  # by model
+    shared: Mapping[str, SharedOrder]  # for the models that score every user alike
 
 
 def rank_items(users: DataFrame, open_catalogue: Callable[[], Catalogue], k: int, exclude_seen: bool) -> DataFrame:
@@ -32,7 +34,6 @@ def rank_items(users: DataFrame, open_catalogue: Callable[[], Catalogue], k: int
 
     `users` has node, activity (the number of events), seen, wanted (the held-out items), unknown
     (how many more are not in the catalogue), and vectors: a struct with the user's vector by model.
-    A model that is not in the struct scores every user alike, by its item vectors of width 1.
     """
 
     def rank_partition(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -42,7 +43,7 @@ def rank_items(users: DataFrame, open_catalogue: Callable[[], Catalogue], k: int
             "uniform": NegativeSampler(size),
             "category": NegativeSampler(size, catalogue.categories, catalogue.events),
         }
-        step = max(1, _SCORES_AT_ONCE // size)
+        step = max(1, min(_USERS_AT_ONCE, _SCORES_AT_ONCE // size))
         for batch in batches:
             for start in range(0, len(batch), step):
                 yield from _rank_batch(batch.slice(start, step), catalogue, samplers, k, exclude_seen)
@@ -70,19 +71,12 @@ def _rank_batch(
     def by_pair(values: np.ndarray, kind: type) -> pa.Array:
         return Ragged.from_lengths(wanted.lengths, values.astype(kind)).to_arrow()
 
-    for model, item_vectors in catalogue.vectors.items():
-        if batch["vectors"].type.get_field_index(model) >= 0:
-            scores = matrix_from_arrow(batch["vectors"].field(model)) @ item_vectors.T
-        else:
-            scores = np.tile(item_vectors.T.astype(np.float32), (len(batch), 1))
-        if exclude_seen:
-            scores[seen.packed_rows(), seen.values] = -np.inf
-        top = top_of_rows(scores, k)
-        yield pa.record_batch(
+    def result(model: str, ranks: np.ndarray, top: Ragged, scores: np.ndarray) -> pa.RecordBatch:
+        return pa.record_batch(
             {
                 "model": pa.repeat(model, len(batch)),
                 **{name: batch[name] for name in ("node", "activity", "unknown")},
-                "ranks": by_pair(exact_ranks(scores, owners, wanted.values), np.int32),
+                "ranks": by_pair(ranks, np.int32),
                 "events": by_pair(catalogue.events[wanted.values], np.int32),
                 "scores": by_pair(scores[owners, wanted.values], np.float32),
                 **{
@@ -95,3 +89,12 @@ def _rank_batch(
                 ).to_arrow(),
             }
         )
+
+    skipped = seen.where(np.full(len(seen.values), exclude_seen))
+    for model, item_vectors in catalogue.vectors.items():
+        scores = matrix_from_arrow(batch["vectors"].field(model)) @ item_vectors.T
+        scores[skipped.packed_rows(), skipped.values] = -np.inf
+        yield result(model, exact_ranks(scores, owners, wanted.values), top_of_rows(scores, k), scores)
+    for model, order in catalogue.shared.items():
+        scores = np.broadcast_to(order.scores, (len(batch), len(order.scores)))
+        yield result(model, order.ranks(owners, wanted.values, skipped), order.top(k, skipped), scores)

@@ -17,6 +17,7 @@ from intentgc.evaluation.pairs import held_out_users, with_vectors
 from intentgc.evaluation.ranking import Catalogue, rank_items
 from intentgc.inference.embedding import read_embeddings
 from intentgc.inference.passes import Vectors, embeddings_name
+from intentgc.ranks import SharedOrder
 from intentgc.sources import read_events_between
 from intentgc.storage.run import Run
 from intentgc.storage.schema import METRICS
@@ -106,8 +107,8 @@ def score(run: Run, view: int, users: DataFrame, scorers: Mapping[str, Scorer]) 
         store = NodeStore(files, executor_scratch())
         activity = store.activity("item", view)
         vectors = {model: load(executor_scratch()) for model, load in item_vectors.items()}
-        vectors |= {POPULARITY: activity.events[:, None], TRENDING: activity.demand[:, None]}
-        return Catalogue(activity.events, [store.categories[level] for level in levels], vectors)
+        shared = {POPULARITY: SharedOrder(activity.events), TRENDING: SharedOrder(activity.demand)}
+        return Catalogue(activity.events, [store.categories[level] for level in levels], vectors, shared)
 
     k, rows = (
         run.config.evaluate.k,

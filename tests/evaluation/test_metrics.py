@@ -9,14 +9,17 @@ from sklearn.metrics import roc_auc_score
 
 from intentgc.evaluation.metrics import all_metrics, auc
 from intentgc.evaluation.ranking import Catalogue, rank_items
-from intentgc.ranks import exact_ranks, top_of_rows
+from intentgc.ragged import Ragged
+from intentgc.ranks import SharedOrder, exact_ranks, top_of_rows
 
 
 @pytest.fixture(scope="module")
 def worked(spark):
     """300 items. The model ranks them 0, 1, 2, ... for a vector of 1, and popularity ranks them backwards."""
     order = np.arange(300, dtype=np.float32)[:, None]
-    catalogue = Catalogue(np.arange(300), [np.arange(300) // 10], {"model": -order, "popularity": order})
+    catalogue = Catalogue(
+        np.arange(300), [np.arange(300) // 10], {"model": -order}, {"popularity": SharedOrder(order[:, 0])}
+    )
     users = spark.createDataFrame(
         [
             (0, 1, [0], [1, 3, 150], 0, ([1.0],)),  # ranks 1, 3 and 150, since item 0 is seen
@@ -84,3 +87,17 @@ def test_ranks_and_tops_equal_a_stable_sort(scores, k):
     assert ranks.tolist() == list(range(1, scores.shape[1] + 1))
     for row, items in enumerate(order):
         assert top[row].tolist() == [item for item in items[:k] if np.isfinite(scores[row, item])]
+
+
+@given(arrays(np.float32, st.integers(1, 30), elements=st.sampled_from([0, 2, 3])), st.integers(1, 5), st.data())
+def test_a_shared_order_equals_a_stable_sort_less_each_users_skipped_items(scores, k, data):
+    gone = data.draw(st.lists(st.lists(st.integers(0, len(scores) - 1), unique=True), min_size=1, max_size=4))
+    skipped = Ragged.from_lengths(np.array(list(map(len, gone))), np.concatenate(gone).astype(np.int32))
+    order = SharedOrder(scores)
+
+    top = order.top(k, skipped)
+
+    for row, own in enumerate(gone):
+        left = np.array([item for item in np.argsort(-scores, kind="stable") if item not in own], int)
+        assert top[row].tolist() == left[:k].tolist()
+        assert order.ranks(np.full(len(left), row), left, skipped).tolist() == list(range(1, len(left) + 1))
