@@ -31,13 +31,16 @@ class TokenTable(nn.Module):
         self.register_buffer("columns", columns, persistent=False)
 
     def forward(self, tokens: Tensor) -> Tensor:
-        vectors = self.embedding(tokens)
-        return vectors if self.columns is None else vectors * self.columns[self.feature_of_token[tokens]]
+        return self._confined(self.embedding(tokens), tokens)
 
     def whole(self) -> Tensor:
         """Every token's vector, without gradient."""
-        vectors = self.embedding.weight.detach()
-        return vectors if self.columns is None else vectors * self.columns[self.feature_of_token]
+        return self._confined(self.embedding.weight.detach(), slice(None))
+
+    def _confined(self, vectors: Tensor, tokens: Tensor | slice) -> Tensor:
+        if self.columns is None:
+            return vectors
+        return vectors * self.columns.index_select(0, self.feature_of_token[tokens])
 
 
 class HistoryWeights(nn.Module):

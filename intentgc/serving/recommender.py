@@ -22,8 +22,7 @@ from intentgc.serving.published import Entry, PublishedRun, one_row, trending_sh
 from intentgc.storage.files import Place
 from intentgc.storage.formats import FORMAT_VERSION, require_readable
 from intentgc.storage.models import ModelFolder
-from intentgc.training.gathering import Events, distances, rarity, trend_signals
-from intentgc.training.rows import Rows
+from intentgc.training.gathering import Events, rarity, trend_signals
 from intentgc.training.store import Activity
 from intentgc.views import HALF_LIVES
 
@@ -110,11 +109,7 @@ class Recommender:
     @torch.no_grad()
     def _embed(self, items: np.ndarray) -> np.ndarray:
         model, latest, count = self._model, items[-self._config.model.history :], np.array([len(set(items))])
-        lengths = np.array([len(latest)])
-        events = Events(
-            Rows(lengths, latest, np.ones(len(latest), np.float32)), distances(lengths, np.arange(len(latest)))
-        )
-        history = model.history(events.history())
+        history = model.history(Events.without_times(latest).history())
         vector = history(torch.from_numpy(self._arrays["history"]))
         if (token := self._activity_tokens.get(str(int(np.log2(1 + count[0]))))) is not None:
             vector = vector + model.table("user")(torch.tensor([token]))

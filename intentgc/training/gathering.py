@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from intentgc.compiled import compiled
 from intentgc.config import SIDES, Config, Side
 from intentgc.model.batch import History, Hop
 from intentgc.model.trend import NEW_SIGNAL
@@ -20,6 +21,13 @@ _DAY = 86_400
 class Events:
     items: Rows
     distances: np.ndarray
+
+    @classmethod
+    def without_times(cls, items: np.ndarray) -> "Events":
+        """One user's items, oldest first, each a basket of its own."""
+        since = np.zeros((len(items), 2), np.float32)
+        since[:, 0] = np.arange(len(items))[::-1]
+        return cls(Rows(np.array([len(items)]), items, np.ones(len(items), np.float32)), np.log1p(since))
 
     def history(self, indices: np.ndarray | None = None) -> History:
         return History(self.items.pooling(indices), torch.from_numpy(self.distances))
@@ -103,13 +111,18 @@ def trend_signals(side: Side, activity: Activity) -> torch.Tensor:
 
 def distances(lengths: np.ndarray, seconds: np.ndarray) -> np.ndarray:
     """History.distances for packed histories. The events of one basket are equally far."""
-    offsets = offsets_of(lengths)
-    lasts = np.repeat(offsets[1:] - 1, lengths)
-    opens_basket = np.ones(len(seconds), bool)
-    opens_basket[1:] = (seconds[1:] != seconds[:-1]) | (lasts[1:] != lasts[:-1])
-    firsts = np.flatnonzero(opens_basket)
-    sizes = np.diff(firsts, append=len(seconds))
-    by_basket = np.stack(
-        [lasts[firsts] - firsts - (sizes - 1) / 2, (seconds[lasts[firsts]] - seconds[firsts]) / _DAY], 1
-    )
-    return np.repeat(np.log1p(by_basket.astype(np.float32)), sizes, axis=0)
+    return np.log1p(_events_and_days_since(lengths, seconds))
+
+
+@compiled
+def _events_and_days_since(lengths: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    since, first, last = np.empty((len(seconds), 2), np.float32), 0, -1
+    for length in lengths:
+        last += length
+        for event in range(first, last + 1):
+            if event == last or seconds[event + 1] != seconds[event]:  # the basket ends here
+                for inside in range(first, event + 1):
+                    since[inside, 0] = last - (first + event) / 2
+                    since[inside, 1] = (seconds[last] - seconds[event]) / _DAY
+                first = event + 1
+    return since

@@ -53,11 +53,7 @@ class Rows:
 
     def padded_mean(self, nodes: np.ndarray, size: int) -> "Rows":
         """The mean of a list filled up to `size` with the best neighbour, or with the node itself."""
-        lonely = np.flatnonzero(self.lengths == 0)
-        ids = np.insert(self.ids, offsets_of(self.lengths)[lonely], nodes[lonely]) if len(lonely) else self.ids
-        lengths, weights = np.maximum(self.lengths, 1), np.full(len(ids), 1 / size, np.float32)
-        weights[offsets_of(lengths)[:-1]] = (1 + size - lengths) / size
-        return Rows(lengths, ids, weights)
+        return Rows(*_padded(self.lengths, self.ids, nodes, size))
 
     def pooling(self, indices: np.ndarray | None = None) -> Pooling:
         """With the ids as indices, or their numbers in a batch."""
@@ -120,3 +116,18 @@ def _squared_shares(lengths: np.ndarray, weights: np.ndarray) -> np.ndarray:
             shares[entry] /= total
         start += length
     return shares
+
+
+@compiled
+def _padded(
+    lengths: np.ndarray, ids: np.ndarray, nodes: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    new_lengths = np.maximum(lengths, 1)
+    new_ids = np.empty(new_lengths.sum(), ids.dtype)
+    weights, source, target = np.full(len(new_ids), 1 / size, np.float32), 0, 0
+    for row, length in enumerate(lengths):
+        new_ids[target], weights[target] = nodes[row], (1 + size - new_lengths[row]) / size
+        for step in range(length):
+            new_ids[target + step] = ids[source + step]
+        source, target = source + length, target + new_lengths[row]
+    return new_lengths, new_ids, weights

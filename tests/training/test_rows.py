@@ -51,3 +51,13 @@ def test_ids_keep_their_numbers_until_a_restart():
     for outside in (10, -1):
         with pytest.raises(IndexError, match="outside the graph"):
             numbering.add(np.array([outside]))
+
+
+def test_a_short_list_is_padded_with_its_best_neighbor_and_an_empty_one_with_the_node():
+    neighbors = Rows(np.array([0, 2, 4, 0]), np.array([5, 6, 1, 2, 3, 4], np.int32), np.ones(6, np.float32))
+
+    padded = neighbors.padded_mean(np.array([10, 11, 12, 13]), size=4)
+
+    assert padded.lengths.tolist() == [1, 2, 4, 1]
+    assert padded.ids.tolist() == [10, 5, 6, 1, 2, 3, 4, 13]
+    assert padded.weights.tolist() == [1, 0.75, 0.25, 0.25, 0.25, 0.25, 0.25, 1]
