@@ -8,9 +8,9 @@ import numpy as np
 from common import report, timed
 
 from intentgc.config.settings import Recommend
-from intentgc.inference.index import Shard, approximate_index, exact_index
+from intentgc.inference.index import Shard, exact_index
 from intentgc.inference.retrieval import RECALL_SAMPLE
-from intentgc.inference.search import search
+from intentgc.inference.search import Sample, search, tuned_shard
 from intentgc.ragged import Ragged
 
 WIDTH, K, SEEN = 128, 100, 10
@@ -25,11 +25,12 @@ def clustered(centres: np.ndarray, count: int, spread: float, random: np.random.
 
 
 def lists(users: np.ndarray, items: np.ndarray, seen: Ragged, approximate: bool) -> tuple[np.ndarray, Shard]:
-    sample = users[:RECALL_SAMPLE]
-    index = (
-        approximate_index(items, sample, K, Recommend().recall, len(users))[0] if approximate else exact_index(items)
-    )
-    shard = Shard(index, np.arange(len(items), dtype=np.int32), np.full(len(items), -1))
+    nodes, groups = np.arange(len(items), dtype=np.int32), np.full(len(items), -1)
+    if approximate:
+        sample = Sample(users[:RECALL_SAMPLE], seen.take(np.arange(RECALL_SAMPLE)), K, None, len(users))
+        shard = tuned_shard(items, nodes, groups, sample, Recommend().recall)[0]
+    else:
+        shard = Shard(exact_index(items), nodes, groups)
     return search([shard], users, seen, K).nodes, shard
 
 

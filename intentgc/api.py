@@ -2,7 +2,8 @@
 
 `config` is a YAML file, a dict, or what `load_config` returned. A session that is passed in, or that
 is already active, is used as it is: never stopped, never reconfigured. `frames` replaces sources
-by DataFrames, under the keys "interactions", "items", "users" and "links.<name>".
+by DataFrames, under the keys "interactions", "items", "users" and "links.<name>". With `reuse=False`, a stage
+is computed again even if an earlier attempt had the same code, settings and input.
 """
 
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from intentgc import pipeline
 from intentgc.config import ConfigLike, load_config
 from intentgc.dates import DateLike, parse_date
 from intentgc.graph import frames as graphs
+from intentgc.graph.events import in_full_view
 from intentgc.inference.pairs import scored_pairs
 from intentgc.pipeline import Result
 from intentgc.sources import Frames
@@ -25,6 +27,7 @@ from intentgc.storage.mirror import published_files
 from intentgc.storage.run import Run
 from intentgc.storage.run_files import RunFiles
 from intentgc.storage.session import expected_work, session_for, start_session
+from intentgc.storage.tables import Tables
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,26 +41,36 @@ def run(
     frames: Frames | None = None,
     force: bool = False,
     model: str | None = None,
+    reuse: bool = True,
 ) -> Result:
     """Prepare, translate, train, infer and publish. `force` and `model` are as for `infer`."""
-    return _stages(pipeline.DAILY, config, spark, date, frames=frames, force=force, model=model)
+    return _stages(pipeline.DAILY, config, spark, date, frames=frames, force=force, model=model, reuse=reuse)
 
 
 def prepare(
-    config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None, *, frames: Frames | None = None
+    config: ConfigLike,
+    spark: SparkSession | None = None,
+    date: DateLike = None,
+    *,
+    frames: Frames | None = None,
+    reuse: bool = True,
 ) -> Result:
     """Read and check the sources, and build ids and features."""
-    return _stages(["prepare"], config, spark, date, frames=frames)
+    return _stages(["prepare"], config, spark, date, frames=frames, reuse=reuse)
 
 
-def translate(config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None) -> Result:
+def translate(
+    config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None, *, reuse: bool = True
+) -> Result:
     """Find each node's closest neighbours under every relation."""
-    return _stages(["translate"], config, spark, date)
+    return _stages(["translate"], config, spark, date, reuse=reuse)
 
 
-def train(config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None) -> Result:
+def train(
+    config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None, *, reuse: bool = True
+) -> Result:
     """Train the two towers."""
-    return _stages(["train"], config, spark, date)
+    return _stages(["train"], config, spark, date, reuse=reuse)
 
 
 def infer(
@@ -95,6 +108,7 @@ def compare(
     methods: Sequence[str] | None = None,
     test: str | Path | None = None,
     to: str | Path | None = None,
+    reuse: bool = True,
 ) -> "pd.DataFrame":
     """Train `methods` on one split and score them on the same pairs. Returns the table that it writes to `to`."""
     from intentgc.experiments import comparison
@@ -102,7 +116,7 @@ def compare(
     checked, day = load_config(config), parse_date(date)
     folder = Place.given(to) if to else comparison.default_folder(checked)
     with session_for(checked.spark, spark) as session:
-        return comparison.compare(checked, session, day, methods, test, folder, frames)
+        return comparison.compare(checked, session, day, methods, test, folder, frames, reuse)
 
 
 def tune(
@@ -113,13 +127,14 @@ def tune(
     frames: Frames | None = None,
     trials: int = 20,
     minutes: float | None = None,
+    reuse: bool = True,
 ) -> list[str]:
     """Search settings on the validation slice. Returns the best as overrides for `load_config`."""
     from intentgc.experiments import tuning
 
     checked, day = load_config(config), parse_date(date)
     with session_for(checked.spark, spark) as session:
-        return tuning.as_overrides(tuning.tune(checked, session, day, trials, minutes, frames=frames)[0])
+        return tuning.as_overrides(tuning.tune(checked, session, day, trials, minutes, frames=frames, reuse=reuse)[0])
 
 
 def read(table: str, config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None) -> DataFrame:
@@ -134,21 +149,27 @@ def score_pairs(
     pairs: DataFrame, config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None
 ) -> DataFrame:
     """Add `score` to a frame with user_id and item_id. It is null where the published run lacks either id."""
-    session = spark or pairs.sparkSession
-    return scored_pairs(pairs, *(read(name, config, session, date) for name in ("user_embeddings", "item_embeddings")))
+    tables = Tables(spark or pairs.sparkSession, load_config(config).output)
+    wanted, publication = (
+        [schema.USER_EMBEDDINGS, schema.ITEM_EMBEDDINGS],
+        publishing.published(tables, parse_date(date)),
+    )
+    return scored_pairs(pairs, *publishing.read_pinned(tables, wanted, publication))
 
 
 def heterogeneous_graph(config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None) -> GraphFrame:
     """The published run's users, items and auxiliary nodes, before translation."""
     published = _published(config, spark, date)
-    return graphs.heterogeneous_graph(*(published.load("prepare", name) for name in ("nodes", "events", "attributes")))
+    nodes, events = (published.load("prepare", name) for name in ("nodes", "events"))
+    return graphs.heterogeneous_graph(nodes, events, in_full_view(published.attributes()))
 
 
 def translated_graph(config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None) -> GraphFrame:
     """The published run's users and items, with their events and their neighbours under every relation."""
     published = _published(config, spark, date)
     nodes, events = (published.load("prepare", name) for name in ("nodes", "events"))
-    return graphs.translated_graph(nodes, events, published.read(schema.NEIGHBORS))
+    neighbors = published.tables.read_run(schema.NEIGHBORS, published.date, published.id, pinned=True)
+    return graphs.translated_graph(nodes, events, neighbors)
 
 
 def report_html(config: ConfigLike, date: DateLike = None) -> str:
@@ -166,7 +187,9 @@ def _stages(
 
 def _published(config: ConfigLike, spark: SparkSession | None, date: DateLike) -> Run:
     checked = load_config(config)
-    return publishing.open_published(_lasting(spark, checked.spark), checked, parse_date(date))
+    published = publishing.open_published(_lasting(spark, checked.spark), checked, parse_date(date))
+    published.files.require_whole()
+    return published
 
 
 def _lasting(spark: SparkSession | None, settings: dict[str, Any]) -> SparkSession:

@@ -1,6 +1,7 @@
 """Run dates as callers give them."""
 
 import datetime as dt
+from zoneinfo import ZoneInfo
 
 from intentgc.errors import InputError
 
@@ -17,3 +18,7 @@ def parse_date(date: DateLike) -> dt.date | None:
         return dt.date.fromisoformat(date.strip()) if date.strip() else None
     except ValueError:
         raise InputError(f'The date must be written YYYY-MM-DD, not "{date}".') from None
+
+
+def start_of(date: dt.date, zone: str) -> dt.datetime:
+    return dt.datetime.combine(date, dt.time(), ZoneInfo(zone)).astimezone(dt.UTC)

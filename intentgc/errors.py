@@ -9,5 +9,9 @@ class InputError(IntentGCError):
     """The config or the input is at fault. Exit status 2."""
 
 
+class DamagedFile(InputError):
+    """A file of a run, a model or a serving folder is missing, cut short or unreadable."""
+
+
 class TrainingDiverged(IntentGCError):
     """The loss is no longer finite."""

@@ -13,6 +13,7 @@ from intentgc.storage import publishing
 from intentgc.storage.files import Place
 from intentgc.storage.run import Run
 from intentgc.storage.tracking import require_mlflow
+from intentgc.training.scratch import free_executor_scratch
 
 DAILY = ("prepare", "translate", "train", "infer")
 
@@ -38,11 +39,14 @@ def run_stages(
     frames: Frames | None = None,
     force: bool = False,
     model: str | None = None,
+    reuse: bool = True,
 ) -> Result:
     """Run consecutive stages of DAILY on top of the finished ones before them. `infer` ends by publishing."""
-    run = Run(spark, config, date, frames)
+    run = Run(spark, config, date, frames, reuse=reuse)
     run.tables.require_writable()
     run.records.claim()
+    if run.records.pending().names():
+        publishing.update_mirror(run.tables, run.records)
     if config.mlflow:
         require_mlflow()
     adopted = [name for name in DAILY[: DAILY.index(stages[0])] if not (model and name == "train")]
@@ -53,6 +57,7 @@ def run_stages(
             prepare.prepare(run)
         previous = next(publishing.earlier_runs(run, same_date=True), None) if "infer" in stages else None
         publish.check_input(run, previous, force)
+        publish.check_freshness(run, may_refuse="infer" in stages, force=force)
         earlier_model = publishing.model_at(run, model) if model else None
         if "translate" in stages:
             translate.translate(run)
@@ -71,9 +76,12 @@ def run_stages(
 def _infer_and_publish(
     run: Run, adopted: Sequence[str], model: Place | None, previous: dict | None, force: bool
 ) -> None:
-    infer.infer(run, model)
-    publish.check_quality(run, publishing.earlier_runs(run, same_date=True), force)
-    evaluate.evaluate(run)
+    try:
+        infer.infer(run, model)
+        publish.check_quality(run, publishing.earlier_runs(run, same_date=True), force)
+        evaluate.evaluate(run)
+    finally:
+        free_executor_scratch(run.spark)
     if adopted:  # so that all tables of a published run carry one id
         prepare.write_tables(run)
         translate.write_tables(run)
@@ -86,9 +94,13 @@ def evaluate_published(
 ) -> Result:
     """Score a published run against the sources as they are now."""
     run = publishing.open_published(spark, config, date)
+    run.files.require_whole()
     now = {name: getattr(config, name) for name in ("interactions", "evaluate")}
     run.config, run.frames = run.config.model_copy(update=now), frames
-    evaluate.evaluate(run)
+    try:
+        evaluate.evaluate(run)
+    finally:
+        free_executor_scratch(spark)
     report.write_report(run, next(publishing.earlier_runs(run, same_date=False), None))
     publishing.append_records(run.tables, [run.stages["evaluate"]])
     return result_of(run)

@@ -19,9 +19,11 @@ def together(spark: SparkSession, *actions: Callable[[], Any]) -> list[Any]:
         context.addJobTag(tag)
         return action()
 
-    inheriting: Any = inheritable_thread_target(spark)  # the caller's job group, by which a notebook cancels
+    # Each call copies the caller's local properties, such as the job group by which a notebook cancels. Threads that
+    # shared one copy would overwrite each other's query ids and tags.
+    inheriting: list[Any] = [inheritable_thread_target(spark) for _ in actions]
     with ThreadPoolExecutor(len(actions)) as pool:
-        futures = [pool.submit(inheriting(tagged), action) for action in actions]
+        futures = [pool.submit(wrap(tagged), action) for wrap, action in zip(inheriting, actions, strict=True)]
         try:
             return [future.result() for future in futures]
         finally:

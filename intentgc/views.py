@@ -26,6 +26,11 @@ def left_out(view: int) -> int:
     return view % (FOLDS + 1)
 
 
+def whole_of(view: int) -> int:
+    """VALIDATION or FULL: the view with the fold that it leaves out put back."""
+    return VALIDATION if view <= VALIDATION else FULL
+
+
 def without_fold(whole: int, fold: int) -> int:
     return whole - FOLDS + fold
 
@@ -61,9 +66,6 @@ def plan_relations(config: Config) -> list[Relation]:
     relations: list[Relation] = []
     for side in SIDES:
         for via in config.auxiliaries(side):
-            link = config.links.get(via)
-            timed = link is not None and link.side == side and link.time is not None
-            relations.append(
-                Relation(len(relations), side, via, via in SIDES or timed or through_items(config, side, via))
-            )
+            changes = via in SIDES or via in config.timed_fields(side) or through_items(config, side, via)
+            relations.append(Relation(len(relations), side, via, changes))
     return relations

@@ -30,6 +30,7 @@ BAD_INPUT = 2
     params={
         "date": Param(None, type=["null", "string"], format="date", description="Replaces the run's own date."),
         "force": Param(False, type="boolean", description="Publish even if the quality gate objects."),
+        "reuse": Param(True, type="boolean", description="Take over what an earlier attempt has finished."),
     },
 )
 def intentgc_daily() -> None:
@@ -45,6 +46,8 @@ def intentgc_daily() -> None:
         command += ["--config", os.environ["INTENTGC_CONFIG"], "--date", date]
         if stage == "infer" and context["params"]["force"]:
             command.append("--force")
+        if stage != "infer" and not context["params"]["reuse"]:
+            command.append("--no-reuse")
         status = subprocess.run(command, check=False).returncode
         if status == BAD_INPUT:
             raise AirflowFailException("The config or the input is at fault, so a retry would not help.")

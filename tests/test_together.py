@@ -40,3 +40,14 @@ def test_the_first_error_is_raised_and_the_jobs_of_later_actions_are_cancelled(s
         together(spark, lambda: failing("first"), endless, lambda: failing("third"))
 
     assert "cancelled" in errors[0]
+
+
+def test_each_action_has_its_own_local_properties(spark):
+    meeting, context = threading.Barrier(2, timeout=60), spark.sparkContext
+
+    def own_group(name):
+        context.setLocalProperty("spark.jobGroup.id", name)
+        meeting.wait()
+        return context.getLocalProperty("spark.jobGroup.id")
+
+    assert together(spark, lambda: own_group("a"), lambda: own_group("b")) == ["a", "b"]

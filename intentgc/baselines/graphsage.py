@@ -52,7 +52,9 @@ def graphsage(data: Data) -> Iterator[Reading]:
     optimizer = RowOptimizer(model, settings)
 
     users = np.arange(store.sizes["user"])
-    examples = examples_of(store.histories, users, config.recommend.exclude_seen, False, settings.recency)
+    examples = examples_of(
+        store.histories, users, config.recommend.seen_seconds, False, settings.recency, data.view == FULL
+    )
     examples = examples[np.flatnonzero((examples.ends > 0) & (~examples.held_out | (data.view == FULL)))]
     examples = replace(examples, views=without_fold(data.view, 0) + examples.views)
     steps = max(_FEWEST_STEPS, _PASSES * len(examples) / settings.batch_size) if len(examples) else 0

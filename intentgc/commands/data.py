@@ -1,5 +1,7 @@
 """Commands for getting data in."""
 
+import datetime as dt
+import logging
 import shlex
 from collections.abc import Callable
 from pathlib import Path
@@ -15,6 +17,8 @@ if TYPE_CHECKING:
     from intentgc.config import Config
     from intentgc.sources import Inputs
     from intentgc.sources.reading import Reading
+
+log = logging.getLogger(__name__)
 
 _SHOWN = 70
 
@@ -56,6 +60,17 @@ def check(config: ConfigOption, date: DateOption = None, overrides: SetOption = 
         _print_ids(reading, inputs)
         _print_relations(inputs, checked)
         inputs.release()
+    _check_freshness(inputs, day, checked)
+
+
+def _check_freshness(inputs: "Inputs", given: dt.date | None, config: "Config") -> None:
+    from intentgc.sources.freshness import as_counts, due_date, stale_sources
+
+    stale = stale_sources(as_counts(inputs.newest), due_date(given, inputs.date, config), config)
+    if config.gate.max_event_age_days and "interactions" in stale:
+        raise InputError(f"{stale['interactions']} A run would refuse to publish (gate.max_event_age_days).")
+    for reason in stale.values():
+        log.warning("%s", reason)
 
 
 def _print_sources(reading: "Reading") -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from intentgc.commands.options import ConfigOption, DateOption, OutputOption, SetOption, config_from
+from intentgc.commands.options import ConfigOption, DateOption, NoReuseOption, OutputOption, SetOption, config_from
 from intentgc.dates import parse_date
 from intentgc.errors import InputError
 
@@ -31,6 +31,7 @@ def compare(
     to: Annotated[
         str | None, typer.Option("--to", metavar="FOLDER", help="By default `comparison` under the output.")
     ] = None,
+    no_reuse: NoReuseOption = False,
 ) -> None:
     """Train IntentGC, its variants and baselines on one split; write a table and a chart."""
     checked, day = config_from(config, output, overrides), parse_date(date)
@@ -43,7 +44,7 @@ def compare(
     choose_methods(checked, names)  # a mistake here need not wait for Spark
     folder = Place.given(to) if to else comparison.default_folder(checked)
     with spark_for(checked, work="much") as spark:  # ALS needs the optimiser
-        table = comparison.compare(checked, spark, day, names, test, folder)
+        table = comparison.compare(checked, spark, day, names, test, folder, reuse=not no_reuse)
     shown = ["method", "auc_uniform", "auc_category", "scaled_mrr", f"ndcg@{checked.evaluate.k}", "seconds"]
     _print(
         f"{table.users[0]:,} users, {table.pairs[0]:,} pairs",
@@ -62,6 +63,7 @@ def tune(
     to: Annotated[
         Path | None, typer.Option("--to", metavar="FILE", help="The new config; by default NAME.tuned.yaml.")
     ] = None,
+    no_reuse: NoReuseOption = False,
 ) -> None:
     """Search settings on the validation slice, and write a config with the best. Keys given by --set stay fixed."""
     checked, day = config_from(config, output, overrides), parse_date(date)
@@ -74,7 +76,7 @@ def tune(
 
     fixed = [override.partition("=")[0] for override in overrides or ()]
     with spark_for(checked) as spark:
-        changes, table = tuning.tune(checked, spark, day, trials, minutes, fixed)
+        changes, table = tuning.tune(checked, spark, day, trials, minutes, fixed, reuse=not no_reuse)
     _print("Trials, scored on the validation slice", table)
     verdict = f"changed {', '.join(changes)}" if changes else "found nothing clearly better"
     header = f"# `intentgc tune`, in {len(table)} trials, {verdict}.\n"

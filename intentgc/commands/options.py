@@ -23,6 +23,9 @@ PublishedDateOption = Annotated[
 SetOption = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Replace a dotted config key by a YAML value.")
 ]
+NoReuseOption = Annotated[
+    bool, typer.Option("--no-reuse", help="Compute again what an earlier attempt has finished or begun.")
+]
 ToOption = Annotated[Path, typer.Option("--to", metavar="FILE", help="A .parquet or .csv file.")]
 
 

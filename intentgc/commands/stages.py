@@ -9,6 +9,7 @@ import typer
 from intentgc.commands.options import (
     ConfigOption,
     DateOption,
+    NoReuseOption,
     OutputOption,
     PublishedDateOption,
     SetOption,
@@ -35,30 +36,43 @@ def run(
     overrides: SetOption = None,
     force: ForceOption = False,
     model: ModelOption = None,
+    no_reuse: NoReuseOption = False,
 ) -> None:
     """Run every stage and publish the result."""
-    _run_stages(("prepare", "translate", "train", "infer"), config, output, date, overrides, force, model)
+    _run_stages(("prepare", "translate", "train", "infer"), config, output, date, overrides, force, model, no_reuse)
 
 
 def prepare(
-    config: ConfigOption, output: OutputOption = None, date: DateOption = None, overrides: SetOption = None
+    config: ConfigOption,
+    output: OutputOption = None,
+    date: DateOption = None,
+    overrides: SetOption = None,
+    no_reuse: NoReuseOption = False,
 ) -> None:
     """Read and check the sources; build ids and features."""
-    _run_stages(["prepare"], config, output, date, overrides)
+    _run_stages(["prepare"], config, output, date, overrides, no_reuse=no_reuse)
 
 
 def translate(
-    config: ConfigOption, output: OutputOption = None, date: PublishedDateOption = None, overrides: SetOption = None
+    config: ConfigOption,
+    output: OutputOption = None,
+    date: PublishedDateOption = None,
+    overrides: SetOption = None,
+    no_reuse: NoReuseOption = False,
 ) -> None:
     """Find each node's closest neighbours under every relation."""
-    _run_stages(["translate"], config, output, date, overrides)
+    _run_stages(["translate"], config, output, date, overrides, no_reuse=no_reuse)
 
 
 def train(
-    config: ConfigOption, output: OutputOption = None, date: PublishedDateOption = None, overrides: SetOption = None
+    config: ConfigOption,
+    output: OutputOption = None,
+    date: PublishedDateOption = None,
+    overrides: SetOption = None,
+    no_reuse: NoReuseOption = False,
 ) -> None:
     """Train the two towers."""
-    _run_stages(["train"], config, output, date, overrides)
+    _run_stages(["train"], config, output, date, overrides, no_reuse=no_reuse)
 
 
 def infer(
@@ -109,13 +123,14 @@ def _run_stages(
     overrides: list[str] | None,
     force: bool = False,
     model: str | None = None,
+    no_reuse: bool = False,
 ) -> None:
     checked, day = config_from(config, output, overrides), parse_date(date)
     from intentgc.commands.terminal import spark_for
     from intentgc.pipeline import run_stages
 
     with spark_for(checked) as spark:
-        print_result(run_stages(stages, checked, spark, day, force=force, model=model))
+        print_result(run_stages(stages, checked, spark, day, force=force, model=model, reuse=not no_reuse))
 
 
 COMMANDS: list[Callable[..., None]] = [run, prepare, translate, train, infer, evaluate]

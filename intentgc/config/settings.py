@@ -1,5 +1,6 @@
 """Settings of the stages. The defaults are `recipe: default`."""
 
+import math
 from typing import Literal
 
 from pydantic import Field, PositiveInt
@@ -143,6 +144,9 @@ class Cap(Section):
 class Recommend(Section):
     k: int = Field(100, ge=1, description="Items in a user's list.")
     exclude_seen: bool = Field(True, description="Leave out the items that a user already has.")
+    seen_window: int | None = Field(
+        None, ge=1, description="Days after which a user's own item may be listed again; never if unset."
+    )
     where: str | None = Field(None, description="SQL over the catalogue's own columns: which items may be listed.")
     allow: ItemList | None = Field(None, description="Only these items may be listed.")
     deny: DenyList | None = Field(None, description="These items may not be listed.")
@@ -153,6 +157,11 @@ class Recommend(Section):
     exact_below: int = Field(100_000, ge=0, description="Catalogues of this size or more use approximate search.")
     recall: float = Field(0.95, gt=0, le=1, description="Recall that approximate search is tuned to reach.")
     index_memory_mb: int = Field(2048, ge=1, description="An index is sharded above this size.")
+
+    @property
+    def seen_seconds(self) -> float:
+        """How long an event keeps its item out of the user's list."""
+        return (self.seen_window or math.inf) * 86_400 if self.exclude_seen else 0
 
     @property
     def most_in_group(self) -> int | None:
@@ -174,6 +183,11 @@ class Gate(Section):
     )
     min_quality_ratio: float = Field(
         0.5, ge=0, description="Refuse to publish with a validation NDCG below this share of the last run's."
+    )
+    max_event_age_days: float | None = Field(
+        None,
+        gt=0,
+        description="Refuse to publish if the newest event is older than this; if unset, warn past two days.",
     )
 
 

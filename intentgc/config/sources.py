@@ -188,6 +188,17 @@ class Sources(Section):
         links: dict[str, Kind] = {name: link.kind for name, link in self.links.items() if link.side == side}
         return links | self.attributes(side)
 
+    def timed_fields(self, side: Side) -> list[str]:
+        """The fields whose values have a time, and so differ between views: those of event rows and of timed links."""
+        return [
+            *self.interactions.carried(side),
+            *(n for n, link in self.links.items() if link.side == side and link.time),
+        ]
+
+    @property
+    def has_timed_fields(self) -> bool:
+        return any(self.timed_fields(side) for side in get_args(Side))
+
     @property
     def category(self) -> str | None:
         """The item attribute that negatives are drawn within."""

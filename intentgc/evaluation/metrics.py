@@ -7,6 +7,7 @@ from pyspark.sql import functions as F
 
 MODEL, POPULARITY, TRENDING = "intentgc", "popularity", "trending"
 RARE_BELOW = 5  # events of a rare item or a light user
+TYPE_SEGMENT = "/type_"  # followed by an event type
 _MRR_SCALE = 100
 
 
@@ -21,7 +22,7 @@ def all_metrics(ranked: DataFrame, k: int, catalogue_size: int) -> dict[tuple[st
 def pairs_of(ranked: DataFrame) -> DataFrame:
     """A row for each model and held-out pair. An item outside the catalogue has no rank, and counts as a miss."""
     place = F.explode(F.sequence(F.lit(0), F.size("ranks") + F.col("unknown") - 1)).alias("place")
-    columns = {"rank": "ranks", "score": "scores", "uniform": "uniform", "category": "category"}
+    columns = {"rank": "ranks", "score": "scores", "uniform": "uniform", "category": "category", "types": "types"}
     return ranked.select("*", place).select(
         "model",
         "node",
@@ -34,7 +35,7 @@ def pairs_of(ranked: DataFrame) -> DataFrame:
 def list_metrics(pairs: DataFrame, k: int) -> DataFrame:
     """Recall, NDCG and hit rate at k, as means over users: overall, and as `metric/segment`.
 
-    An item segment keeps the full ranking, and counts only the held-out items in the segment.
+    A segment of items or of an event type keeps the full ranking, and counts only the held-out items in the segment.
     """
     events, activity = F.col("events"), F.col("activity")
     segments = {
@@ -46,6 +47,7 @@ def list_metrics(pairs: DataFrame, k: int) -> DataFrame:
         "/heavy_users": activity >= RARE_BELOW,
     }
     member_of = F.array_compact(F.array(*(F.when(test, F.lit(name)) for name, test in segments.items())))
+    member_of = F.concat(member_of, F.transform("types", lambda name: F.concat(F.lit(TYPE_SEGMENT), name)))
     hit = F.col("rank") <= k
     ideal = F.lit([sum(1 / math.log2(place + 2) for place in range(n)) for n in range(k + 1)][1:])
     wanted = F.count("*")

@@ -5,24 +5,26 @@ from collections.abc import Mapping
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from intentgc.views import FULL
+from intentgc.inference.seen import SeenItems
 
 
-def held_out_users(pairs: DataFrame, histories: DataFrame, view: int, exclude_seen: bool, most: int) -> DataFrame:
-    """(node, activity, seen, wanted, unknown) for rows of (node, item_id, item), where `item` is null if unknown.
+def held_out_users(pairs: DataFrame, seen: SeenItems, view: int, exclude_seen: bool, most: int) -> DataFrame:
+    """(node, activity, seen, wanted, unknown, types) for rows of (node, user_id, item_id, item), and maybe type.
 
-    A repeated pair counts once, and a pair that could not be listed because it is seen does not count.
+    `item` is null if the run does not know it. `types` has the event types of each wanted item, then of each unknown
+    one. A repeated pair counts once, and a pair that could not be listed because it is seen does not count.
     """
-    nothing = F.lit([]).cast("array<int>")
-    wanted = pairs.groupBy("node").agg(
-        F.array_sort(F.collect_set("item")).alias("wanted"),
-        F.size(F.collect_set(F.when(F.col("item").isNull(), F.col("item_id")))).alias("unknown"),
-    )
-    seen = F.col("item") if view == FULL else F.slice("item", 1, F.col("trained").cast("int"))
-    users = wanted.join(histories.select("node", F.array_distinct(seen).alias("seen")), "node", "left")
-    users = users.withColumn("seen", F.coalesce("seen", nothing)).withColumn("activity", F.size("seen"))
+    event_type = F.col("type") if "type" in pairs.columns else F.lit(None).cast("string")
+    typed = pairs.groupBy("node", "user_id", "item_id", "item").agg(F.collect_set(event_type).alias("types"))
+    pair = F.struct(F.col("item").isNull().alias("is_unknown"), "item", "types")
+    users = typed.groupBy("node", "user_id").agg(F.sort_array(F.collect_list(pair)).alias("pairs"))
+    users = seen.added_to(users, "user_id", view)
     if exclude_seen:
-        users = users.withColumn("wanted", F.array_except("wanted", "seen"))
+        unseen = F.filter("pairs", lambda one: one.is_unknown | ~F.array_contains("seen", one["item"]))
+        users = users.withColumn("pairs", unseen)
+    users = users.withColumn("wanted", F.array_compact("pairs.item")).select(
+        "node", "activity", "seen", "wanted", (F.size("pairs") - F.size("wanted")).alias("unknown"), "pairs.types"
+    )
     # Node numbers follow a hash, so the lowest are a random sample.
     return users.where(F.size("wanted") + F.col("unknown") > 0).orderBy("node").limit(most)
 
@@ -32,4 +34,4 @@ def with_vectors(users: DataFrame, vectors: Mapping[str, DataFrame]) -> DataFram
     for number, frame in enumerate(vectors.values()):
         users = users.join(frame.select("node", F.col("vector").alias(f"vector_{number}")), "node", "inner")
     parts = (F.col(f"vector_{number}").alias(model) for number, model in enumerate(vectors))
-    return users.select("node", "activity", "seen", "wanted", "unknown", F.struct(*parts).alias("vectors"))
+    return users.select("node", "activity", "seen", "wanted", "unknown", "types", F.struct(*parts).alias("vectors"))

@@ -1,7 +1,7 @@
 """Exact ranks of held-out items among the whole catalogue, computed on executors."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +12,8 @@ from intentgc.ranks import SharedOrder, exact_ranks, top_of_rows
 from intentgc.training.negatives import NegativeSampler
 
 RANKED = (
-    "model string, node int, activity int, unknown int, ranks array<int>, events array<int>, "
+    "model string, node int, activity int, unknown int, types array<array<string>>, ranks array<int>, "
+    "events array<int>, "
     "scores array<float>, uniform array<float>, category array<float>, top array<int>, top_events array<int>"
 )
 # Each product reads all item vectors, so it should serve many users, as far as memory allows.
@@ -27,13 +28,15 @@ class Catalogue:
     categories: list[np.ndarray]  # each item's category, narrowest level first
     vectors: Mapping[str, np.ndarray]  # by model
     shared: Mapping[str, SharedOrder]  # for the models that score every user alike
+    absent: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # items that the models could not know of
 
 
 def rank_items(users: DataFrame, open_catalogue: Callable[[], Catalogue], k: int, exclude_seen: bool) -> DataFrame:
     """RANKED: a row for each user and model, all models on the same pairs and the same negatives.
 
     `users` has node, activity (the number of events), seen, wanted (the held-out items), unknown
-    (how many more are not in the catalogue), and vectors: a struct with the user's vector by model.
+    (how many more are not in the catalogue), types (of the events of both), and vectors: a struct with the
+    user's vector by model.
     """
 
     def rank_partition(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -67,22 +70,26 @@ def _rank_batch(
     )
     keys = (batch["node"].to_numpy().astype(np.int64)[owners] << 32) + wanted.values
     negatives = {name: sampler.draw(wanted.values, owners, owned, keys) for name, sampler in samplers.items()}
+    for drawn in negatives.values():
+        drawn[np.isin(drawn, catalogue.absent)] = -1
 
     def by_pair(values: np.ndarray, kind: type) -> pa.Array:
         return Ragged.from_lengths(wanted.lengths, values.astype(kind)).to_arrow()
+
+    def scores_of(scores: np.ndarray, items: np.ndarray) -> np.ndarray:
+        """Spark sorts NaN above every number, and here it means that no negative was drawn."""
+        found = scores[owners, items]
+        return np.where(items < 0, np.nan, np.where(np.isnan(found), -np.inf, found))
 
     def result(model: str, ranks: np.ndarray, top: Ragged, scores: np.ndarray) -> pa.RecordBatch:
         return pa.record_batch(
             {
                 "model": pa.repeat(model, len(batch)),
-                **{name: batch[name] for name in ("node", "activity", "unknown")},
+                **{name: batch[name] for name in ("node", "activity", "unknown", "types")},
                 "ranks": by_pair(ranks, np.int32),
                 "events": by_pair(catalogue.events[wanted.values], np.int32),
-                "scores": by_pair(scores[owners, wanted.values], np.float32),
-                **{
-                    name: by_pair(np.where(drawn >= 0, scores[owners, drawn], np.nan), np.float32)
-                    for name, drawn in negatives.items()
-                },
+                "scores": by_pair(scores_of(scores, wanted.values), np.float32),
+                **{name: by_pair(scores_of(scores, drawn), np.float32) for name, drawn in negatives.items()},
                 "top": top.to_arrow(),
                 "top_events": Ragged.from_lengths(
                     top.lengths, catalogue.events[top.values].astype(np.int32)
@@ -93,7 +100,7 @@ def _rank_batch(
     skipped = seen.where(np.full(len(seen.values), exclude_seen))
     for model, item_vectors in catalogue.vectors.items():
         scores = matrix_from_arrow(batch["vectors"].field(model)) @ item_vectors.T
-        scores[skipped.packed_rows(), skipped.values] = -np.inf
+        scores[skipped.packed_rows(), skipped.values] = scores[:, catalogue.absent] = -np.inf
         yield result(model, exact_ranks(scores, owners, wanted.values), top_of_rows(scores, k), scores)
     for model, order in catalogue.shared.items():
         scores = np.broadcast_to(order.scores, (len(batch), len(order.scores)))

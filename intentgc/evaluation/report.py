@@ -9,7 +9,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from intentgc.evaluation.metrics import MODEL, POPULARITY, RARE_BELOW, TRENDING
+from intentgc.evaluation.metrics import MODEL, POPULARITY, RARE_BELOW, TRENDING, TYPE_SEGMENT
 from intentgc.storage.records import StageRecord
 
 _Z = 1.96
@@ -50,10 +50,12 @@ def render_report(
     curve: Sequence[Mapping[str, float]],
     rejects: Sequence[tuple[str, str, int]],
     samples: Sequence[Sample],
+    warnings: Sequence[str],
 ) -> str:
     figures, k = stages["evaluate"].figures, stages["evaluate"].config["evaluate"]["k"]
     split = "test" if any(key.startswith("test:") for key in figures) else "validation"
-    trained = stages.get("train")
+    trained, types = stages.get("train"), stages["evaluate"].config["interactions"]["weights"]
+    segments = _SEGMENTS | {TYPE_SEGMENT + name: f"Events of type {name}" for name in types}
 
     def metric(model: str, name: str) -> float | None:
         return figures.get(f"{split}:{model}:{name}")
@@ -68,7 +70,7 @@ def render_report(
         metric=metric,
         models=(MODEL, POPULARITY, TRENDING),
         verdicts=_verdicts(figures, previous, split, k),
-        segments={suffix: name for suffix, name in _SEGMENTS.items() if metric(MODEL, f"users{suffix}")},
+        segments={suffix: name for suffix, name in segments.items() if metric(MODEL, f"users{suffix}")},
         charts=_charts(curve, trained.counts["best_step"] if trained else 0),
         importance=_importance(trained.figures if trained else {}),
         graph=_by_prefix(stages["translate"].counts, "/"),
@@ -76,6 +78,7 @@ def render_report(
         rejects=rejects,
         stages=[record for record in stages.values() if record.stage in record.timings],
         samples=samples,
+        warnings=warnings,
     )
 
 

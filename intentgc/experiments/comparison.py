@@ -37,6 +37,7 @@ from intentgc.storage.models import FINAL
 from intentgc.storage.records import Records
 from intentgc.storage.session import cores_of
 from intentgc.training.arrays import vectors_at
+from intentgc.training.scratch import free_executor_scratch
 from intentgc.training.store import NodeStore
 from intentgc.views import FULL
 
@@ -66,6 +67,7 @@ def compare(
     test: str | Path | None,
     folder: Place,
     frames: Frames | None = None,
+    reuse: bool = True,
 ) -> pd.DataFrame:
     """Writes comparison.csv and comparison.png to `folder`, and returns the table."""
     methods = choose_methods(config, names)
@@ -75,7 +77,7 @@ def compare(
     given = None if test is None else _read_test(spark, config, test)
     if date is None and given is None:
         date = _cut_date(spark, config, frames)
-    prepared = Trial.prepared(spark, config, date, frames)
+    prepared = Trial.prepared(spark, config, date, frames, reuse)
     users = evaluate.users_of(prepared, evaluate.later_events(prepared) if given is None else given)
     scratch = prepared.records.folder(prepared.id) / "scored"
     try:
@@ -99,6 +101,7 @@ def compare(
         scores = evaluate.score(graph, FULL, users, {key: fit.scorer for key, fit in fitted.items()})
     finally:
         scratch.remove()
+        free_executor_scratch(spark)
 
     table = _table(keys, fitted, scores, config.evaluate.k)
     (folder / "comparison.csv").write(table.to_csv(index=False, float_format="%.6g").encode())

@@ -15,12 +15,14 @@ from intentgc.storage.schema import Table
 
 
 class Trial(Run):
-    """As in the daily run, a stage is reused if its settings and inputs are those of an earlier one."""
+    """As in the daily run, a stage is reused if its code, settings and inputs are those of an earlier one."""
 
     @classmethod
-    def prepared(cls, spark: SparkSession, config: Config, date: dt.date | None, frames: Frames | None) -> "Trial":
+    def prepared(
+        cls, spark: SparkSession, config: Config, date: dt.date | None, frames: Frames | None, reuse: bool = True
+    ) -> "Trial":
         apart = config.model_copy(update={"files": str(Records(config).experiments())})
-        trial = cls(spark, load_config(apart, ["train.warm_start=false"]), date, frames)
+        trial = cls(spark, load_config(apart, ["train.warm_start=false"]), date, frames, reuse=reuse)
         trial.records.root.require_writable("files" if config.files else "output")
         prepare.prepare(trial)
         return trial
@@ -40,7 +42,7 @@ class Trial(Run):
         pass
 
     def _following(self, stage: str, settings: tuple[str, ...]) -> "Trial":
-        trial = Trial(self.spark, load_config(self.config, settings), self.date, self.frames)
+        trial = Trial(self.spark, load_config(self.config, settings), self.date, self.frames, reuse=self.may_reuse)
         trial.stages = {name: self.stages[name] for name in ("prepare", stage)}
         return trial
 

@@ -34,6 +34,7 @@ def tune(
     minutes: float | None = None,
     fixed: Collection[str] = (),
     frames: Frames | None = None,
+    reuse: bool = True,
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """The settings to change, by dotted key, and a row for each trial. The first trial is the config as it is."""
     if trials < 2:
@@ -41,7 +42,7 @@ def tune(
     require_library("optuna")
     import optuna
 
-    started, prepared = time.monotonic(), Trial.prepared(spark, config, date, frames)
+    started, prepared = time.monotonic(), Trial.prepared(spark, config, date, frames, reuse)
     given = flatten(config.model_dump(mode="json")) | {"relations": [r.name for r in plan_relations(config)]}
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     sampler = optuna.samplers.TPESampler(n_startup_trials=_RANDOM_TRIALS, seed=config.seed)

@@ -31,11 +31,12 @@ def relation_edges(
     own = {f"{r.side} {r.via}": r.number for r in relations if config.fields(r.side).get(r.via, "number") != "number"}
     if own:
         edges = to_values(values, F.concat_ws(" ", "side", "field"), own)
-        repeating.append(edges.select(F.col("node").alias("src"), "dst", view_bits().alias("views")))
+        repeating.append(edges.select(F.col("node").alias("src"), "dst", "views"))
     if inherited := {r.via: r.number for r in relations if through_items(config, r.side, r.via)}:
         of_items = to_values(values.where(F.col("side") == "item"), F.col("field"), inherited)
-        edges = pairs.join(of_items.select(F.col("node").alias("item"), "dst"), "item", "inner")
-        repeating.append(edges.select(F.col("user").alias("src"), "dst", "views"))
+        of_items = of_items.select(F.col("node").alias("item"), "dst", F.col("views").alias("value_views"))
+        in_both = F.col("views").bitwiseAND(F.col("value_views")).alias("views")
+        repeating.append(pairs.join(of_items, "item", "inner").select(F.col("user").alias("src"), "dst", in_both))
     for relation in (relation for relation in relations if relation.via in SIDES):
         dst = auxiliary_id(F.lit(relation.number), F.col(relation.via))
         distinct.append(pairs.select(F.col(relation.side).alias("src"), dst.alias("dst"), "views"))

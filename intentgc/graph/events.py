@@ -1,14 +1,13 @@
-"""Put events and timed links in order, and mark which views hold them."""
+"""Put events in order, and mark which views hold them."""
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from intentgc.config.settings import Validation
 from intentgc.graph.ids import id_map
-from intentgc.views import FOLDS, VALIDATION, VIEWS, left_out
+from intentgc.views import FOLDS, FULL, VALIDATION, VIEWS, left_out
 
 _TICKS = 50_000
-_NO_FOLD = -1
 
 
 def number_events(events: DataFrame, nodes: DataFrame, span: tuple[float, float], settings: Validation) -> DataFrame:
@@ -30,7 +29,7 @@ def number_events(events: DataFrame, nodes: DataFrame, span: tuple[float, float]
     sampled = F.pmod(F.xxhash64("user_id", F.lit("validation")), F.lit(10_000)) < settings.user_share * 10_000
     held_out = (F.col("middle_age") < settings.latest_share) | (ends_history & sampled)
     return numbered.withColumn("held_out", held_out).select(
-        *("user_id", "item_id", "time", "weight", "user", "item", "seconds", "age", "held_out"),
+        *("user_id", "item_id", "time", "weight", "type", "user", "item", "seconds", "age", "held_out"),
         (F.row_number().over(Window.partitionBy("user", "item").orderBy("seconds", "weight")) == 1).alias("is_first"),
         F.pmod(F.xxhash64("user_id", "item_id"), F.lit(FOLDS)).cast("int").alias("fold"),
     )
@@ -55,45 +54,6 @@ def _with_age(events: DataFrame, span: tuple[float, float]) -> DataFrame:
     return ticked.join(F.broadcast(ages), "tick", "inner")
 
 
-def number_attributes(attributes: DataFrame, nodes: DataFrame, events: DataFrame, timed_links: bool) -> DataFrame:
-    """Add node, seconds, held_out and fold to each value of an attribute or link.
-
-    A search often leads straight to a click. So a user's timed link goes wherever their next event goes.
-    """
-    columns = ["side", "node", "field", "position", "value", "number", "seconds"]
-    numbered = attributes.join(nodes.select("side", "node_id", "node"), ["side", "node_id"], "inner")
-    numbered = numbered.withColumn("seconds", seconds_of(F.col("time"))).select(*columns)
-    in_every_view = numbered.select("*", F.lit(False).alias("held_out"), F.lit(_NO_FOLD).alias("fold"))
-    if not timed_links:
-        return in_every_view
-
-    marks = events.select(
-        F.lit("user").alias("side"),
-        F.col("user").alias("node"),
-        "seconds",
-        F.struct("held_out", "fold").alias("mark"),
-    )
-    both = numbered.where(F.col("seconds").isNotNull()).unionByName(marks, allowMissingColumns=True)
-    backwards = Window.partitionBy("side", "node").orderBy(F.desc("seconds"), F.desc("mark"))
-    following = F.last("mark", ignorenulls=True).over(backwards.rowsBetween(Window.unboundedPreceding, 0))
-    user_has_slice = F.max("mark.held_out").over(Window.partitionBy("side", "node"))
-    training_end = events.agg(F.max(F.when(~F.col("held_out"), F.col("seconds"))).alias("training_end"))
-    timed = (
-        both.withColumns({"next": following, "user_has_slice": user_has_slice})
-        .where(F.col("mark").isNull())
-        .crossJoin(F.broadcast(training_end))
-        .select(
-            *columns,
-            (
-                F.coalesce("next.held_out", "user_has_slice", F.lit(False))
-                | F.coalesce(F.col("seconds") > F.col("training_end"), F.lit(False))
-            ).alias("held_out"),
-            F.coalesce("next.fold", F.lit(_NO_FOLD)).alias("fold"),
-        )
-    )
-    return in_every_view.where(F.col("seconds").isNull()).union(timed)
-
-
 def in_view(view: Column) -> Column:
     """Whether a row with held_out and fold is in a view."""
     fold = F.lit([left_out(number) for number in VIEWS])[view]
@@ -108,3 +68,19 @@ def view_bits() -> Column:
 def by_view(rows: DataFrame) -> DataFrame:
     """Each row once for each view that holds it."""
     return rows.withColumn("view", F.explode(F.lit(list(VIEWS)))).where(in_view(F.col("view")))
+
+
+def has_view(views: Column, view: Column | int) -> Column:
+    """Whether a view's bit is set."""
+    return F.getbit(views, F.lit(view)) == 1
+
+
+def in_full_view(rows: DataFrame) -> DataFrame:
+    return rows.where(has_view(F.col("views"), FULL))
+
+
+def with_views(attributes: DataFrame) -> DataFrame:
+    """Attributes of any format. Format 1 marked them as events are marked, by held_out and fold."""
+    if "views" in attributes.columns:
+        return attributes
+    return attributes.withColumns({"since": F.col("seconds"), "views": view_bits()}).drop("held_out", "fold")

@@ -14,7 +14,7 @@ from intentgc.config import Config, Side
 from intentgc.inference.passes import Vectors, embeddings_name, plan_passes, side_of
 from intentgc.ragged import matrix_to_arrow
 from intentgc.storage.files import Place
-from intentgc.training.arrays import executor_scratch
+from intentgc.training.scratch import executor_scratch
 from intentgc.training.store import NodeStore, StoreFiles
 
 if TYPE_CHECKING:
@@ -90,15 +90,15 @@ def _computer(embedder: Embedder, view: int) -> "LayerComputer":
     from intentgc.training.gathering import ViewReader
 
     scratch = executor_scratch()
-    model, vocabulary = _loaded(embedder.model, embedder.weights[view])
+    model, vocabulary = _loaded(embedder.model, embedder.weights[view], embedder.vectors.folder)
     reader = ViewReader(NodeStore(embedder.store, scratch), view, embedder.config)
     stored = lru_cache(lambda name: embedder.vectors.matrix(view, name, scratch))
     return LayerComputer(model, vocabulary, reader, stored)
 
 
 @lru_cache(maxsize=2)
-def _loaded(place: Place, weights: str) -> tuple:
-    """Spark reuses its Python workers, so each reads the model once for all passes."""
+def _loaded(place: Place, weights: str, output: Place) -> tuple:
+    """Read the model once for all passes. Python workers outlive a run, so the run's `output` is part of the key."""
     from intentgc.storage.models import ModelFolder
 
     folder = ModelFolder(place)

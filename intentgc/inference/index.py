@@ -1,12 +1,15 @@
 """One shard of a FAISS inner-product index: exact, or inverted lists tuned to a recall."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import faiss
 import numpy as np
 from faiss.contrib.inspect_tools import get_invlist
+from safetensors import SafetensorError
 from safetensors import numpy as safetensors
 
 from intentgc.ragged import Ragged
@@ -64,8 +67,10 @@ class Shard:
 
     @classmethod
     def load(cls, place: Place) -> "Shard":
-        index = faiss.deserialize_index(np.frombuffer((place / "index.faiss").read(), np.uint8))
-        return cls(index, **safetensors.load((place / "nodes.safetensors").read()))
+        with (place / "index.faiss").checked(RuntimeError):
+            index = faiss.deserialize_index(np.frombuffer((place / "index.faiss").read(), np.uint8))
+        with (place / "nodes.safetensors").checked(SafetensorError):
+            return cls(index, **safetensors.load((place / "nodes.safetensors").read()))
 
 
 def exact_index(vectors: np.ndarray) -> faiss.Index:
@@ -75,15 +80,16 @@ def exact_index(vectors: np.ndarray) -> faiss.Index:
 
 
 def approximate_index(
-    vectors: np.ndarray, queries: np.ndarray, k: int, recall: float, searches: int
+    vectors: np.ndarray, queries: np.ndarray, truth: np.ndarray, recall: float, searches: int
 ) -> tuple[faiss.Index, float]:
-    """An index that probes enough cells for `recall` at k on half of `queries`, and its recall on the rest.
+    """An index that probes enough cells for `recall` on half of `queries`, and its recall on the rest.
 
-    More cells cost more to build and less to search, so their number follows the `searches` to come.
+    `truth` has the places in each query's exact list, padded with -1. More cells cost more to build and less to
+    search, so their number follows the `searches` to come.
     """
     size, width = vectors.shape
     cells = min(round(math.sqrt(_USUAL_PROBES * size * searches / (size + searches))), size // _POINTS_PER_CELL)
-    if cells < 2 or len(queries) < 2:
+    if cells < 2 or not ((truth[::2] >= 0).any() and (truth[1::2] >= 0).any()):
         return exact_index(vectors), 1.0
     centres, cell_of = _cluster(vectors, cells, np.sqrt(np.square(queries).mean(axis=0)))
     index: Any = faiss.index_factory(width, f"IVF{cells},Flat", faiss.METRIC_INNER_PRODUCT)
@@ -92,20 +98,20 @@ def approximate_index(
     index.add_core(size, faiss.swig_ptr(vectors), None, faiss.swig_ptr(cell_of))
 
     # A true neighbour is found once its cell is probed, so one exact search gives the recall of every depth.
-    truth = _exact_places(queries, vectors, min(k, size))
     turn_of_cell = np.argsort(index.quantizer.search(queries, cells)[1], axis=1)
     probes_needed = np.take_along_axis(turn_of_cell, cell_of[truth], axis=1) + 1
-    tuning, checking = probes_needed[::2], probes_needed[1::2]
+    tuning, checking = (probes_needed[half::2][truth[half::2] >= 0] for half in (0, 1))
     # Aim past the target, since the sample is small.
     index.nprobe = int(np.quantile(tuning, recall + (1 - recall) / 4, method="higher"))
     return index, float((checking <= index.nprobe).mean())
 
 
-def _exact_places(queries: np.ndarray, vectors: np.ndarray, k: int) -> np.ndarray:
+@contextmanager
+def matrix_products() -> Iterator[None]:
     """For a few hundred queries FAISS would not multiply matrices, and take three times as long."""
     usual, faiss.cvar.distance_compute_blas_threshold = faiss.cvar.distance_compute_blas_threshold, 0
     try:
-        return faiss.knn(queries, vectors, k, faiss.METRIC_INNER_PRODUCT)[1]
+        yield
     finally:
         faiss.cvar.distance_compute_blas_threshold = usual
 

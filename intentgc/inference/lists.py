@@ -3,6 +3,7 @@
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
+from intentgc.inference.seen import SeenItems
 from intentgc.views import FULL, TRENDING_HALF_LIFE
 
 _TRENDING_POOL = 10_000
@@ -28,13 +29,13 @@ def eligible_items(
     return items.join(groups, "node", "left").select("node", F.coalesce("group", F.lit(-1)).alias("group"))
 
 
-def with_exclusions(users: DataFrame, histories: DataFrame | None, denied: DataFrame | None) -> DataFrame:
-    """Add `excluded` to rows of (key, node), from histories (node, item) and denied pairs (key, item)."""
+def with_exclusions(users: DataFrame, seen: SeenItems | None, denied: DataFrame | None) -> DataFrame:
+    """Add `excluded` to rows of (key, node), from what they have seen and from denied pairs (key, item)."""
     nothing = F.lit([]).cast("array<int>")
-    users = users.withColumn("excluded", nothing)
-    if histories is not None:
-        users = users.join(histories.select("node", "item"), "node", "left")
-        users = users.withColumn("excluded", F.coalesce("item", nothing)).drop("item")
+    if seen is None:
+        users = users.withColumn("excluded", nothing)
+    else:
+        users = seen.added_to(users, "key", FULL).withColumnRenamed("seen", "excluded").drop("activity")
     if denied is not None:
         users = users.join(denied.groupBy("key").agg(F.collect_list("item").alias("denied")), "key", "left")
         users = users.withColumn("excluded", F.concat("excluded", F.coalesce("denied", nothing))).drop("denied")

@@ -10,8 +10,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from intentgc.config.settings import Recommend
-from intentgc.inference.index import Shard, approximate_index, exact_index
-from intentgc.inference.search import search
+from intentgc.inference.index import Shard, exact_index
+from intentgc.inference.search import Sample, search, tuned_shard
 from intentgc.ragged import Ragged, matrix_from_arrow, places_in_rows, regrouped
 from intentgc.storage.files import Place
 
@@ -34,24 +34,28 @@ def build_index(
     k: int,
     settings: Recommend,
     place: Place,
+    cap: int | None = None,
     exact: bool = False,
 ) -> Index:
-    """Index `size` rows of (node, vector, group), for searches like those of `queries` (node, vector)."""
+    """Index `size` rows of (node, vector, group), for searches like those of `queries` (node, vector, excluded)."""
     shards = max(1, math.ceil(size * width * 4 / (settings.index_memory_mb * 2**20)))
-    sample, searches = None, 0
+    sample = None
     if size >= settings.exact_below and not exact:
         # Node numbers follow a hash, so the lowest are a random sample.
-        vectors = queries.orderBy("node").limit(RECALL_SAMPLE).toArrow()["vector"]
-        sample, searches = matrix_from_arrow(vectors) if len(vectors) else None, queries.count()
+        first = queries.select("node", "vector", "excluded").orderBy("node").limit(RECALL_SAMPLE).toArrow()
+        if len(first):
+            excluded = Ragged.from_arrow(first["excluded"])
+            sample = Sample(matrix_from_arrow(first["vector"]), excluded, k, cap, queries.count())
 
     def build(rows: pa.Table) -> pa.Table:
         number, rows = rows["shard"][0].as_py(), rows.sort_by("node")
         vectors = np.ascontiguousarray(matrix_from_arrow(rows["vector"]))
+        nodes, groups = rows["node"].to_numpy(), rows["group"].to_numpy()
         if sample is None:
-            index, recall = exact_index(vectors), 1.0
+            shard, recall = Shard(exact_index(vectors), nodes, groups), 1.0
         else:
-            index, recall = approximate_index(vectors, sample, k, settings.recall, searches)
-        Shard(index, rows["node"].to_numpy(), rows["group"].to_numpy()).save(place / f"shard-{number}")
+            shard, recall = tuned_shard(vectors, nodes, groups, sample, settings.recall)
+        shard.save(place / f"shard-{number}")
         return pa.table({"shard": pa.array([number], pa.int32()), "recall": [recall]})
 
     sharded = candidates.select("node", "vector", "group", (F.col("node") % shards).alias("shard"))

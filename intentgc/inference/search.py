@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from intentgc.inference.index import Shard
+from intentgc.inference.index import Shard, approximate_index, exact_index, matrix_products
 from intentgc.ragged import Ragged
 
 _CANDIDATES_AT_ONCE = 2_000_000
@@ -29,6 +29,17 @@ class Lists:
         )
 
 
+@dataclass(frozen=True)
+class Sample:
+    """Some of the `searches` that an index will serve."""
+
+    vectors: np.ndarray
+    excluded: Ragged
+    k: int
+    cap: int | None
+    searches: int
+
+
 def search(shards: Iterable[Shard], queries: np.ndarray, excluded: Ragged, k: int, cap: int | None = None) -> Lists:
     """The best k nodes that a query has not `excluded`, with at most `cap` from one group."""
     if not np.isfinite(queries).all():
@@ -41,6 +52,22 @@ def search(shards: Iterable[Shard], queries: np.ndarray, excluded: Ragged, k: in
             found = _best(Lists(*both), k, cap)
         best = found
     return best or Lists.empty(len(queries), 0)
+
+
+def tuned_shard(
+    vectors: np.ndarray, nodes: np.ndarray, groups: np.ndarray, sample: Sample, recall: float
+) -> tuple[Shard, float]:
+    """A shard for approximate search, and its recall of the lists that exact search would give to the sample.
+
+    A user's closest items are often their own, and are also the easiest to find. So they must not count.
+    """
+    with matrix_products():
+        exact = search(
+            [Shard(exact_index(vectors), nodes, groups)], sample.vectors, sample.excluded, sample.k, sample.cap
+        )
+    truth = np.where(exact.nodes >= 0, np.searchsorted(nodes, exact.nodes), -1)
+    index, measured = approximate_index(vectors, sample.vectors, truth, recall, sample.searches)
+    return Shard(index, nodes, groups), measured
 
 
 def _search_shard(shard: Shard, queries: np.ndarray, excluded: Ragged, k: int, cap: int | None) -> Lists:

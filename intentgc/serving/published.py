@@ -13,7 +13,8 @@ import pyarrow.compute as pc
 import pyarrow.dataset as ds
 
 from intentgc.config import Config, Side
-from intentgc.errors import InputError
+from intentgc.dates import start_of
+from intentgc.errors import DamagedFile, InputError
 from intentgc.inference.index import Shard, exact_index
 from intentgc.inference.passes import embeddings_name
 from intentgc.inference.search import search
@@ -36,6 +37,7 @@ class Entry(NamedTuple):
 class PublishedRun:
     def __init__(self, config: Config, date: dt.date | None = None) -> None:
         self.files = RunFiles(*published_files(config, date))
+        self.files.require_whole()
         self.config = Config.model_validate(self.files.stages["infer"].config)
         self._scratch = tempfile.TemporaryDirectory(prefix="intentgc-")
 
@@ -49,6 +51,14 @@ class PublishedRun:
     def shards(self, name: str) -> list[Shard]:
         folder = self.files.of("infer") / name
         return [Shard.load(folder / shard) for shard in folder.names()]
+
+    def item_shards(self, name: str) -> list[Shard]:
+        """An index of all eligible items. The count finds a missing shard also in a run that lists no files."""
+        shards, has_rules = self.shards(name), (self.files.of("infer") / "eligible").exists()
+        expected = len(self.rows("infer", "eligible")) if has_rules else self.files.sizes["item"]
+        if (found := sum(len(shard.nodes) for shard in shards)) != expected:
+            raise DamagedFile(f"{self.files.of('infer') / name} lacks a shard: it has {found:,} of {expected:,} items.")
+        return shards
 
     def rows(self, stage: str, name: str, condition: pc.Expression | None = None) -> pa.Table:
         return _rows(self.files.of(stage) / name, condition)
@@ -75,14 +85,25 @@ class PublishedRun:
         found = self.rows("prepare", "histories", pc.field("node") == user)
         return Ragged.from_arrow(found["item"]).values
 
+    def seen(self, user_id: str, user: int | None) -> np.ndarray:
+        """The items that count as seen, also from before the window."""
+        tables = [self.rows("prepare", "histories", pc.field("node") == (-1 if user is None else user))]
+        if (self.files.of("prepare") / "before_window").exists():
+            tables.append(self.rows("prepare", "before_window", pc.field("user_id") == user_id))
+        items, seconds = (
+            np.concatenate([Ragged.from_arrow(table[name]).values for table in tables]) for name in ("item", "seconds")
+        )
+        now = start_of(self.files.date, self.config.timezone).timestamp()
+        return items[seconds >= now - self.config.recommend.seen_seconds]
+
     def recommend(self, user_id: str, k: int) -> tuple[list[Entry], str]:
         """The user's list under the run's rules, and its source."""
         settings, user = self.config.recommend, self.find("user", user_id)
         row = None if user is None else self._embedding("user", user)
-        excluded = [self.history(user)] if user is not None and settings.exclude_seen else []
+        excluded = [self.seen(user_id, user)] if settings.exclude_seen else []
         if settings.deny and settings.deny.user:
             excluded.append(self.rows("infer", "denied", pc.field("key") == user_id)["item"].to_numpy())
-        shards, source = self.shards("index"), "model"
+        shards, source = self.item_shards("index"), "model"
         if row is not None and row["informed"][0].as_py():
             query = matrix_from_arrow(row["vector"])
         else:
@@ -93,8 +114,9 @@ class PublishedRun:
     def similar(self, side: Side, node_id: str, k: int) -> list[Entry]:
         node, width = self.require(side, node_id), self.files.vectors().config.model.dense[-1]
         query = _unit(matrix_from_arrow(self._embedding(side, node)["vector"])[:, :width])
-        shards = self.shards(f"similar_{side}s")
-        if not shards:  # the run was not asked for this table
+        if side == "item" and self.config.recommend.similar_items:
+            shards = self.item_shards("similar_items")
+        elif not (shards := self.shards(f"similar_{side}s")):  # the run was not asked for this table
             vectors = _unit(self.matrix(embeddings_name(side))[:, :width])
             shards = [Shard(exact_index(vectors), np.arange(len(vectors), dtype=np.int32), np.full(len(vectors), -1))]
         found = search(shards, query, one_row(np.array([node])), k)
@@ -104,7 +126,10 @@ class PublishedRun:
         return self.store.activity("item", FULL).demand
 
     def _embedding(self, side: Side, node: int) -> pa.Table:
-        return _rows(self.files.vectors().place(FULL, embeddings_name(side)), pc.field("node") == node)
+        place = self.files.vectors().place(FULL, embeddings_name(side))
+        if not len(row := _rows(place, pc.field("node") == node)):
+            raise DamagedFile(f"{place} lacks a file: it has no vector for this {side}.")
+        return row
 
 
 def trending_shards(shards: list[Shard], demand: np.ndarray) -> list[Shard]:
@@ -123,4 +148,5 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
 
 def _rows(place: Place, condition: pc.Expression | None) -> pa.Table:
     system, path = place.resolve()
-    return ds.dataset(path, filesystem=system, format="parquet").to_table(filter=condition)
+    with place.checked(pa.ArrowInvalid):
+        return ds.dataset(path, filesystem=system, format="parquet").to_table(filter=condition)

@@ -9,11 +9,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import torch
+from safetensors import SafetensorError
 from safetensors import numpy as safetensors
 
 from intentgc.config import ConfigLike, load_config
 from intentgc.dates import DateLike, parse_date
-from intentgc.errors import InputError
+from intentgc.errors import DamagedFile, InputError
 from intentgc.features.vocabulary import USER_EVENTS
 from intentgc.inference.index import Shard
 from intentgc.inference.passes import REACH, history_items_name
@@ -55,7 +56,7 @@ class Recommender:
         items = run.rows("prepare", "nodes", pc.field("side") == "item").sort_by("node")
         rules = {"exclude_seen": settings.exclude_seen, "cap": settings.most_in_group}
         named = pa.table({"item_id": items["node_id"], "title": items["title"]})
-        return cls(run.files.model(), named, arrays, run.shards("index"), rules)
+        return cls(run.files.model(), named, arrays, run.item_shards("index"), rules)
 
     @classmethod
     def load(cls, folder: str | Path) -> Self:
@@ -65,8 +66,13 @@ class Recommender:
             raise InputError(f"{place} has no serving.json. Make such a folder with `intentgc export-model`.")
         description = (place / "serving.json").read_json()
         require_readable(description["format_version"], f"The serving folder {place}")
+        advice = "Copy the folder again, or make a new one with `intentgc export-model`."
+        place.require_sizes(description.get("files", {}), advice)
+        if not description["shards"]:
+            raise DamagedFile(f"{place / 'index'} is missing. {advice}")
         shards = [Shard.load(place / "index" / f"shard-{number}") for number in range(description["shards"])]
-        arrays = safetensors.load((place / "items.safetensors").read())
+        with (place / "items.safetensors").checked(SafetensorError):
+            arrays = safetensors.load((place / "items.safetensors").read())
         return cls(
             ModelFolder(place / "model"), (place / "items.parquet").read_table(), arrays, shards, description["rules"]
         )
@@ -82,7 +88,12 @@ class Recommender:
         (place / "items.parquet").write_table(self._items)
         (place / "items.safetensors").write(safetensors.save(self._arrays))
         (place / "serving.json").write_json(
-            {"format_version": FORMAT_VERSION, "shards": len(self._shards), "rules": self._rules}
+            {
+                "format_version": FORMAT_VERSION,
+                "shards": len(self._shards),
+                "rules": self._rules,
+                "files": place.sizes(),
+            }
         )
 
     def recommend(self, history: Sequence[str], k: int = 10) -> list[Entry]:

@@ -46,17 +46,37 @@ def nodes_of(merged: DataFrame, config: Sources) -> DataFrame:
 
 def long_attributes(merged: DataFrame, links: Sequence[Checked]) -> DataFrame:
     timeless = merged.withColumn("time", F.lit(None).cast("timestamp"))
-    entries = reduce(DataFrame.union, map(_link_entries, links), timeless)
+    return unpacked_values(reduce(DataFrame.union, map(_link_entries, links), timeless), "node_id", "time")
+
+
+def carried_entries(events: Checked) -> DataFrame | None:
+    """(user_id, item_id, time, side, field, kind, packed) for each attribute that an event row has a value of."""
+    entries = [
+        F.struct(
+            F.lit(field.side).alias("side"),
+            F.lit(field.name).alias("field"),
+            F.lit(field.attribute.kind).alias("kind"),
+            F.col(f"value{n}").alias("packed"),
+        )
+        for n, field in enumerate(events.request.fields)
+    ]
+    if not entries:
+        return None
+    return events.accepted().select("user_id", "item_id", "time", F.inline(F.array(*entries))).where("packed != ''")
+
+
+def unpacked_values(entries: DataFrame, node: str, *kept: str) -> DataFrame:
+    """(side, `node`, field, position, value, number, *kept) for each value in rows that have `kind` and `packed`."""
     rows = entries.select("*", F.posexplode(_unpacked(F.col("packed"), F.col("kind"))).alias("position", "one"))
     is_number = F.col("kind") == "number"
     return rows.select(
         "side",
-        "node_id",
+        node,
         "field",
         "position",
         F.when(~is_number, F.col("one")).alias("value"),
         F.when(is_number, F.col("one").try_cast("double")).alias("number"),
-        "time",
+        *kept,
     )
 
 

@@ -43,7 +43,7 @@ class Checked:
     tally: Tally
 
     def accepted(self) -> DataFrame:
-        """Columns: the ids, time, weight, and `value<n>` for each field."""
+        """Columns: the ids, time, weight, type, and `value<n>` for each field."""
         ids = [
             without_float_tail(F.col(name), F.col("file"), self.tally.id_forms(name)).alias(name)
             for name in self.request.ids
@@ -53,7 +53,7 @@ class Checked:
             composed(F.col(name)).alias(name) if any(self.tally.of_accepted(f"{name}_decomposed")) else name
             for name in (f"value{n}" for n in range(len(self.request.fields)))
         ]
-        return self.judged.where(F.col("outcome") == ACCEPTED).select(*ids, "time", "weight", *values)
+        return self.judged.where(F.col("outcome") == ACCEPTED).select(*ids, "time", "weight", "type", *values)
 
     def rejected(self) -> DataFrame:
         # A constant false lets Spark skip the scan.

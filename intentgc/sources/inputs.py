@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame
 # DataFrames that stand in for sources, keyed "interactions", "items", "users" or "links.<name>".
 Frames = Mapping[str, DataFrame]
 
-EVENTS = "user_id string, item_id string, time timestamp, weight double"
+EVENTS = "user_id string, item_id string, time timestamp, weight double, type string"
 NODES = "side string, node_id string, title string"
 ATTRIBUTES = "side string, node_id string, field string, position int, value string, number double, time timestamp"
 REJECTS = "source string, row string, reason string"
@@ -25,6 +25,10 @@ class Inputs:
     attributes: DataFrame  # ATTRIBUTES: a row for each word, label, hierarchy level or number
     rejects: DataFrame  # REJECTS
     counts: dict[str, int]  # "<source>.read", ".accepted", ".filtered" and ".rejected"
+    newest: dict[str, dt.datetime | None]  # the last accepted time of each source that has times
+    catalogue: DataFrame | None  # (item_id): the ids in the items source
+    carried: DataFrame | None  # what `attributes.carried_entries` gives, if event rows carry attributes
+    before_window: DataFrame | None = None  # (user_id, item_id, time): the last event of each pair before the window
     cached: tuple[DataFrame, ...] = ()
 
     def release(self) -> None:

@@ -8,9 +8,10 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from intentgc.config.sources import Limits, Sources, TimeFormat
+from intentgc.dates import start_of
 from intentgc.sources.expressions import select_once
 from intentgc.sources.limits import past_limit
-from intentgc.sources.request import Field, Period, Request, start_of
+from intentgc.sources.request import Field, Period, Request
 from intentgc.sources.table import Table
 from intentgc.sources.values.ids import has_lost_digits, id_text
 from intentgc.sources.values.lists import GAP, as_text, is_missing, packed
@@ -32,7 +33,7 @@ class Conventions:
 
 
 def judge(table: Table, request: Request, config: Sources, conventions: Conventions) -> DataFrame:
-    """Columns: file, outcome, reason, record (of a reject), the ids, time and weight.
+    """Columns: file, outcome, reason, record (of a reject), the ids, time, weight and type.
 
     For field number n, `value<n>` has its packed values, and `unread<n>` a number that could not be read.
     `time_format` and `decimal<n>` hold evidence for the conventions that are not settled.
@@ -46,7 +47,8 @@ def judge(table: Table, request: Request, config: Sources, conventions: Conventi
             table.cells[request.time.column], config.timezone, conventions.time_format, conventions.is_spelled
         )
     ids = {name: id_text(table.cells[named.column]) for name, named in request.ids.items()}
-    rows = rows.withColumns(ids | {"time": time, "weight": _weight(table, request)})
+    rows = rows.withColumns(ids | {"time": time, "type": _type(table, request)})
+    rows = rows.withColumn("weight", _weight(request))
 
     in_period = F.coalesce(_within(request.period, config.timezone), F.lit(True))
     rows = rows.withColumn("wanted", F.col("wanted") & in_period & F.col("weight").isNotNull())
@@ -68,7 +70,7 @@ def judge(table: Table, request: Request, config: Sources, conventions: Conventi
         F.when(is_rejected, REJECTED).when(is_kept, ACCEPTED).otherwise(FILTERED).alias("outcome"),
         "reason",
         F.when(is_rejected, F.substring("record", 1, _KEPT_OF_REJECT)).alias("record"),
-        *[F.when(usable, F.col(name)).alias(name) for name in (*ids, "time", "weight")],
+        *[F.when(usable, F.col(name)).alias(name) for name in (*ids, "time", "weight", "type")],
         *values,
         *_unread_numbers(table, request, config, usable),
         *_evidence(table, request, conventions, in_period),
@@ -84,16 +86,23 @@ def _within(period: Period, zone: str) -> Column:
     return from_first & (time < micros(period.end)) if period.end else from_first
 
 
-def _weight(table: Table, request: Request) -> Column:
-    """Null for an event type that has no weight."""
+def _type(table: Table, request: Request) -> Column:
+    """The event's type as the config's `weights` spell it, or null."""
     if request.type is None:
-        return F.lit(1.0)
+        return F.lit(None).cast("string")
 
     def plain(name: Column) -> Column:
         return F.regexp_replace(F.lower(F.trim(name)), r"^(\d+)\.0+$", "$1")
 
     given = plain(as_text(table.cells[request.type.column]))
-    return F.coalesce(*[F.when(given == plain(F.lit(name)), F.lit(w)) for name, w in request.weights.items()])
+    return F.coalesce(*[F.when(given == plain(F.lit(name)), F.lit(name)) for name in request.weights])
+
+
+def _weight(request: Request) -> Column:
+    """Null for an event type that has no weight."""
+    if request.type is None:
+        return F.lit(1.0)
+    return F.coalesce(*[F.when(F.col("type") == name, weight) for name, weight in request.weights.items()])
 
 
 def _problems(table: Table, request: Request, limits: Limits) -> Iterator[Column]:

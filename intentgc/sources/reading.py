@@ -7,11 +7,12 @@ from functools import partial, reduce
 from zoneinfo import ZoneInfo
 
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
 from intentgc.config import SIDES
 from intentgc.config.sources import Source, Sources
 from intentgc.errors import InputError
-from intentgc.sources.attributes import long_attributes, merged_attributes, nodes_of
+from intentgc.sources.attributes import carried_entries, long_attributes, merged_attributes, nodes_of
 from intentgc.sources.checking import Checked, check_source
 from intentgc.sources.inputs import Frames, Inputs
 from intentgc.sources.request import Named, Period, Request, events_request, link_request, nodes_request
@@ -20,7 +21,7 @@ from intentgc.together import together
 
 log = logging.getLogger(__name__)
 
-_EVENT_COLUMNS = ("user_id", "item_id", "time", "weight")
+_EVENT_COLUMNS = ("user_id", "item_id", "time", "weight", "type")
 
 
 @dataclass(frozen=True)
@@ -49,12 +50,27 @@ def read_inputs(spark: SparkSession, config: Sources, date: dt.date | None, fram
     reading = read_sources(spark, config, date, frames)
     try:
         reading.require_usable(config)
+        for key, source in reading.sources.items():
+            log.info("%s: %s", key, source.tally.describe())
+        earlier = _pairs_before_window(spark, reading, config, frames)
     except InputError:
         reading.release()
         raise
-    for key, source in reading.sources.items():
-        log.info("%s: %s", key, source.tally.describe())
-    return inputs_of(spark, reading, config)
+    inputs = inputs_of(spark, reading, config)
+    return (
+        inputs if earlier is None else replace(inputs, before_window=earlier, cached=(*inputs.cached, earlier.cache()))
+    )
+
+
+def _pairs_before_window(
+    spark: SparkSession, reading: Reading, config: Sources, frames: Frames | None
+) -> DataFrame | None:
+    """Nothing is learned from these, but their items still count as seen."""
+    first = _period(reading.date, config).first
+    if first is None or not reading.sources["interactions"].tally.counts["filtered"]:
+        return None
+    events = read_events_between(spark, config, None, first, frames)
+    return events.groupBy("user_id", "item_id").agg(F.max("time").alias("time"))
 
 
 def read_sources(spark: SparkSession, config: Sources, date: dt.date | None, frames: Frames | None = None) -> Reading:
@@ -97,6 +113,9 @@ def inputs_of(spark: SparkSession, reading: Reading, config: Sources) -> Inputs:
         attributes=long_attributes(merged, links),
         rejects=reduce(DataFrame.union, [source.rejected() for source in sources]),
         counts={f"{s.request.key}.{name}": n for s in sources for name, n in s.tally.counts.items()},
+        newest={s.request.key: s.tally.times[1] if s.tally.times else None for s in sources if s.request.time},
+        catalogue=reading.sources["items"].accepted().select("item_id") if "items" in reading.sources else None,
+        carried=carried_entries(reading.sources["interactions"]),
         cached=(merged, *[source.judged for source in sources]),
     )
 
@@ -108,7 +127,7 @@ def read_events_between(
     request = events_request(config, Period(first, end), with_attributes=False)
     events = check_source(spark, request, config, frames, cache=False)
     # Rows after a run's date must not stop it, so their rejects are only reported.
-    log.info("interactions from %s: %s", first or "the start", events.tally.describe())
+    log.info("interactions from %s to %s: %s", first or "the start", end or "the end", events.tally.describe())
     return events.accepted().select(*_EVENT_COLUMNS)
 
 

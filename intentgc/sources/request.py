@@ -3,7 +3,6 @@
 import datetime as dt
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from zoneinfo import ZoneInfo
 
 from intentgc.config import SIDES
 from intentgc.config.sources import Attribute, Side, Source, Sources
@@ -67,10 +66,6 @@ class Request:
     def optional(self) -> dict[str, str]:
         required = self.required()
         return {name: f.key for f in self.fields for name in f.columns if name not in required}
-
-
-def start_of(date: dt.date, zone: str) -> dt.datetime:
-    return dt.datetime.combine(date, dt.time(), ZoneInfo(zone)).astimezone(dt.UTC)
 
 
 def events_request(config: Sources, period: Period, with_attributes: bool = True) -> Request:

@@ -22,7 +22,7 @@ from intentgc.sources import read_events_between
 from intentgc.storage.run import Run
 from intentgc.storage.schema import METRICS
 from intentgc.storage.session import cores_of
-from intentgc.training.arrays import executor_scratch
+from intentgc.training.scratch import executor_scratch
 from intentgc.training.store import NodeStore
 from intentgc.views import FULL, VALIDATION
 
@@ -69,12 +69,15 @@ def held_out(run: Run, maybe_later: bool) -> tuple[str, int, DataFrame | None]:
         # A repeat of a pair from before then is something that the earlier model has seen.
         unseen = F.col("is_first") | F.lit(not run.config.recommend.exclude_seen)
         events = events.where((F.col("seconds") >= since) & unseen)
-    pairs = events.select(F.col("user").alias("node"), "item_id", "item")
+    pairs = events.withColumnRenamed("user", "node")
+    if (late := run.load_if_saved("prepare", "late_items")) is not None:
+        pairs = pairs.join(late.select(F.col("node").alias("late")), F.col("item") == F.col("late"), "left")
+        pairs = pairs.withColumn("item", F.when(F.col("late").isNull(), F.col("item")))
     pairs = pairs.join(histories.where(F.col("trained") > 0), "node", "left_semi")
     return (
         "validation",
         VALIDATION,
-        held_out_users(pairs, histories, VALIDATION, run.config.recommend.exclude_seen, settings.max_users),
+        held_out_users(pairs, run.seen_items(), VALIDATION, run.config.recommend.exclude_seen, settings.max_users),
     )
 
 
@@ -89,8 +92,9 @@ def users_of(run: Run, later: DataFrame) -> DataFrame:
     """The users to score on pairs (user_id, item_id) that come after all of the run's events."""
     pairs = later.join(run.ids("user", "node", "user_id"), "user_id", "inner")
     pairs = pairs.join(run.ids("item", "item", "item_id"), "item_id", "left")
-    histories, config = run.load("prepare", "histories"), run.config
-    return held_out_users(pairs, histories, FULL, config.recommend.exclude_seen, config.evaluate.max_users)
+    return held_out_users(
+        pairs, run.seen_items(), FULL, run.config.recommend.exclude_seen, run.config.evaluate.max_users
+    )
 
 
 def scorer_of(run: Run, view: int, vectors: Vectors) -> Scorer:
@@ -108,7 +112,8 @@ def score(run: Run, view: int, users: DataFrame, scorers: Mapping[str, Scorer]) 
         activity = store.activity("item", view)
         vectors = {model: load(executor_scratch()) for model, load in item_vectors.items()}
         shared = {POPULARITY: SharedOrder(activity.events), TRENDING: SharedOrder(activity.demand)}
-        return Catalogue(activity.events, [store.categories[level] for level in levels], vectors, shared)
+        absent = store.late_items if view == VALIDATION else np.empty(0, int)
+        return Catalogue(activity.events, [store.categories[level] for level in levels], vectors, shared, absent)
 
     k, rows = (
         run.config.evaluate.k,
@@ -121,7 +126,7 @@ def score(run: Run, view: int, users: DataFrame, scorers: Mapping[str, Scorer]) 
 
 def by_key(figures: Mapping[str, float]) -> dict[tuple[str, str, str], float]:
     """The figures of this stage's record, by (split, model, metric)."""
-    keys = (key.split(":") for key in figures)
+    keys = (key.split(":", 2) for key in figures)
     return {(split, model, metric): value for (split, model, metric), value in zip(keys, figures.values(), strict=True)}
 
 

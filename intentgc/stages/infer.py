@@ -6,13 +6,14 @@ from pyspark.sql import functions as F
 from intentgc.config import SIDES, Config, Side
 from intentgc.errors import InputError
 from intentgc.features.encoding import token_rows
+from intentgc.graph.events import in_full_view
 from intentgc.inference import lists
 from intentgc.inference.embedding import Embedder, count_not_finite, embed, read_embeddings
 from intentgc.inference.retrieval import build_index, search_index
 from intentgc.sources import read_ids, read_items_where
 from intentgc.storage import schema
 from intentgc.storage.files import Place
-from intentgc.storage.models import BEFORE_SLICE, FINAL
+from intentgc.storage.models import BEFORE_SLICE, FINAL, ModelFolder
 from intentgc.storage.records import StageRecord
 from intentgc.storage.run import Run
 from intentgc.storage.session import cores_of
@@ -23,7 +24,7 @@ from intentgc.views import FULL, VALIDATION, plan_relations
 def infer(run: Run, earlier_model: Place | None = None) -> None:
     """With `earlier_model`, apply that model to this run's graph in place of one trained on it."""
     with run.stage("infer") as record:
-        record.model = run.records.reference_to(earlier_model or run.files.model().place)
+        record.model = run.records.reference_to(_model_to_apply(run, earlier_model))
         eligible, denied_pairs = _read_rules(run)
         with run.timed("infer", "embeddings"):
             embed(run.spark, _embedder(run), cores_of(run.spark))
@@ -57,22 +58,28 @@ def _as_embeddings(rows: DataFrame, side: Side) -> DataFrame:
     return rows.withColumnsRenamed({"key": f"{side}_id", "vector": "embedding"})
 
 
+def _model_to_apply(run: Run, earlier: Place | None) -> Place:
+    if earlier is None:
+        run.files.model().require_readable(FINAL, BEFORE_SLICE)
+        return run.files.model().place
+    ModelFolder(earlier).require_readable(FINAL)
+    _require_same_graph(run.config, ModelFolder(earlier).config(), earlier)
+    if run.records.is_of_a_run(earlier):
+        return earlier
+    # The user's folder may later hold other weights, and this run's vectors would then not fit its model.
+    ModelFolder(earlier).copy_to(run.files.of("infer") / "model")
+    return run.files.of("infer") / "model"
+
+
 def _embedder(run: Run) -> Embedder:
     model = run.files.model()
     trained, weights = model.config(), {FULL: FINAL, VALIDATION: BEFORE_SLICE}
     if "train" not in run.stages:
-        _require_same_graph(run.config, trained, model.place)
         # The model knows tokens by its own vocabulary, not by the one fitted today.
-        nodes, attributes, events, counts = (
-            run.load("prepare", n) for n in ("nodes", "attributes", "events", "activity")
-        )
-        run.save(
-            "infer",
-            "tokens",
-            token_rows(nodes, attributes, events, counts, model.vocabulary_file, trained),
-            "side",
-            "view",
-        )
+        nodes, events, counts = (run.load("prepare", name) for name in ("nodes", "events", "activity"))
+        timed = run.config.has_timed_fields
+        tokens = token_rows(nodes, run.attributes(), events, counts, model.vocabulary_file, trained, timed)
+        run.save("infer", "tokens", tokens, "side", "view")
         del weights[VALIDATION]
     return Embedder(trained, model.place, weights, run.files.model_store(), run.files.vectors())
 
@@ -105,7 +112,7 @@ def _read_rules(run: Run) -> tuple[DataFrame, DataFrame | None]:
         pairs = run.save("infer", "denied", pairs.join(run.ids("item", "item", "item_id"), "item_id", "inner"))
     elif settings.deny:
         denied = read_ids(spark, config, settings.deny, {"item_id": settings.deny.item}, "recommend.deny")
-    groups = lists.value_groups(run.load("prepare", "attributes"), settings.cap.attribute) if settings.cap else None
+    groups = lists.value_groups(in_full_view(run.attributes()), settings.cap.attribute) if settings.cap else None
     eligible = lists.eligible_items(run.ids("item", "node", "item_id"), required, denied, groups)
     if (required or denied is not None) and (eligible := run.save("infer", "eligible", eligible)).isEmpty():
         raise InputError(
@@ -127,11 +134,11 @@ def _recommendations(
     if settings.users:
         chosen = read_ids(run.spark, run.config, settings.users, {"key": settings.users.user}, "recommend.users")
         users = chosen.distinct().join(users, "key", "left").fillna({"informed": False})
-    users = lists.with_exclusions(users, run.load("prepare", "histories") if settings.exclude_seen else None, denied)
+    users = lists.with_exclusions(users, run.seen_items() if settings.exclude_seen else None, denied)
 
     informed, strangers = users.where("informed"), users.where(~F.col("informed"))
     index = build_index(
-        candidates, run.size("item"), width, informed, settings.k, settings, run.files.of("infer") / "index"
+        candidates, run.size("item"), width, informed, settings.k, settings, run.files.of("infer") / "index", cap
     )
     record.figures["recall"] = index.recall
     found = search_index(informed, index, settings.k, cap).withColumn("source", F.lit("model"))
@@ -149,10 +156,11 @@ def _similar(
 ) -> DataFrame:
     model, place = run.files.vectors().config.model, run.files.of("infer") / f"similar_{side}s"
     queries = lists.unit_vectors(embeddings, model.dense[-1], normalised=model.score == "cosine")
+    queries = queries.withColumn("excluded", F.array("node"))
     candidates = queries.join(eligible.select("node"), "node", "left_semi").withColumn("group", F.lit(-1).cast("long"))
     index = build_index(candidates, run.size(side), model.dense[-1], queries, k, run.config.recommend, place)
     record.figures[f"similar_{side}s_recall"] = index.recall
-    found = search_index(queries.withColumn("excluded", F.array("node")), index, k)
+    found = search_index(queries, index, k)
     return found.join(run.ids(side, "found", f"similar_{side}_id"), "found", "inner").withColumnRenamed(
         "key", f"{side}_id"
     )

@@ -7,12 +7,15 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from intentgc.caching import cached
+from intentgc.config import SIDES, Config
 from intentgc.features.behaviour import activity
-from intentgc.features.encoding import category_rows, history_rows, token_rows
+from intentgc.features.encoding import category_rows, history_rows, rows_before_window, token_rows
 from intentgc.features.fitting import fit_vocabulary
-from intentgc.graph.events import number_attributes, number_events, seconds_of
-from intentgc.graph.ids import number_nodes
+from intentgc.graph.attributes import late_items, number_attributes, number_carried_attributes
+from intentgc.graph.events import in_full_view, number_events, seconds_of
+from intentgc.graph.ids import id_map, number_nodes
 from intentgc.sources import Inputs, read_inputs
+from intentgc.sources.freshness import as_counts
 from intentgc.storage.run import Run
 from intentgc.storage.schema import INTERACTIONS, REJECTS
 from intentgc.together import together
@@ -25,7 +28,7 @@ def prepare(run: Run) -> None:
         with run.timed("prepare", "read"):
             inputs = read_inputs(run.spark, run.config, run.requested_date, run.frames)
         try:
-            record.run_date, record.counts = inputs.date, dict(inputs.counts)
+            record.run_date, record.counts = inputs.date, inputs.counts | as_counts(inputs.newest)
             digest, span = _summary(inputs)
             if not run.reuse(record, digest):
                 log.info("Numbering users, items and events")
@@ -33,7 +36,7 @@ def prepare(run: Run) -> None:
                     record.counts |= _save_graph(run, inputs, span)
                 log.info("Building features")
                 with run.timed("prepare", "features"):
-                    record.counts |= _save_features(run)
+                    record.counts |= _save_features(run, inputs)
         finally:
             inputs.release()
         log.info(
@@ -57,6 +60,9 @@ def _summary(inputs: Inputs) -> tuple[list[str], tuple[float, float]]:
         "nodes": inputs.nodes,
         "attributes": inputs.attributes,
         "rejects": inputs.rejects,
+        "catalogue": inputs.catalogue,
+        "carried": inputs.carried,
+        "before_window": inputs.before_window,
     }
     hashed = (
         frame.select(
@@ -65,6 +71,7 @@ def _summary(inputs: Inputs) -> tuple[list[str], tuple[float, float]]:
             (seconds_of(F.col("time")) if name == "events" else F.lit(None)).alias("seconds"),
         )
         for name, frame in frames.items()
+        if frame is not None
     )
     totals = reduce(lambda left, right: left.union(right), hashed).groupBy("frame")
     rows = {row[0]: row[1:] for row in totals.agg(F.sum("hash"), F.min("seconds"), F.max("seconds")).collect()}
@@ -75,8 +82,10 @@ def _save_graph(run: Run, inputs: Inputs, span: tuple[float, float]) -> dict[str
     run.save("prepare", "rejects", inputs.rejects)
     nodes = _save_nodes(run, inputs)
     events = run.save("prepare", "events", number_events(inputs.events, nodes, span, run.config.validation))
-    timed = any(link.time for link in run.config.links.values())
-    run.save("prepare", "attributes", number_attributes(inputs.attributes, nodes, events, timed))
+    run.save("prepare", "attributes", _attributes(inputs, nodes, events, run.config))
+    if inputs.before_window is not None:
+        items = id_map(nodes, "item", "item", "item_id")
+        run.save("prepare", "before_window", rows_before_window(inputs.before_window, items))
     kinds = nodes.select(F.concat("side", F.lit("s")).alias("kind")).union(
         events.select(F.when(F.col("held_out"), "held_out_events").otherwise("training_events"))
     )
@@ -95,16 +104,31 @@ def _save_nodes(run: Run, inputs: Inputs) -> DataFrame:
         return run.save("prepare", "nodes", titled.select(*keys, "title", "node"))
 
 
-def _save_features(run: Run) -> dict[str, int]:
+def _attributes(inputs: Inputs, nodes: DataFrame, events: DataFrame, config: Config) -> DataFrame:
+    timed_links = any(link.time for link in config.links.values())
+    if inputs.carried is None:
+        return number_attributes(inputs.attributes, nodes, events, timed_links)
+    # The inputs have merged these over all events, and each view needs its own.
+    carried = [f"{side} {name}" for side in SIDES for name in config.interactions.carried(side)]
+    others = inputs.attributes.where(~F.concat_ws(" ", "side", "field").isin(carried))
+    return number_attributes(others, nodes, events, timed_links).union(
+        number_carried_attributes(inputs.carried, events)
+    )
+
+
+def _save_features(run: Run, inputs: Inputs) -> dict[str, int]:
     nodes, events, attributes = (run.load("prepare", name) for name in ("nodes", "events", "attributes"))
-    share, place = run.config.validation.latest_share, run.files.of("prepare") / "vocabulary.parquet"
+    config, place = run.config, run.files.of("prepare") / "vocabulary.parquet"
+    share, weighted = config.validation.latest_share, bool(config.interactions.weights)
     vocabulary, counts, *_ = together(
         run.spark,
-        lambda: fit_vocabulary(attributes, events, run.config),
-        lambda: run.save("prepare", "activity", activity(events, share), "side", "view"),
+        lambda: fit_vocabulary(in_full_view(attributes), events, config),
+        lambda: run.save("prepare", "activity", activity(events, share, weighted), "side", "view"),
         lambda: run.save("prepare", "histories", history_rows(events)),
-        lambda: run.save("prepare", "categories", category_rows(attributes, run.config.category)),
+        lambda: run.save("prepare", "categories", category_rows(in_full_view(attributes), config.category)),
+        lambda: run.save("prepare", "late_items", late_items(nodes, events, attributes, inputs.catalogue)),
     )
     vocabulary.save(place)
-    run.save("prepare", "tokens", token_rows(nodes, attributes, events, counts, place, run.config), "side", "view")
+    tokens = token_rows(nodes, attributes, events, counts, place, config, config.has_timed_fields)
+    run.save("prepare", "tokens", tokens, "side", "view")
     return {"tokens": len(vocabulary)}

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable
 
 from intentgc.errors import InputError, IntentGCError
+from intentgc.sources.freshness import due_date, stale_sources
 from intentgc.storage import publishing
 from intentgc.storage.records import StageRecord
 from intentgc.storage.run import Run
@@ -30,6 +31,16 @@ def check_input(run: Run, previous: dict[str, StageRecord] | None, force: bool) 
             )
 
 
+def check_freshness(run: Run, may_refuse: bool, force: bool) -> None:
+    """Links can be rare by nature, so only stale events stop a run."""
+    date, limit = due_date(run.requested_date, run.date, run.config), run.config.gate.max_event_age_days
+    for source, reason in stale_sources(run.stages["prepare"].counts, date, run.config).items():
+        if may_refuse and limit and source == "interactions":
+            _refuse(InputError, f"{reason} The limit is {limit:g} days (gate.max_event_age_days).", force)
+        else:
+            log.warning("%s", reason)
+
+
 def check_quality(run: Run, earlier: Iterable[dict[str, StageRecord]], force: bool) -> None:
     """`earlier` are the published runs, latest first."""
     if broken := run.stages["infer"].counts["not_finite"]:
@@ -51,8 +62,10 @@ def check_quality(run: Run, earlier: Iterable[dict[str, StageRecord]], force: bo
 
 
 def publish(run: Run) -> None:
-    publishing.publish(run)
+    latest = publishing.publish(run)[0].date
     log.info("Published run %s for %s in %s", run.id, run.date, run.config.output)
+    if latest > run.date:
+        log.info("Readers who name no date still get the run of %s", latest)
     if run.config.mlflow:
         try:
             log_to_mlflow(run.files, run.config.mlflow)

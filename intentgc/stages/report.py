@@ -3,6 +3,7 @@
 from pyspark.sql import functions as F
 
 from intentgc.evaluation.report import Sample, render_report
+from intentgc.sources.freshness import stale_sources
 from intentgc.storage.records import StageRecord
 from intentgc.storage.run import Run
 from intentgc.storage.schema import RECOMMENDATIONS
@@ -12,7 +13,10 @@ _USERS, _ITEMS, _REASONS = 4, 5, 20
 
 def write_report(run: Run, previous: dict[str, StageRecord] | None) -> None:
     curve = run.files.model().description()["training"]["curve"] if "train" in run.stages else []
-    run.files.report().write(render_report(run.stages, previous, curve, _rejects(run), _samples(run)).encode())
+    warnings = list(stale_sources(run.stages["prepare"].counts, run.date, run.config).values())
+    run.files.report().write(
+        render_report(run.stages, previous, curve, _rejects(run), _samples(run), warnings).encode()
+    )
 
 
 def _rejects(run: Run) -> list[tuple[str, str, int]]:

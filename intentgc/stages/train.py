@@ -2,8 +2,8 @@
 
 import logging
 
-from intentgc.sources.request import start_of
-from intentgc.storage.models import ModelFolder
+from intentgc.dates import start_of
+from intentgc.storage.models import FINAL, ModelFolder
 from intentgc.storage.publishing import earlier_runs
 from intentgc.storage.run import Run
 from intentgc.storage.run_files import RunFiles
@@ -16,6 +16,8 @@ log = logging.getLogger(__name__)
 def train(run: Run) -> None:
     with run.stage("train") as record:
         earlier = _earlier_run(run) if run.config.train.warm_start else None
+        if earlier:
+            earlier.model().require_readable(FINAL)
         if run.reuse(record, earlier and earlier.model().place):
             return
         job = TrainingJob(
@@ -27,6 +29,8 @@ def train(run: Run) -> None:
             warm_start=earlier.model().place if earlier else None,
             warm_since=start_of(earlier.date, run.config.timezone).timestamp() if earlier else None,
         )
+        if not run.may_reuse:
+            job.checkpoint.remove()
         launch(run.spark, job)
         training = ModelFolder(job.model).description()["training"]
         record.counts = {"steps": training["step"], "best_step": training["best_step"]}

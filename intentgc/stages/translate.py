@@ -8,6 +8,7 @@ from pyspark.sql import functions as F
 
 from intentgc.caching import cached
 from intentgc.graph.edges import relation_edges
+from intentgc.graph.events import in_full_view
 from intentgc.graph.tiles import NEIGHBOR_LISTS, Task
 from intentgc.graph.translation import auxiliary_degrees, measure, save_closest_neighbors
 from intentgc.graph.workload import Workload, plan_tiles, require_affordable
@@ -57,10 +58,10 @@ def _save_neighbors(run: Run, relations: Sequence[Relation]) -> dict[str, int]:
         run.save("translate", "neighbors", run.spark.createDataFrame([], NEIGHBOR_LISTS).limit(0), "relation", "view")
         return {}
     settings, sizes = run.config.translate, [run.size(relation.side) for relation in relations]
-    events, attributes = run.load("prepare", "events"), run.load("prepare", "attributes")
+    events, attributes = run.load("prepare", "events"), run.attributes()
     with (
         relation_edges(events, attributes, relations, run.config) as edges,
-        cached(auxiliary_degrees(edges)) as degrees,
+        cached(auxiliary_degrees(in_full_view(edges))) as degrees,
     ):
         with run.timed("translate", "degrees"):
             workloads = {relation.number: Workload.empty() for relation in relations} | measure(

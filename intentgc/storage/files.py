@@ -3,11 +3,12 @@
 import datetime as dt
 import json
 import os
+import posixpath
 import re
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -19,10 +20,12 @@ import pyarrow.parquet as pq
 from pyarrow import fs
 
 from intentgc.config.loading import is_uri
-from intentgc.errors import InputError
+from intentgc.errors import DamagedFile, InputError
 from intentgc.globs import unglobbed
 
 _CHUNK = 2**24
+_HIDDEN = re.compile(r"(^|/)[._]")
+_FAULTS_SHOWN = 3
 
 
 @contextmanager
@@ -123,9 +126,40 @@ class Place:
         found = system.get_file_info(fs.FileSelector(path, allow_not_found=True))
         return sorted(info.base_name for info in found if not info.base_name.startswith((".", "_")))
 
+    def sizes(self) -> dict[str, int]:
+        """The bytes in each file under a folder, by its path from there. Hidden and half-written files are left out."""
+        system, path = self.resolve()
+        found = system.get_file_info(fs.FileSelector(path, allow_not_found=True, recursive=True))
+        files = {posixpath.relpath(info.path, path): info.size for info in found if info.is_file}
+        return {name: size for name, size in sorted(files.items()) if not _HIDDEN.search(name)}
+
+    def require_sizes(self, sizes: Mapping[str, int], advice: str) -> None:
+        """Check a folder against what `sizes` gave when it was written."""
+        found = self.sizes() if sizes else {}
+        faults = [
+            f"{self / name} has {found[name]:,} bytes, but {size:,} were written"
+            if name in found
+            else f"{self / name} is missing"
+            for name, size in sizes.items()
+            if found.get(name) != size
+        ]
+        if faults:
+            more = f"; and {len(faults) - _FAULTS_SHOWN:,} more" if len(faults) > _FAULTS_SHOWN else ""
+            raise DamagedFile(f"{'; '.join(faults[:_FAULTS_SHOWN])}{more}. {advice}")
+
+    @contextmanager
+    def checked(self, *parse_errors: type[Exception]) -> Iterator[None]:
+        """Name this file if the block finds it missing, or raises one of `parse_errors`."""
+        try:
+            yield
+        except FileNotFoundError:
+            raise DamagedFile(f"{self} is missing.") from None
+        except parse_errors as error:
+            raise DamagedFile(f"{self} is cut short or damaged: {str(error).strip()[:300]}") from None
+
     def read(self) -> bytes:
         system, path = self.resolve()
-        with system.open_input_stream(path, compression=None) as stream:
+        with self.checked(), system.open_input_stream(path, compression=None) as stream:
             return stream.read()
 
     def write(self, content: bytes | memoryview) -> None:
@@ -171,13 +205,15 @@ class Place:
             system.move(staged, key)
 
     def read_json(self) -> Any:
-        return json.loads(self.read())
+        with self.checked(ValueError):
+            return json.loads(self.read())
 
     def write_json(self, value: Any) -> None:
         self.write(json.dumps(value, indent=1, default=str).encode())
 
     def read_table(self) -> pa.Table:
-        return pq.ParquetFile(pa.BufferReader(self.read())).read(use_threads=False)
+        with self.checked(pa.ArrowInvalid):
+            return pq.ParquetFile(pa.BufferReader(self.read())).read(use_threads=False)
 
     def write_table(self, table: pa.Table, use_dictionary: bool = True) -> None:
         sink = pa.BufferOutputStream()

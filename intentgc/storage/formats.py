@@ -2,7 +2,7 @@
 
 from intentgc.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def require_readable(version: int, what: str) -> None:

@@ -1,13 +1,19 @@
 """A model folder: weights, vocabulary, config and a format version. Nothing in it is a pickle."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from safetensors import SafetensorError, safe_open
 
 from intentgc.config import Config
 from intentgc.errors import InputError
 from intentgc.features.vocabulary import Vocabulary
 from intentgc.storage.files import Place
 from intentgc.storage.formats import FORMAT_VERSION, require_readable
+from intentgc.version import VERSION
 
 # torch loads only with the weights, so that a driver can read a folder's description without it.
 if TYPE_CHECKING:
@@ -42,7 +48,7 @@ class ModelFolder:
         # Last, so that its presence means that the folder is whole.
         settings = config.model_dump(mode="json", exclude={"spark", "mlflow"})
         (self.place / "model.json").write_json(
-            {"format_version": FORMAT_VERSION, "config": settings, "training": training}
+            {"format_version": FORMAT_VERSION, "version": VERSION, "config": settings, "training": training}
         )
 
     def copy_to(self, place: Place) -> None:
@@ -51,6 +57,14 @@ class ModelFolder:
 
     def is_whole(self) -> bool:
         return (self.place / "model.json").exists()
+
+    def require_readable(self, *weights: str) -> None:
+        """Name any file that is missing or cut short. It needs no torch, so a driver can check before its executors."""
+        self.description()
+        self.vocabulary()
+        for which in weights:
+            with self._weights_file(which) as path, safe_open(path, "numpy"):
+                pass
 
     def description(self) -> dict[str, Any]:
         if not self.is_whole():
@@ -68,7 +82,7 @@ class ModelFolder:
     def weights(self, which: str = FINAL) -> dict[str, "Tensor"]:
         from safetensors import torch as safetensors
 
-        with (self.place / f"{which}.safetensors").reading() as path:
+        with self._weights_file(which) as path:
             return safetensors.load_file(path)  # memory-mapped, so a machine's tasks share one copy
 
     def load(self, which: str = FINAL) -> "DualIntentNet":
@@ -78,3 +92,9 @@ class ModelFolder:
         model = DualIntentNet(self.config(), self.vocabulary())
         model.load_state_dict(self.weights(which), assign=True)
         return model.requires_grad_(False).eval()
+
+    @contextmanager
+    def _weights_file(self, which: str) -> Iterator[Path]:
+        file = self.place / f"{which}.safetensors"
+        with file.checked(SafetensorError), file.reading() as path:
+            yield path

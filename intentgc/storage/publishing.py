@@ -4,6 +4,7 @@ import datetime as dt
 import json
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from pyspark.sql import DataFrame, SparkSession
@@ -12,7 +13,7 @@ from pyspark.sql import functions as F
 from intentgc.config import Config
 from intentgc.errors import InputError, IntentGCError
 from intentgc.storage.files import Place
-from intentgc.storage.models import ModelFolder
+from intentgc.storage.models import FINAL, ModelFolder
 from intentgc.storage.records import Records, StageRecord
 from intentgc.storage.run import Run
 from intentgc.storage.run_files import RunFiles
@@ -28,16 +29,55 @@ class Publication(NamedTuple):
 
 
 def publications(tables: Tables) -> list[Publication]:
-    """The published run of each date, latest date first.
+    """The published run of each date, latest date first."""
+    return _in_force(_states(tables))
+
+
+def _states(tables: Tables) -> dict[Publication, str]:
+    """Whether each run that has a `publish` row is published, superseded, withdrawn or removed.
 
     Of the attempts at one date, the one that started last wins, whichever finished last.
     """
     if not tables.exists(RUNS):
-        return []
+        return {}
     rows = tables.read(RUNS).where(F.col("stage") == "publish").select("run_date", "run_id", "status").collect()
-    ended = {row.run_id for row in rows if row.status != "published"}
-    winners = dict(sorted((row.run_date, row.run_id) for row in rows))
-    return sorted((Publication(*winner) for winner in winners.items() if winner[1] not in ended), reverse=True)
+    ended = {row.run_id: row.status for row in rows if row.status != "published"}
+    runs = sorted({Publication(row.run_date, row.run_id) for row in rows})
+    winners = dict(runs)
+    return {
+        run: ended.get(run.run_id, "published" if winners[run.date] == run.run_id else "superseded") for run in runs
+    }
+
+
+def _in_force(states: dict[Publication, str]) -> list[Publication]:
+    return sorted((run for run, state in states.items() if state == "published"), reverse=True)
+
+
+def update_mirror(tables: Tables, records: Records) -> list[Publication]:
+    """Make the files' copies of the `publish` rows agree with the table. Returns the publications."""
+    markers, keys = records.pending().names(), records.listed()
+    copies = {key.run_id: records.read(key).status for key in keys if key.stage == "publish"}
+    states, with_files = _states(tables), {key.run_id for key in keys}
+    for (date, run_id), state in states.items():
+        if run_id in with_files and copies.get(run_id) != state:
+            records.write(
+                StageRecord(stage="publish", status=state, run_id=run_id, run_date=date, origin=run_id, config={})
+            )
+    for name in markers:
+        (records.pending() / name).remove()
+    return _in_force(states)
+
+
+def commit(tables: Tables, records: Records, rows: Sequence[StageRecord]) -> list[Publication]:
+    """Change which runs are published, in one commit. Returns the publications after it."""
+    (records.pending() / records.new_run_id()).write(b"")
+    try:
+        append_records(tables, rows)
+    except Exception:
+        with suppress(Exception):  # a second failure must not hide the first; the marker then stays
+            update_mirror(tables, records)
+        raise
+    return update_mirror(tables, records)
 
 
 def published(tables: Tables, date: dt.date | None) -> Publication:
@@ -81,7 +121,7 @@ def model_at(run: Run, wanted: str) -> Place:
         date = dt.date.fromisoformat(wanted)
     except ValueError:
         place = Place.given(wanted)
-        ModelFolder(place).description()
+        ModelFolder(place).require_readable(FINAL)
         return place
     if date > run.date:
         raise InputError(f"The model of {date} has seen events that a run dated {run.date} must not.")
@@ -100,37 +140,50 @@ def read_published(spark: SparkSession, config: Config, table: Table, date: dt.d
         if table.stage not in ("prepare", "translate") or record is None or record.run_date is None:
             raise
         log.warning("No run is published, so this is %s from the latest %s", table.name, table.stage)
-        publication = Publication(record.run_date, record.run_id)
+        return tables.read_run(table, record.run_date, record.run_id, pinned=True)
     if table.name.startswith("similar_") and (
         not tables.exists(table) or tables.read_run(table, *publication).isEmpty()
     ):
         raise InputError(
             f"The run of {publication.date} has no {table.name}. Set recommend.{table.name} and run infer."
         )
-    return tables.read_run(table, *publication)
+    return read_pinned(tables, [table], publication)[0]
 
 
-def publish(run: Run) -> None:
-    """Commit a run whose tables are all written, then remove the rows that it supersedes."""
+def read_pinned(tables: Tables, wanted: Sequence[Table], publication: Publication) -> list[DataFrame]:
+    """Tables of one published run, as frames that keep their rows when a rerun or `clean` deletes them."""
+    frames = [tables.read_run(table, *publication, pinned=True) for table in wanted]
+    # Rows are deleted only after their run has stopped being published.
+    if (now := published(tables, publication.date)) != publication:
+        return read_pinned(tables, wanted, now)
+    return frames
+
+
+def publish(run: Run) -> list[Publication]:
+    """Commit a run whose tables are all written, then remove the rows that it supersedes. Returns the publications."""
     for record in run.stages.values():
+        run.records.require_files(record)
         run.records.write(record)
-    commit = run.new_record("publish", "published")
-    commit.finished_at = dt.datetime.now(dt.UTC)
-    append_records(run.tables, [*run.stages.values(), commit])
-    run.stages["publish"] = commit
-    run.records.write(commit)
+    row = run.new_record("publish", "published")
+    row.finished_at = dt.datetime.now(dt.UTC)
+    current = commit(run.tables, run.records, [*run.stages.values(), row])
+    run.stages["publish"] = row
+    winner = dict(current).get(run.date)
+    if winner is None:
+        raise IntentGCError(
+            f"A run of {run.date} that started later has been withdrawn, so readers do not see this one. Run it again."
+        )
 
     keys = run.records.listed()
     attempts = {key.run_id for key in keys if key.date == run.date}
     # An attempt that died in its first stage left a folder, but no record to tell its date.
     attempts |= set(run.records.run_ids()) - {key.run_id for key in keys}
-    if attempts == {run.id}:
-        return
-    winner = next((p.run_id for p in publications(run.tables) if p.date == run.date), run.id)
-    for table in RESULTS:
+    # People query the tables by run_date alone, and would see every row twice if these waited for `clean`.
+    for table in RESULTS if attempts != {winner} else ():
         run.tables.delete(table, (F.col("run_date") == run.date) & (F.col("run_id") < winner))
     if winner != run.id:
         raise IntentGCError(f"Run {winner} started later and is already published for {run.date}, so it stays.")
+    return current
 
 
 def record_failure(run: Run, error: Exception, skip: Sequence[str]) -> None:
@@ -148,11 +201,9 @@ def record_failure(run: Run, error: Exception, skip: Sequence[str]) -> None:
 
 
 def append_records(tables: Tables, records: Sequence[StageRecord]) -> None:
-    """Add one run's records in a single commit."""
-    rows = [record.model_dump(mode="json") | {"config": json.dumps(record.config)} for record in records]
+    """Add records to `runs` in a single commit."""
+    rows = [r.model_dump(mode="json", exclude={"files"}) | {"config": json.dumps(r.config)} for r in records]
     schema = ", ".join(f"{name} {kind}" for name, kind in RUNS.columns.items())
     # A literal needs no Python worker.
-    frame = tables.spark.range(0, 1, 1, 1).select(
-        F.inline(F.from_json(F.lit(json.dumps(rows)), f"array<struct<{schema}>>"))
-    )
-    tables.write(RUNS, frame, records[-1].run_date, records[-1].run_id)
+    literal = F.from_json(F.lit(json.dumps(rows)), f"array<struct<{schema}, run_date date, run_id string>>")
+    tables.write_rows(RUNS, tables.spark.range(0, 1, 1, 1).select(F.inline(literal)))

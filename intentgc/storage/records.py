@@ -5,7 +5,6 @@ import hashlib
 import json
 import secrets
 from collections.abc import Iterator
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
 from pydantic import BaseModel
@@ -16,6 +15,7 @@ from intentgc.config.sources import Sources
 from intentgc.errors import InputError
 from intentgc.storage.files import Place
 from intentgc.storage.formats import FORMAT_VERSION, require_readable
+from intentgc.version import VERSION
 
 STAGES = ("prepare", "translate", "train", "infer", "evaluate")
 _ID_TIME = "%Y%m%dT%H%M%S%f"
@@ -26,7 +26,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     | {"validation": {"latest_share", "user_share"}},
     "translate": {"relations": True, "translate": {"neighbors", "max_degree", "similarity"}},
     "train": dict.fromkeys(["seed", "relations", "validation", "model", "train"], True)
-    | {"recommend": {"exclude_seen"}},
+    | {"recommend": {"exclude_seen", "seen_window"}},
     "infer": {"recommend": True},
     "evaluate": {"evaluate": True},
 }
@@ -35,8 +35,9 @@ _WITHOUT_EFFECT = {"train": {"place", "device", "threads", "checkpoint_seconds"}
 
 class StageRecord(BaseModel):
     format_version: int = FORMAT_VERSION
+    version: str | None = None  # of the code that computed the stage; format 1 did not record it
     stage: str
-    status: str = "done"  # done, reused or failed; for the stage "publish", published or withdrawn
+    status: str = "done"  # done, reused or failed; for the stage "publish": published, superseded, withdrawn or removed
     run_id: str
     run_date: dt.date | None = None
     origin: str  # the run whose folder holds the stage's files
@@ -46,6 +47,7 @@ class StageRecord(BaseModel):
     counts: dict[str, int] = {}
     timings: dict[str, float] = {}
     figures: dict[str, float] = {}
+    files: dict[str, int] = {}  # the size of each file that the stage wrote; format 1 did not record them
     model: str | None = None  # the model folder that infer applied
     finished_at: dt.datetime | None = None
     error: str | None = None
@@ -88,9 +90,18 @@ class Records:
     def files_of(self, record: StageRecord) -> Place:
         return self.folder(record.origin) / record.stage
 
+    def require_files(self, record: StageRecord) -> None:
+        advice = f"The {record.stage} stage of run {record.origin} wrote them. Restore them, or run that date again."
+        self.files_of(record).require_sizes(record.files, advice)
+
     def reference_to(self, place: Place) -> str:
         """Relative where possible, so that the output can be moved or copied."""
         return str(place).removeprefix(f"{self.root}/")
+
+    def is_of_a_run(self, place: Place) -> bool:
+        """Whether a place lies among the files of one of this output's runs."""
+        reference = self.reference_to(place)
+        return reference != str(place) and started_at(reference.partition("/")[0]) is not None
 
     def place_of(self, reference: str) -> Place:
         return Place(reference) if reference.startswith("/") or is_uri(reference) else self.root / reference
@@ -102,6 +113,10 @@ class Records:
     def experiments(self) -> Place:
         """The working files of `compare` and `tune`, which the daily run never reads."""
         return self.root / "experiments"
+
+    def pending(self) -> Place:
+        """A folder with a marker for each commit to `runs` whose `publish` rows may not have been copied here yet."""
+        return self.root / "pending"
 
     def checkpoints(self) -> list[Place]:
         return [self.root / "checkpoints" / name for name in (self.root / "checkpoints").names()]
@@ -186,7 +201,7 @@ def changed_settings(record: StageRecord, config: Config) -> list[str]:
 
 
 def fingerprint(stage: str, config: Config, *inputs: object) -> str:
-    described = [version("intentgc"), stage, settings_of(stage, config), *inputs]
+    described = [VERSION, stage, settings_of(stage, config), *inputs]
     return hashlib.sha256(json.dumps(described, sort_keys=True, default=str).encode()).hexdigest()[:24]
 
 

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import logging
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,13 +10,18 @@ from contextlib import contextmanager
 from pyspark.sql import DataFrame, SparkSession
 
 from intentgc.config import Config, Side
-from intentgc.errors import InputError
+from intentgc.dates import start_of
+from intentgc.errors import DamagedFile, InputError
+from intentgc.graph.events import with_views
 from intentgc.graph.ids import id_map
+from intentgc.inference.seen import SeenItems
 from intentgc.sources.inputs import Frames
+from intentgc.storage.migrations import require_sound
 from intentgc.storage.records import STAGES, Records, StageRecord, changed_settings, fingerprint
 from intentgc.storage.run_files import RunFiles
 from intentgc.storage.schema import Table
 from intentgc.storage.tables import Tables
+from intentgc.version import VERSION
 
 log = logging.getLogger(__name__)
 
@@ -28,11 +34,13 @@ class Run:
         date: dt.date | None = None,
         frames: Frames | None = None,
         run_id: str | None = None,
+        reuse: bool = True,
     ) -> None:
         self.spark = spark
         self.config = config
         self.frames = frames
         self.requested_date = date
+        self.may_reuse = reuse
         self.tables = Tables(spark, config.output)
         self.records = Records(config)
         self.id = run_id or self.records.new_run_id()
@@ -75,6 +83,19 @@ class Run:
             self._saved[stage, name] = reader.parquet((self.files.of(stage) / name).as_spark_pattern)
         return self._saved[stage, name]
 
+    def load_if_saved(self, stage: str, name: str) -> DataFrame | None:
+        """For frames that only some configs, or only later formats, have."""
+        return self.load(stage, name) if (self.files.of(stage) / name).exists() else None
+
+    def attributes(self) -> DataFrame:
+        return with_views(self.load("prepare", "attributes"))
+
+    def seen_items(self) -> SeenItems:
+        """Where lists may repeat items, metrics still keep a user's own out of their negatives."""
+        histories, earlier = self.load("prepare", "histories"), self.load_if_saved("prepare", "before_window")
+        now = start_of(self.date, self.config.timezone).timestamp()
+        return SeenItems(histories, earlier, self.config.recommend.seen_seconds or math.inf, now)
+
     @contextmanager
     def stage(self, name: str) -> Iterator[StageRecord]:
         """Time a stage, and record it once it has finished."""
@@ -82,7 +103,11 @@ class Run:
         started = time.monotonic()
         log.info("%s: started", name)
         try:
+            for earlier in self.stages.values():
+                self.records.require_files(earlier)
             yield record
+            if record.origin == self.id:
+                record.files = self.records.files_of(record).sizes()
         except Exception as error:
             record.error = f"{type(error).__name__}: {error}"[:4000]
             raise
@@ -102,6 +127,7 @@ class Run:
     def new_record(self, stage: str, status: str) -> StageRecord:
         prepared = self.stages.get("prepare")
         return StageRecord(
+            version=VERSION,
             stage=stage,
             status=status,
             run_id=self.id,
@@ -111,11 +137,11 @@ class Run:
         )
 
     def reuse(self, record: StageRecord, *inputs: object) -> bool:
-        """Take over the files of an earlier attempt that had the same settings and inputs, if there is one."""
+        """Take over the files of an earlier attempt that had the same code, settings and inputs, if there is one."""
         record.fingerprint = fingerprint(record.stage, self.config, self.date, self._before(record.stage), *inputs)
-        for earlier in self.records.find(record.stage, self.date):
-            if earlier.fingerprint == record.fingerprint and self.records.files_of(earlier).exists():
-                record.origin, record.upstream = earlier.origin, earlier.upstream
+        for earlier in self.records.find(record.stage, self.date) if self.may_reuse else ():
+            if earlier.fingerprint == record.fingerprint and self._is_whole(earlier):
+                record.origin, record.upstream, record.files = earlier.origin, earlier.upstream, earlier.files
                 record.counts, record.figures = earlier.counts | record.counts, earlier.figures
                 return True
         record.upstream = self._before(record.stage)
@@ -130,12 +156,26 @@ class Run:
                 continue
             differences = changed_settings(record, self.config)
             if not differences:
+                require_sound(record)
+                if record.version != VERSION:
+                    made_by = record.version or "an earlier release"
+                    log.warning("Building on a %s stage of %s, and this is IntentGC %s.", stage, made_by, VERSION)
                 self.stages[stage] = record.model_copy(update={"run_id": self.id, "status": "reused"})
                 return
             changed = changed or differences
         when = f" for {date}" if date else ""
         why = f" with these settings; the latest differs in {', '.join(changed)}" if changed else ""
         raise InputError(f"{self.config.output} has no finished {stage}{when}{why}. Run `intentgc {stage}` first.")
+
+    def _is_whole(self, record: StageRecord) -> bool:
+        if not self.records.files_of(record).exists():
+            return False
+        try:
+            self.records.require_files(record)
+        except DamagedFile as error:
+            log.warning("An earlier %s cannot be reused: %s", record.stage, error)
+            return False
+        return True
 
     def _before(self, stage: str) -> str:
         """The fingerprint of the stage that this one builds on."""

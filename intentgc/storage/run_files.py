@@ -3,13 +3,21 @@
 import datetime as dt
 from dataclasses import dataclass, replace
 
-from intentgc.config import SIDES, Config, Side
+from intentgc.config import SIDES, Side
+from intentgc.errors import DamagedFile
 from intentgc.inference.passes import Vectors
 from intentgc.storage.files import Place
+from intentgc.storage.migrations import has_token_times, stored_relations
 from intentgc.storage.models import ModelFolder
 from intentgc.storage.records import Records, StageRecord
 from intentgc.training.store import StoreFiles
-from intentgc.views import plan_relations
+
+# What every finished run has, also one of format 1, whose records list no files.
+_ALWAYS_WRITTEN = {
+    "prepare": ("nodes", "events", "attributes", "histories", "activity", "tokens"),
+    "translate": ("neighbors",),
+    "infer": ("vectors", "index"),
+}
 
 
 @dataclass(frozen=True)
@@ -30,6 +38,18 @@ class RunFiles:
     def of(self, stage: str) -> Place:
         return self.records.files_of(self.stages[stage])
 
+    def require_whole(self) -> None:
+        """Check that a finished run still has every file that it wrote."""
+        for record in self.stages.values():
+            self.records.require_files(record)
+        for stage, names in _ALWAYS_WRITTEN.items():
+            if stage not in self.stages:
+                raise DamagedFile(f"{self.records.root / 'records'} (files) has no record of this run's {stage} stage.")
+            if missing := [name for name in names if not (self.of(stage) / name).exists()]:
+                raise DamagedFile(f"{self.of(stage) / missing[0]} is missing. Restore it, or run that date again.")
+        if "train" not in self.stages and not (self.of("infer") / "tokens").exists():
+            raise DamagedFile(f"{self.records.root / 'records'} (files) has no record of this run's train stage.")
+
     def model(self) -> ModelFolder:
         """The model that infer applied, or before that the one that train made."""
         applied = self.stages["infer"].model if "infer" in self.stages else None
@@ -42,10 +62,13 @@ class RunFiles:
         return self.records.folder(self.stages["infer"].run_id) / "report.html"
 
     def store(self) -> StoreFiles:
-        relations = plan_relations(Config.model_validate(self.stages["translate"].config))
-        prepared = self.of("prepare")
         return StoreFiles(
-            prepared, prepared / "tokens", self.of("translate") / "neighbors", self.sizes, tuple(relations)
+            prepared=self.of("prepare"),
+            tokens=self.of("prepare") / "tokens",
+            neighbors=self.of("translate") / "neighbors",
+            sizes=self.sizes,
+            relations=tuple(stored_relations(self.stages["translate"])),
+            has_token_times=has_token_times(self.stages["prepare"]),
         )
 
     def model_store(self) -> StoreFiles:

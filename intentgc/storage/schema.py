@@ -11,10 +11,11 @@ class Table:
     stage: str  # the stage that writes it
     columns: dict[str, str]  # besides run_date and run_id
     order: tuple[str, ...]  # of an export
+    added: tuple[str, ...] = ()  # the columns that format 1 lacks; they stand last, as in a table that has gained them
 
 
-def _table(name: str, stage: str, order: str, /, **columns: str) -> Table:
-    return Table(name, stage, columns, tuple(order.split()))
+def _table(name: str, stage: str, order: str, /, added: str = "", **columns: str) -> Table:
+    return Table(name, stage, columns, tuple(order.split()), tuple(added.split()))
 
 
 INTERACTIONS = _table(
@@ -74,6 +75,7 @@ RUNS = _table(
     "runs",
     "publish",
     "finished_at",
+    added="version",
     stage="string",
     status="string",
     config="string",
@@ -83,6 +85,7 @@ RUNS = _table(
     origin="string",
     finished_at="timestamp",
     error="string",
+    version="string",
 )
 
 RESULTS = (

@@ -1,11 +1,12 @@
 """Delta tables in a folder or in a catalog schema, behind one interface."""
 
 import datetime as dt
+import logging
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
-from delta.exceptions import DeltaConcurrentModificationException
+from delta import exceptions
 from delta.tables import DeltaTable
 from filelock import FileLock
 from pyspark.errors import AnalysisException
@@ -18,9 +19,22 @@ from intentgc.storage.files import Place
 from intentgc.storage.formats import FORMAT_VERSION, require_readable
 from intentgc.storage.schema import RUNS, Table
 
+log = logging.getLogger(__name__)
+
 # Kept in the schema of run_id, where it is written with the first commit and costs no second one.
 _VERSION_KEY = "intentgc.format_version"
 _ATTEMPTS = 5
+# In Python, Delta's conflict errors have no base class in common.
+_CONFLICTS = (
+    exceptions.ConcurrentAppendException,
+    exceptions.ConcurrentDeleteDeleteException,
+    exceptions.ConcurrentDeleteReadException,
+    exceptions.ConcurrentTransactionException,
+    exceptions.ConcurrentWriteException,
+    exceptions.DeltaConcurrentModificationException,
+    exceptions.MetadataChangedException,
+    exceptions.ProtocolChangedException,
+)
 
 
 class Tables:
@@ -34,37 +48,43 @@ class Tables:
             return self.spark.catalog.tableExists(self._name(table))
         return DeltaTable.isDeltaTable(self.spark, self._place(table).for_spark)
 
-    def read(self, table: Table) -> DataFrame:
-        """All rows, of published and unpublished runs."""
-        if self._in_catalog:
-            frame = self.spark.table(self._name(table))
-        else:
-            frame = self.spark.read.format("delta").load(self._place(table).for_spark)
+    def read(self, table: Table, pinned: bool = False) -> DataFrame:
+        """All rows, of published and unpublished runs. A `pinned` frame keeps its rows whatever is committed later."""
+        reader = self.spark.read.format("delta")
+        if pinned:
+            reader = reader.option("versionAsOf", self._delta(table).history(1).select("version").collect()[0][0])
+        frame = reader.table(self._name(table)) if self._in_catalog else reader.load(self._place(table).for_spark)
         version = frame.schema["run_id"].metadata.get(_VERSION_KEY) if "run_id" in frame.columns else None
         if version is None:
             raise InputError(f"{self.output} has a table {table.name} that IntentGC did not write.")
         require_readable(version, f"The table {table.name} in {self.output}")
         return frame
 
-    def read_run(self, table: Table, date: dt.date, run_id: str) -> DataFrame:
-        return self.read(table).where((F.col("run_date") == date) & (F.col("run_id") == run_id))
+    def read_run(self, table: Table, date: dt.date, run_id: str, pinned: bool = False) -> DataFrame:
+        return self.read(table, pinned).where((F.col("run_date") == date) & (F.col("run_id") == run_id))
 
-    def write(self, table: Table, frame: DataFrame, date: dt.date | None, run_id: str, replace: bool = False) -> None:
+    def write(self, table: Table, frame: DataFrame, date: dt.date, run_id: str, replace: bool = False) -> None:
         """Add rows to a run, or atomically replace the rows that it has."""
+        quoted = run_id.replace("\\", "\\\\").replace("'", "\\'")
+        rows = frame.withColumns({"run_date": F.lit(date), "run_id": F.lit(run_id)})
+        self.write_rows(table, rows, f"run_date = '{date}' AND run_id = '{quoted}'" if replace else None)
+
+    def write_rows(self, table: Table, frame: DataFrame, replace_where: str | None = None) -> None:
+        """Commit rows that have their own run_date and run_id."""
         if self.exists(table):
             self.read(table)  # refuses a foreign table, or a newer format
-        rows = frame.select(
-            *(F.col(name).cast(kind).alias(name) for name, kind in table.columns.items()),
-            F.lit(date).cast("date").alias("run_date"),
-            F.lit(run_id).alias("run_id", metadata={_VERSION_KEY: FORMAT_VERSION}),
-        )
-        writer = rows.write.format("delta").mode("overwrite" if replace else "append")
+        columns = {name: F.col(name).cast(kind).alias(name) for name, kind in table.columns.items()}
+        added = [columns.pop(name) for name in table.added]
+        run_id = F.col("run_id").alias("run_id", metadata={_VERSION_KEY: FORMAT_VERSION})
+        rows = frame.select(*columns.values(), "run_date", run_id, *added)
+        writer = rows.write.format("delta").mode("overwrite" if replace_where else "append")
+        if added:
+            writer = writer.option("mergeSchema", "true")
         if table is not RUNS:
             # Rows lie in the order of a hash, so statistics of a file would let readers skip nothing.
             writer = writer.partitionBy("run_date", "run_id").option("delta.dataSkippingNumIndexedCols", "0")
-        if replace:
-            quoted = run_id.replace("\\", "\\\\").replace("'", "\\'")
-            writer = writer.option("replaceWhere", f"run_date = '{date}' AND run_id = '{quoted}'")
+        if replace_where:
+            writer = writer.option("replaceWhere", replace_where)
         if self._in_catalog:
             self._commit(table, lambda: writer.saveAsTable(self._name(table)))
         else:
@@ -99,9 +119,10 @@ class Tables:
                 with self._lock(table):
                     action()
                 return
-            except DeltaConcurrentModificationException:
+            except _CONFLICTS as conflict:
                 if attempt == _ATTEMPTS:
                     raise
+                log.info("Another writer changed %s (%s), so the commit is redone", table.name, type(conflict).__name__)
                 time.sleep(attempt)
 
     def _lock(self, table: Table) -> AbstractContextManager[object]:

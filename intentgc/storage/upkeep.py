@@ -45,7 +45,7 @@ def list_runs(spark: SparkSession, config: Config) -> list[RunSummary]:
         summary.figures |= row["figures"]
         if row["stage"] == "publish" or (row["status"] == "failed" and summary.state == "unfinished"):
             summary.state, summary.error = row["status"], row["error"]
-    current = {publication.run_id for publication in _publications(spark, config)}
+    current = {publication.run_id for publication in publishing.update_mirror(tables, records)}
     for summary in runs.values():
         if summary.state == "published" and summary.run_id not in current:
             summary.state = "superseded"
@@ -58,9 +58,8 @@ def roll_back(spark: SparkSession, config: Config, date: dt.date) -> list[Public
     """Make the run of `date` the latest, by withdrawing every later one. Their rows stay until `clean`."""
     tables = Tables(spark, config.output)
     publishing.published(tables, date)
-    later = [publication for publication in publishing.publications(tables) if publication.date > date]
-    for publication in later:
-        _end(spark, config, publication, "withdrawn")
+    later = [one for one in publishing.update_mirror(tables, Records(config)) if one.date > date]
+    _end(spark, config, later, "withdrawn")
     return later
 
 
@@ -73,29 +72,18 @@ def clean(spark: SparkSession, config: Config, keep: int) -> list[str]:
     _remove_experiments(config)
     # Listed before the publications are, so that a run which starts or publishes meanwhile is left alone.
     run_ids, keys = set(records.run_ids()), records.listed()
-    current = _publications(spark, config)
+    current = publishing.update_mirror(tables, records)
     if not current:
         return []
     gone = run_ids - {publication.run_id for publication in current[:keep]} - _open_attempts(run_ids, keys, current)
 
-    for publication in current[keep:]:  # first, so that no reader is sent to rows that are going
-        _end(spark, config, publication, "removed")
+    _end(spark, config, current[keep:], "removed")  # first, so that no reader is sent to rows that are going
     for table in RESULTS:
         if gone:
             tables.delete(table, F.col("run_id").isin(sorted(gone)))
         tables.vacuum(table)
     _remove_files(records, set(records.run_ids()) - gone, sorted(gone))
     return sorted(gone)
-
-
-def _publications(spark: SparkSession, config: Config) -> list[Publication]:
-    """Also writes any copy of a `publish` row that a kill left out."""
-    records, current = Records(config), publishing.publications(Tables(spark, config.output))
-    keys = set(records.listed())
-    for date, run_id in current:
-        if RecordKey(run_id, date, "infer") in keys and RecordKey(run_id, date, "publish") not in keys:
-            records.write(Run(spark, config, date, run_id=run_id).new_record("publish", "published"))
-    return current
 
 
 def _open_attempts(run_ids: set[str], keys: list[RecordKey], current: list[Publication]) -> set[str]:
@@ -136,9 +124,10 @@ def _remove_experiments(config: Config) -> None:
         records.root.remove()
 
 
-def _end(spark: SparkSession, config: Config, publication: Publication, status: str) -> None:
-    run = Run(spark, config, publication.date, run_id=publication.run_id)
-    record = run.new_record("publish", status)
-    record.finished_at = dt.datetime.now(dt.UTC)
-    run.records.write(record)
-    publishing.append_records(run.tables, [record])
+def _end(spark: SparkSession, config: Config, publications: list[Publication], status: str) -> None:
+    """All in one commit, so that a kill cannot leave a date in between as the latest."""
+    rows = [Run(spark, config, date, run_id=run_id).new_record("publish", status) for date, run_id in publications]
+    for row in rows:
+        row.finished_at = dt.datetime.now(dt.UTC)
+    if rows:
+        publishing.commit(Tables(spark, config.output), Records(config), rows)

@@ -15,10 +15,13 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from filelock import FileLock
 
+from intentgc.errors import DamagedFile
 from intentgc.ragged import Ragged, matrix_from_arrow
 from intentgc.storage.files import Place
+from intentgc.training.scratch import arrays_folder, delete_arrays, lock_of
+
+_LONGEST_IDLE = 3600  # seconds; older arrays were left by a run that was killed, or whose clean-up missed this machine
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Layout:
     scalars: Mapping[str, type]
     lists: Mapping[str, type]
     vectors: Mapping[str, int]  # float32, of this width
+    complete: bool = False  # whether every node must have a row
 
 
 @dataclass(frozen=True)
@@ -37,22 +41,23 @@ class Arrays:
     lists: dict[str, Ragged]
 
 
-def executor_scratch() -> Path:
-    """A folder that an executor's tasks share, and that Spark removes with the executor."""
-    return Path(os.environ["SPARK_LOCAL_DIRS"].split(",")[0])
-
-
 def open_arrays(shards: Place, layout: Layout, scratch: Path) -> Arrays:
-    folder = scratch / "intentgc" / hashlib.sha256(f"{shards} {layout}".encode()).hexdigest()[:24]
+    folder = arrays_folder(scratch) / hashlib.sha256(f"{shards} {layout}".encode()).hexdigest()[:24]
     folder.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(f"{folder}.lock"):
+    if not folder.exists():
+        delete_arrays(scratch, _LONGEST_IDLE)
+    with lock_of(folder):
         if not folder.exists():
             partial = folder.with_suffix(".partial")
             shutil.rmtree(partial, ignore_errors=True)
             partial.mkdir()
             _unpack(shards, layout, partial)
             partial.rename(folder)
+        os.utime(folder)
+        return _mapped(folder, layout)
 
+
+def _mapped(folder: Path, layout: Layout) -> Arrays:
     def mapped(name: str, kind: type) -> np.ndarray:
         # Copy-on-write, because torch wants arrays that it could write to.
         return np.asarray(np.memmap(folder / name, kind, "c")) if (folder / name).stat().st_size else np.empty(0, kind)
@@ -68,13 +73,13 @@ def open_arrays(shards: Place, layout: Layout, scratch: Path) -> Arrays:
 
 def vectors_at(shards: Place, rows: int, width: int, scratch: Path) -> np.ndarray:
     """The matrix held by shards of (node, vector)."""
-    return open_arrays(shards, Layout(rows, {}, {}, {"vector": width}), scratch).dense["vector"]
+    return open_arrays(shards, Layout(rows, {}, {}, {"vector": width}, complete=True), scratch).dense["vector"]
 
 
 def read_batches(shards: Place, columns: list[str]) -> Iterator[pa.RecordBatch]:
     system, folder = shards.resolve()
     for name in shards.names():
-        with system.open_input_file(f"{folder}/{name}") as file:
+        with (shards / name).checked(pa.ArrowInvalid), system.open_input_file(f"{folder}/{name}") as file:
             yield from pq.ParquetFile(file).iter_batches(16_384, columns=columns, use_threads=False)
 
 
@@ -86,10 +91,12 @@ def _unpack(shards: Place, layout: Layout, folder: Path) -> None:
     vectors = {name: created(name, np.float32, width) for name, width in layout.vectors.items()}
     starts = {name: created(f"{name}.starts", np.int64) for name in layout.lists}
     lengths = {name: created(f"{name}.lengths", np.int32) for name in layout.lists}
+    found = 0
     with ExitStack() as stack:
         files = {name: stack.enter_context((folder / name).open("wb")) for name in layout.lists}
         for batch in read_batches(shards, ["node", *scalars, *vectors, *files]):
             nodes = batch["node"].to_numpy()
+            found += len(nodes)
             for name, array in scalars.items():
                 array[nodes] = batch[name].fill_null(0).to_numpy()
             for name, array in vectors.items():
@@ -99,3 +106,5 @@ def _unpack(shards: Place, layout: Layout, folder: Path) -> None:
                 starts[name][nodes] = lists.starts + file.tell() // kind.itemsize
                 lengths[name][nodes] = lists.lengths
                 file.write(lists.values.astype(kind, copy=False).data)
+    if layout.complete and found != layout.rows:
+        raise DamagedFile(f"{shards} has {found:,} rows, but {layout.rows:,} were written.")

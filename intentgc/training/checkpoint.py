@@ -4,6 +4,7 @@ import json
 from dataclasses import asdict, dataclass, field
 
 import torch
+from safetensors import SafetensorError
 from safetensors import torch as safetensors
 from torch import Tensor
 
@@ -22,6 +23,7 @@ class Progress:
     gained_at: int = 0  # the step at which the score last rose clearly
     final_start: int | None = None  # the step at which early stopping ended
     final_steps: int = 0
+    final_seconds: float | None = None  # what was left of a time budget when the last phase began
     loss_sum: float = 0.0  # since the last point of the curve
     curve: list[dict[str, float]] = field(default_factory=list)
     figures: dict[str, float] = field(default_factory=dict)
@@ -35,7 +37,7 @@ def save_checkpoint(place: Place, progress: Progress, parts: dict[str, Weights])
 
 
 def load_checkpoint(place: Place) -> tuple[Progress, dict[str, Weights]]:
-    with place.reading() as path:
+    with place.checked(SafetensorError), place.reading() as path:
         tensors = safetensors.load_file(path)
     progress = Progress(**json.loads(tensors.pop("progress").numpy().tobytes()))
     parts: dict[str, Weights] = {}

@@ -1,5 +1,6 @@
 """Training examples: a user, a label, and how much of the history came before it."""
 
+import math
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -30,10 +31,19 @@ class Examples:
 
 
 def examples_of(
-    histories: Histories, users: np.ndarray, new_items_only: bool, without_history: bool, recency: float = 0
+    histories: Histories,
+    users: np.ndarray,
+    seen_seconds: float,
+    without_history: bool,
+    recency: float = 0,
+    with_slice: bool = True,
 ) -> Examples:
-    """An example for each event of `users`. Its history is their earlier baskets.
+    """An example for each event of `users` whose item they have not had in the `seen_seconds` before.
 
+    An event that is no example lends its weight to the example that it repeats, if it is heavier: a view that led to a
+    purchase weighs as a purchase. Without `with_slice`, held-out events lend nothing.
+
+    An example's history is the user's earlier baskets.
     In a user's first basket it is the part of that basket stored before the label, which is all there is.
     """
     lengths = histories.items.lengths[users]
@@ -44,16 +54,15 @@ def examples_of(
     basket_starts = positions - (flat - np.maximum.accumulate(flat * opens_basket))
     owners = np.repeat(users, lengths).astype(np.int32)
     held_out = positions >= histories.trained[owners]
+    usable, weights = _labels(histories, places, owners, seen_seconds, may_lend=with_slice | ~held_out)
     found = Examples(
         owners,
         histories.items.values[places],
         np.where(basket_starts > 0, basket_starts, positions).astype(np.int32),
-        histories.weight[places]
-        * np.repeat(np.minimum(1, _HEAVIEST_USER / np.maximum(lengths, 1), dtype=np.float32), lengths),
+        weights * np.repeat(np.minimum(1, _HEAVIEST_USER / np.maximum(lengths, 1), dtype=np.float32), lengths),
         histories.fold[places],
         held_out,
     )
-    usable = histories.is_first[places] | (not new_items_only)
     informed = usable & (found.ends > 0)
     kept = np.flatnonzero(usable if without_history or not informed.any() else informed)
     if recency and len(seconds):
@@ -61,6 +70,25 @@ def examples_of(
         age = 1 - np.searchsorted(clock, seconds, "right") / len(clock)
         found = replace(found, weights=(found.weights * (1 + recency * np.exp(-age / _RECENT))).astype(np.float32))
     return found[kept]
+
+
+def _labels(
+    histories: Histories, places: np.ndarray, owners: np.ndarray, seen_seconds: float, may_lend: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the events at `places` are labels, and each one's weight."""
+    weights = histories.weight[places]
+    if seen_seconds == 0 or not len(places):
+        return np.ones(len(places), bool), weights
+    if seen_seconds == math.inf and weights.min() == weights.max():  # the usual case, which needs no sorting
+        return histories.is_first[places], weights
+    pairs = (owners.astype(np.int64) << 32) + histories.items.values[places]
+    order = np.argsort(pairs, kind="stable")
+    gaps = np.diff(histories.seconds[places][order], prepend=0)
+    opens = (np.diff(pairs[order], prepend=-1) != 0) | (gaps > seen_seconds)
+    is_label, labels = np.zeros(len(places), bool), order[opens]
+    is_label[labels] = True
+    weights[labels] = np.maximum.reduceat((weights * (may_lend | is_label))[order], np.flatnonzero(opens))
+    return is_label, weights
 
 
 class ExampleStream:

@@ -21,6 +21,7 @@ _DAY = 86_400
 class Events:
     items: Rows
     distances: np.ndarray
+    ends: np.ndarray | None = None  # how many events each user had before the label, if these are the inputs of labels
 
     @classmethod
     def without_times(cls, items: np.ndarray) -> "Events":
@@ -54,6 +55,16 @@ class ViewReader:
     def tokens(self, side: Side, nodes: np.ndarray) -> Rows:
         return Rows.take(self.store.tokens(side, self.view), nodes)
 
+    def user_tokens(self, users: np.ndarray, ends: np.ndarray | None, feature_of_token: np.ndarray) -> Rows:
+        """With `ends`, values of event rows and of timed links count only if they came before the label's basket."""
+        tokens = self.tokens("user", users)
+        if ends is None or not self.store.files.has_token_times:
+            return tokens
+        since, kept = self.store.token_times(self.view).take(users), np.ones(len(tokens.ids), bool)
+        of_view = spans(np.cumsum(tokens.lengths) - since.lengths, since.lengths)  # these stand last in a row
+        kept[of_view] = since.values < np.repeat(self.store.histories.seconds_at(users, ends), since.lengths)
+        return tokens.where(kept).mean_by_group(feature_of_token)
+
     def item_tokens(self, items: np.ndarray, is_id: np.ndarray, events: np.ndarray | None = None) -> Rows:
         """An id counts for less the fewer `events` its item has, by default in this view, and for nothing with none."""
         tokens, counts = self.tokens("item", items), (self.activity["item"].events if events is None else events)[items]
@@ -75,7 +86,7 @@ class ViewReader:
             kept = np.flatnonzero(histories.fold[places] != left_out(self.view))
             lengths, places = np.diff(np.searchsorted(kept, offsets_of(lengths))), places[kept]
         items = Rows(lengths, histories.items.values[places], histories.weight[places])
-        return Events(items, distances(lengths, histories.seconds[places]))
+        return Events(items, distances(lengths, histories.seconds[places]), ends)
 
     def neighborhoods(self, side: Side, nodes: np.ndarray) -> Neighborhoods:
         parts = []

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from intentgc.config import Config
-from intentgc.ranks import exact_ranks
+from intentgc.ranks import UNRANKED, exact_ranks
 from intentgc.training.examples import Examples, examples_of
 from intentgc.training.store import NodeStore
 from intentgc.views import VALIDATION
@@ -16,47 +16,64 @@ _MOST_USERS = 200_000
 
 
 class HeldOut:
+    """An item that is known only from the slice is a miss."""
+
     def __init__(self, store: NodeStore, config: Config, since: float | None = None) -> None:
         """With `since`, only held-out events from that time on count."""
-        self._histories, self._exclude_seen = store.histories, config.recommend.exclude_seen
-        self.examples = self._examples(since)
+        self._histories, self._seen_seconds = store.histories, config.recommend.seen_seconds
+        pairs = self._pairs(since, weighted=bool(config.interactions.weights))
         # Node numbers follow a hash, so the lowest are a random sample.
-        self.users = np.unique(self.examples.users)[: config.validation.users]
-        self._scored = self.examples[np.flatnonzero(np.isin(self.examples.users, self.users))]
-        self.items = np.union1d(np.arange(min(store.sizes["item"], config.validation.items)), self._scored.labels)
+        self.users = np.unique(pairs.users)[: config.validation.users]
+        self._scored = pairs[np.flatnonzero(np.isin(pairs.users, self.users))]
+        sample = np.arange(min(store.sizes["item"], config.validation.items))
+        self.items = np.setdiff1d(np.union1d(sample, self._scored.labels), store.late_items)
+        # A user's examples weigh as much in all as one of their pairs does on average.
+        shared = replace(pairs, weights=pairs.weights / np.bincount(pairs.users)[pairs.users])
+        self.examples = shared[np.flatnonzero(~np.isin(pairs.labels, store.late_items))]
 
     def scores(self, user_vectors: np.ndarray, item_vectors: np.ndarray) -> dict[str, float]:
-        """The vectors are those of `self.users` and `self.items`."""
+        """The vectors are those of `self.users` and `self.items`.
+
+        NDCG@100 chooses among models, so a hit counts there by the weight of its event. NDCG@10 is as in the metrics.
+        """
         owners = np.searchsorted(self.users, self._scored.users)
-        columns = np.searchsorted(self.items, self._scored.labels)
+        columns, is_ranked = self._columns(self._scored.labels)
         ranks, step = np.empty(len(owners)), max(1, _SCORES_AT_ONCE // len(self.items))
         for start in range(0, len(self.users), step):
             users = self.users[start : start + step]
             scores = (torch.from_numpy(user_vectors[start : start + step]) @ torch.from_numpy(item_vectors).T).numpy()
-            if self._exclude_seen:
-                seen = self._histories.before(users, self._histories.trained[users])
-                places = np.minimum(np.searchsorted(self.items, seen.values), len(self.items) - 1)
-                ranked = self.items[places] == seen.values
+            if self._seen_seconds:
+                seen = self._histories.seen(users, self._histories.trained[users], self._seen_seconds)
+                places, ranked = self._columns(seen.values)
                 scores[seen.packed_rows()[ranked], places[ranked]] = -np.inf
             pairs = slice(*np.searchsorted(owners, [start, start + step]))
             ranks[pairs] = exact_ranks(scores, owners[pairs] - start, columns[pairs])
-        return {f"ndcg@{k}": _ndcg(ranks, owners, k) for k in (10, 100)}
+        ranks[~is_ranked] = UNRANKED
+        return {"ndcg@10": _ndcg(ranks, owners, 10), "ndcg@100": _ndcg(ranks, owners, 100, self._scored.weights)}
 
-    def _examples(self, since: float | None) -> Examples:
-        """One example for each held-out pair of a user who has earlier events. Each user weighs one in all."""
+    def _columns(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each item's place in `self.items`, and whether it has one."""
+        places = np.minimum(np.searchsorted(self.items, items), len(self.items) - 1)
+        return places, self.items[places] == items
+
+    def _pairs(self, since: float | None, weighted: bool) -> Examples:
+        """An example for each held-out pair of a user who has earlier events. Their mean weight is one."""
         histories = self._histories
         users = np.flatnonzero((histories.trained > 0) & (histories.trained < histories.items.lengths))[:_MOST_USERS]
-        found = examples_of(histories, users, self._exclude_seen, without_history=True)
-        # A label's basket begins at `ends`.
-        late = histories.seconds[histories.items.starts[found.users] + found.ends] >= (since or -np.inf)
-        found = found[np.flatnonzero(found.held_out & late)]
+        found = examples_of(histories, users, self._seen_seconds, without_history=True)
+        usable = found.held_out & (histories.seconds_at(found.users, found.ends) >= (since or -np.inf))
+        if self._seen_seconds:  # an item may be free again by the time of its label, but not yet at the slice's start
+            is_seen = histories.seen(users, histories.trained[users], self._seen_seconds).membership()
+            usable &= ~is_seen(np.searchsorted(users, found.users), found.labels)
+        found = found[np.flatnonzero(usable)]
+        found = found[np.argsort(-found.weights, kind="stable")]  # so that a pair keeps its heaviest event
         found = found[np.unique((found.users.astype(np.int64) << 32) + found.labels, return_index=True)[1]]
-        _, owners, counts = np.unique(found.users, return_inverse=True, return_counts=True)
+        weights = found.weights / found.weights.mean() if weighted and len(found) else np.ones(len(found))
         views = np.full(len(found), VALIDATION)
-        return replace(found, ends=histories.trained[found.users], weights=1 / counts[owners], views=views)
+        return replace(found, ends=histories.trained[found.users], weights=weights, views=views)
 
 
-def _ndcg(ranks: np.ndarray, owners: np.ndarray, k: int) -> float:
-    gains = np.bincount(owners, np.where(ranks <= k, 1 / np.log2(ranks + 1), 0))
+def _ndcg(ranks: np.ndarray, owners: np.ndarray, k: int, weights: np.ndarray | float = 1) -> float:
+    gains = np.bincount(owners, np.where(ranks <= k, weights / np.log2(ranks + 1), 0))
     ideal = np.cumsum(1 / np.log2(np.arange(k) + 2))[np.minimum(np.bincount(owners), k) - 1]
     return float(np.mean(gains / ideal))

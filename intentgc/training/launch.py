@@ -16,8 +16,8 @@ from pyspark.sql import SparkSession
 from intentgc.errors import InputError, IntentGCError, TrainingDiverged
 from intentgc.progress import Status
 from intentgc.storage.session import is_local, usable_cores
-from intentgc.training.arrays import executor_scratch
 from intentgc.training.job import LOG_PREFIX, TrainingJob
+from intentgc.training.scratch import executor_scratch, free_executor_scratch
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +50,8 @@ def launch(spark: SparkSession, job: TrainingJob) -> None:
             distributor.run(_rank, job, scratch if on_driver else None, threads)
         except Exception as error:
             raised = error
+    if not on_driver:
+        free_executor_scratch(spark)
 
     failures = sorted(((job.failures / name).read_json() for name in job.failures.names()), key=lambda f: f["time"])
     if failures:  # the first is the cause; the others lost their connection to it

@@ -73,7 +73,7 @@ class Trainer:
         self.objective = Objective(model, model, store, planner, config, VALIDATION, team.device, snapshot)
         self.validator = Validator(self.objective, warm_since)
         self._step_seconds = deque[float](maxlen=_STEPS_TIMED)
-        self.examples = self._own_examples(store)
+        self.examples = self._own_examples(store, with_slice=False)
         self._pass = team.total(len(self.examples)) / self.settings.batch_size  # in steps, as is an epoch
         capped = min(self._pass, _EXAMPLES_OF_A_USER * store.sizes["user"] / self.settings.batch_size)
         self.epoch = max(_SHORTEST_EPOCH, math.ceil(capped))
@@ -157,8 +157,9 @@ class Trainer:
             progress.figures |= {f"importance/{n}": v for n, v in self.validator.relation_importance().items()}
             self._keep_as_best()
         wanted = self._final_epochs() * self.epoch * (_WARM_SHARE if self.warm else 1)
-        affordable = max(1, self._seconds_left(1.0) / max(step_seconds, 1e-3))
-        progress.final_start = progress.step
+        seconds = self._seconds_left(1.0)
+        affordable = max(1, seconds / max(step_seconds, 1e-3))
+        progress.final_start, progress.final_seconds = progress.step, seconds if 0 < seconds < math.inf else None
         progress.final_steps = int(self.team.agree(min(wanted, self._step_budget() - progress.step, affordable)))
 
     def _final_epochs(self) -> float:
@@ -174,14 +175,19 @@ class Trainer:
         if self.model.trend is not None and (self.warm or len(self.validator.examples)):
             for weight in self.model.few_weights().values():
                 weight.requires_grad_(False)  # they stay as they were fitted on validation
+        if self.config.interactions.weights:
+            self.examples = self._own_examples(self.objective.store, with_slice=True)
         boost = np.where(self.examples.held_out, _SLICE_WEIGHT, 1)
         views = without_fold(FULL, 0) + self.examples.views
         stream = self._stream(replace(self.examples, weights=self.examples.weights * boost, views=views))
         objective, end = self._begin_phase(FULL), progress.final_start + progress.final_steps
         with Meter("train on all events", progress.final_steps, "steps", progress.step - progress.final_start) as meter:
             while progress.step < end:
-                rate = min(1, (progress.step + 1) / _WARM_UP, _DECAY * (end - progress.step) / progress.final_steps)
-                self._step(objective, stream, rate)
+                # The phase ends with its steps or with its time, and the rate falls towards whichever is nearer.
+                left = (end - progress.step) / progress.final_steps
+                if progress.final_seconds:
+                    left = min(left, max(0, self._seconds_left(1.0)) / progress.final_seconds)
+                self._step(objective, stream, min(1, (progress.step + 1) / _WARM_UP, _DECAY * left))
                 meter.advance()
                 self._save_when_due()
                 if self._seconds_left(1.0) <= 0:
@@ -212,16 +218,19 @@ class Trainer:
         self._step_seconds.append(now - started)
         self._clock = now
 
-    def _own_examples(self, store: NodeStore) -> Examples:
+    def _own_examples(self, store: NodeStore, with_slice: bool) -> Examples:
         """This rank's share, by user. A rank that would have none takes all."""
+        # An attribute on event rows tells nothing before a user's first event.
+        has_features = bool(self.config.fields("user").keys() - self.config.interactions.user_attributes.keys())
         for stride, first in ((self.team.size, self.team.rank), (1, 0)):
             users = np.arange(first, store.sizes["user"], stride)
             found = examples_of(
                 store.histories,
                 users,
-                self.config.recommend.exclude_seen,
-                bool(self.config.fields("user")),
+                self.config.recommend.seen_seconds,
+                has_features,
                 self.settings.recency,
+                with_slice,
             )
             if len(found):
                 break

@@ -51,9 +51,9 @@ class Objective:
         label_shares: np.ndarray,
         universe: np.ndarray,
         random: np.random.Generator,
-        fitting: bool = False,
+        floor: np.ndarray | None = None,
     ) -> Tensor:
-        """Over the batch's labels and some uniform draws from `universe`. `fitting` is for the validation slice."""
+        """Over the batch's labels and some uniform draws from `universe`. A `floor` is for fitting the trend."""
         draws = self.config.train.negatives if self.config.train.loss == "softmax" else 1024
         everything = len(universe) <= draws
         candidates = np.union1d(
@@ -64,18 +64,18 @@ class Objective:
 
         reader, users, items = self.embed(examples, candidates, random)
         sharpness: Tensor | float = 1 / self.config.train.temperature
-        if fitting and self.model.trend is not None:
+        if floor is not None and self.model.trend is not None:
             sharpness = sharpness * self.model.trend.log_scale.exp()
             users = self.model.with_trend("user", users, reader.signals("user", examples.users).to(self.device))
             items = self.model.with_trend("item", items, reader.signals("item", candidates).to(self.device))
 
         masked = np.empty((2, 0), np.int64)
         if self.config.recommend.exclude_seen:
-            seen = self.store.histories.before(examples.users, examples.ends, _MOST_MASKED)
+            seen = self.store.histories.seen(
+                examples.users, examples.ends, self.config.recommend.seen_seconds, _MOST_MASKED
+            )
             masked = np.stack([seen.packed_rows(), self.planner.items.find(seen.values)])
             masked = masked[:, (masked[1] >= 0) & (masked[1] < len(candidates))]
-        # A user with many held-out labels shares the probability among them, as the weights do.
-        floor = torch.from_numpy(examples.weights * self.config.train.trend_floor).float().to(self.device)
         return sampled_softmax_loss(
             users * sharpness,
             items,
@@ -83,7 +83,7 @@ class Objective:
             log_chance=torch.from_numpy(np.log(chance).astype(np.float32)).to(self.device),
             masked=self._rows(masked),
             bfloat16=self.model.low_precision,
-            floor=floor if fitting else None,
+            floor=None if floor is None else torch.from_numpy(floor).float().to(self.device),
         )
 
     def triplet(self, examples: Examples, random: np.random.Generator) -> Tensor:

@@ -21,6 +21,7 @@ class Planner:
         self._reached = Numbering(store.sizes["item"])
         self._users = Numbering(store.sizes["user"])
         self._tokens = Numbering(len(vocabulary))
+        self._features = vocabulary.feature_of_token
         self._is_id, stays = vocabulary.is_id, 1 - config.model.dropout
         # Ids go twice as often, so that attributes and neighbours learn to stand in for them.
         self._chances = np.where(self._is_id, np.float32(stays**2), np.float32(stays))
@@ -82,7 +83,7 @@ class Planner:
                 hops.insert(0, around.hop(own, len(users) + self._users.add(around.neighbors.ids)))
 
         def rows(nodes: np.ndarray, history: Events) -> UserRows:
-            tokens = self._pooled_tokens(reader.tokens("user", nodes), random)
+            tokens = self._pooled_tokens(reader.user_tokens(nodes, history.ends, self._features), random)
             return UserRows(tokens, history.history(self.items.add(history.items.ids)))
 
         reach = self._plan_reach(reader, events, snapshot) if self.config.has_reach and len(events.items.ids) else None

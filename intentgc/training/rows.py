@@ -47,6 +47,12 @@ class Rows:
         """Dropout: each entry stays with its id's chance, and then weighs that much more."""
         return Rows(*_thinned(self.lengths, self.ids, self.weights, chances, random.random(len(self.ids), np.float32)))
 
+    def mean_by_group(self, groups: np.ndarray) -> "Rows":
+        """Weights that sum to one in each run of a row's ids that have the same entry in `groups`."""
+        opens_run = (np.diff(self.owners(), prepend=-1) != 0) | (np.diff(groups[self.ids], prepend=-1) != 0)
+        counts = np.diff(np.flatnonzero(opens_run), append=len(self.ids))
+        return Rows(self.lengths, self.ids, np.repeat(1 / counts, counts).astype(np.float32))
+
     def weighted_mean(self) -> "Rows":
         """By the square of the similarity, which favours the few close neighbours."""
         return Rows(self.lengths, self.ids, _squared_shares(self.lengths, self.weights))

@@ -1,5 +1,6 @@
 """The node store: features, histories and neighbours, memory-mapped and indexed by node."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 from intentgc.config import Config, Side
 from intentgc.ragged import Ragged, spans
 from intentgc.storage.files import Place
-from intentgc.training.arrays import Arrays, Layout, open_arrays
+from intentgc.training.arrays import Arrays, Layout, open_arrays, read_batches
 from intentgc.views import EVERY_VIEW, HALF_LIVES, TRENDING_HALF_LIFE, Relation, plan_relations
 
 _HISTORY = {
@@ -30,6 +31,7 @@ class StoreFiles:
     neighbors: Place
     sizes: dict[Side, int]
     relations: tuple[Relation, ...]
+    has_token_times: bool  # whether some of the users' tokens are known only from a certain time on
 
     def with_relations_of(self, config: Config) -> "StoreFiles":
         """A model may use fewer relations than were translated."""
@@ -55,6 +57,18 @@ class Histories:
             lengths, self.items.values[spans(self.items.starts[users] + ends - lengths, lengths)]
         )
 
+    def seconds_at(self, users: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """The time of the event that follows each user's first `end` events."""
+        return self.seconds[self.items.starts[users] + ends]
+
+    def seen(self, users: np.ndarray, ends: np.ndarray, seen_seconds: float, most: int | None = None) -> Ragged:
+        """As `before`, but only the items of the `seen_seconds` before the next event."""
+        items = self.before(users, ends, most)
+        if seen_seconds == math.inf:
+            return items
+        seconds = self.seconds[spans(self.items.starts[users] + ends - items.lengths, items.lengths)]
+        return items.where(seconds >= np.repeat(self.seconds_at(users, ends) - seen_seconds, items.lengths))
+
 
 @dataclass(frozen=True)
 class Weighted:
@@ -79,7 +93,7 @@ class NodeStore:
 
     def __init__(self, files: StoreFiles, scratch: Path) -> None:
         self.files, self.sizes, self._scratch = files, files.sizes, scratch
-        self._opened: dict[Place, Arrays] = {}
+        self._opened: dict[tuple[Place, str], Arrays] = {}
 
     def with_relations_of(self, config: Config) -> "NodeStore":
         return NodeStore(self.files.with_relations_of(config), self._scratch)
@@ -103,6 +117,17 @@ class NodeStore:
         return {
             level: hashes - 1 for level, hashes in self._open(self.files.prepared / "categories", layout).dense.items()
         }
+
+    @cached_property
+    def late_items(self) -> np.ndarray:
+        """The items that are known only from the validation slice."""
+        batches = read_batches(self.files.prepared / "late_items", ["node"])
+        return np.sort(np.concatenate([np.empty(0, np.int32), *(batch["node"].to_numpy() for batch in batches)]))
+
+    def token_times(self, view: int) -> Ragged:
+        """For the users' tokens of this view, the time of the first basket that each could give away."""
+        layout = Layout(self.sizes["user"], {}, {"since": np.float64}, {})
+        return self._open(self.files.tokens / "side=user" / f"view={view}", layout).lists["since"]
 
     def tokens(self, side: Side, view: int) -> list[Weighted]:
         """The tokens that every view has, and those of this view."""
@@ -132,6 +157,7 @@ class NodeStore:
         return Weighted(lists[column], lists["weights"].values)
 
     def _open(self, place: Place, layout: Layout) -> Arrays:
-        if place not in self._opened:
-            self._opened[place] = open_arrays(place, layout, self._scratch)
-        return self._opened[place]
+        key = place, " ".join(layout.lists)
+        if key not in self._opened:
+            self._opened[key] = open_arrays(place, layout, self._scratch)
+        return self._opened[key]

@@ -69,10 +69,14 @@ class Validator:
         optimizer = torch.optim.Adam(groups, betas=(0.8, 0.99))
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min(1, 2 * (1 - step / _FIT_STEPS)))
         stream = ExampleStream(self.examples, self._store.sizes["item"], _FIT_BATCH, [seed])
-        catalogue = np.arange(self._store.sizes["item"])
+        catalogue = np.setdiff1d(np.arange(self._store.sizes["item"]), self._store.late_items)
+        labels_of_user = np.bincount(self.examples.users)
         for step in range(_FIT_STEPS):
             random = np.random.default_rng([seed, step])
-            self._objective.softmax(*stream.draw(step), catalogue, random, fitting=True).backward()
+            batch, label_shares = stream.draw(step)
+            # A user with many held-out labels shares the probability among them.
+            floor = self._config.train.trend_floor / labels_of_user[batch.users]
+            self._objective.softmax(batch, label_shares, catalogue, random, floor).backward()
             optimizer.step()
             optimizer.zero_grad()
             schedule.step()

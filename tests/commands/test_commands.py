@@ -13,6 +13,7 @@ import intentgc
 from intentgc.cli import main
 from intentgc.storage.export import export_frame, without_formulas
 from intentgc.storage.files import Place
+from intentgc.storage.records import Records
 from tests.support import run_command
 
 HOSTILE = "=1+1 [bold]loud[/bold] <script>alert(1)</script> \x1b[31m"
@@ -76,6 +77,8 @@ def test_titles_stay_text_in_the_terminal_and_the_report(spark, command, publish
     shutil.rmtree(nodes)
     nodes.mkdir()
     table.to_parquet(nodes / "part.parquet")
+    record = published.run.stages["prepare"].model_copy(update={"files": Place(str(nodes.parent)).sizes()})
+    Records(output_copy).write(record)
 
     for arguments in (
         ["recommend", "--user", "u1"],

@@ -12,6 +12,11 @@ from intentgc.evaluation.ranking import Catalogue, rank_items
 from intentgc.ragged import Ragged
 from intentgc.ranks import SharedOrder, exact_ranks, top_of_rows
 
+USERS = (
+    "node int, activity int, seen array<int>, wanted array<int>, unknown int, types array<array<string>>, "
+    "vectors struct<model:array<float>>"
+)
+
 
 @pytest.fixture(scope="module")
 def worked(spark):
@@ -22,11 +27,19 @@ def worked(spark):
     )
     users = spark.createDataFrame(
         [
-            (0, 1, [0], [1, 3, 150], 0, ([1.0],)),  # ranks 1, 3 and 150, since item 0 is seen
-            (1, 9, [], [299], 1, ([1.0],)),  # rank 300, and an item that is not in the catalogue
-            (2, 9, [], [298], 0, ([-1.0],)),  # rank 2
+            (
+                0,
+                1,
+                [0],
+                [1, 3, 150],
+                0,
+                [["view"], ["view", "buy"], ["buy"]],
+                ([1.0],),
+            ),  # ranks 1, 3 and 150, since item 0 is seen
+            (1, 9, [], [299], 1, [["view"], ["buy"]], ([1.0],)),  # rank 300, and an item that is not in the catalogue
+            (2, 9, [], [298], 0, [["view"]], ([-1.0],)),  # rank 2
         ],
-        "node int, activity int, seen array<int>, wanted array<int>, unknown int, vectors struct<model:array<float>>",
+        USERS,
     )
     return all_metrics(rank_items(users, lambda: catalogue, k=3, exclude_seen=True), 3, 300)
 
@@ -54,6 +67,23 @@ def test_segments_count_only_their_own_pairs(worked):
     assert worked["model", "users/new_items"] == 1
     assert worked["model", "recall@3/light_users"] == pytest.approx(2 / 3)
     assert worked["model", "recall@3/heavy_users"] == pytest.approx(1 / 2)
+
+
+def test_each_event_type_counts_the_pairs_that_have_it(worked):
+    assert worked["model", "recall@3/type_buy"] == pytest.approx((1 / 2 + 0) / 2)
+    assert worked["model", "recall@3/type_view"] == pytest.approx((1 + 0 + 1) / 3)
+
+
+def test_a_nan_score_is_a_miss_and_hides_no_other_item(spark):
+    vectors = np.array([[np.nan], [3], [2], [1]], np.float32)
+    catalogue = Catalogue(np.ones(4, int), [], {"model": vectors}, {"popularity": SharedOrder(vectors[:, 0])})
+    users = spark.createDataFrame([(0, 0, [], [0], 0, [[]], ([1.0],))], USERS)
+
+    found = all_metrics(rank_items(users, lambda: catalogue, k=10, exclude_seen=True), 10, 4)
+
+    for model in ("model", "popularity"):
+        assert (found[model, "ndcg@10"], found[model, "auc_uniform"]) == (0, 0)
+    assert found["model", "coverage@10"] == 3 / 4
 
 
 def test_auc_equals_scikit_learn_with_ties(spark):

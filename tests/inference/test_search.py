@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from intentgc.inference.index import Shard, approximate_index, exact_index
-from intentgc.inference.search import search
+from intentgc.inference.index import Shard, exact_index
+from intentgc.inference.search import Sample, search, tuned_shard
 from intentgc.ragged import Ragged
 
 
@@ -25,6 +25,12 @@ def greedy(scores, excluded, groups, k, cap):
 
 def clustered(random, count, centres):
     return (centres[random.integers(len(centres), size=count)] + random.normal(0, 0.4, (count, 16))).astype("f")
+
+
+def tuned_index(items, queries, k, recall, searches, excluded=None):
+    sample = Sample(queries, ragged([[]] * len(queries) if excluded is None else excluded), k, None, searches)
+    shard, measured = tuned_shard(items, np.arange(len(items), dtype=np.int32), np.full(len(items), -1), sample, recall)
+    return shard.index, measured
 
 
 @given(
@@ -53,7 +59,7 @@ def test_approximate_search_reports_its_true_recall_and_fills_every_list():
     random = np.random.default_rng(0)
     centres = random.normal(size=(50, 16))
     items, queries = clustered(random, 8000, centres), clustered(random, 400, centres)
-    index, recall = approximate_index(items, queries, k=20, recall=0.95, searches=400)
+    index, recall = tuned_index(items, queries, k=20, recall=0.95, searches=400)
     shard = Shard(index, np.arange(8000, dtype=np.int32), np.full(8000, -1))
     best = np.argsort(-(queries @ items.T), axis=1)
 
@@ -67,12 +73,29 @@ def test_approximate_search_reports_its_true_recall_and_fills_every_list():
     assert nearly_all_seen[1].tolist() == [*best[1, -3:], *[-1] * 17]
 
 
+def test_the_recall_is_that_of_the_lists_without_the_seen_items():
+    random = np.random.default_rng(0)
+    centres = random.normal(size=(200, 16))
+    items, queries = clustered(random, 8000, centres), clustered(random, 400, centres)
+    best = np.argsort(-(queries @ items.T), axis=1)
+    seen = best[:, :40]  # about one cluster, which is the easiest to find
+    index, recall = tuned_index(items, queries, k=20, recall=0.95, searches=400, excluded=seen)
+
+    shard = Shard(index, np.arange(8000, dtype=np.int32), np.full(8000, -1))
+    found = search([shard], queries[1::2], ragged(seen[1::2]), 20).nodes
+
+    assert np.mean([np.isin(a, b[40:60]).mean() for a, b in zip(found, best[1::2], strict=True)]) == pytest.approx(
+        recall
+    )
+    assert recall > 0.93
+
+
 @pytest.mark.parametrize(("depth", "probes"), [(5, 1), (30, 4), (3000, 2)])
 def test_searching_cell_by_cell_finds_what_faiss_finds_query_by_query(depth, probes):
     random = np.random.default_rng(0)
     centres = random.normal(size=(3, 16))
     items, queries = clustered(random, 8000, centres), clustered(random, 2000, centres)
-    index, _ = approximate_index(items, queries[:400], k=20, recall=0.95, searches=5)
+    index, _ = tuned_index(items, queries[:400], k=20, recall=0.95, searches=5)
     index.nprobe = probes
 
     scores, places = Shard(index, np.arange(8000), np.full(8000, -1)).search(queries, depth, probes)
@@ -89,7 +112,7 @@ def test_dimensions_that_barely_count_in_scores_do_not_decide_the_cells():
     items = np.hstack([clustered(random, 8000, centres), random.normal(0, 30, (8000, 5))]).astype("f")
     queries = np.hstack([clustered(random, 400, centres), np.full((400, 5), 0.002)]).astype("f")
 
-    index, recall = approximate_index(items, queries, k=20, recall=0.95, searches=400)
+    index, recall = tuned_index(items, queries, k=20, recall=0.95, searches=400)
 
     assert index.nprobe < index.nlist / 8
     assert recall > 0.93
@@ -100,7 +123,7 @@ def test_a_cell_that_holds_several_clusters_is_probed_in_its_turn():
     centres = random.normal(size=(300, 128))
     items, queries = (centres[random.integers(300, size=n)] + random.normal(size=(n, 128)) for n in (30_000, 400))
 
-    index, recall = approximate_index(items.astype("f"), queries.astype("f"), k=20, recall=0.95, searches=1800)
+    index, recall = tuned_index(items.astype("f"), queries.astype("f"), k=20, recall=0.95, searches=1800)
 
     assert index.nlist < 200
     assert index.nprobe <= 4

@@ -71,7 +71,7 @@ def test_a_backfill_through_spark_submit_equals_a_library_run(airflow, spark, pu
 
 @pytest.mark.parametrize(
     ("conf", "date", "ending"),
-    [({}, None, ""), ({"date": "2024-02-29", "force": True}, "2024-02-29", " --force")],
+    [({}, None, ""), ({"date": "2024-02-29", "force": True, "reuse": False}, "2024-02-29", " --force")],
     ids=["no logical date", "params"],
 )
 def test_a_manual_run_has_one_date_for_all_its_tasks(airflow, recorded, conf, date, ending):
@@ -88,7 +88,8 @@ def test_a_manual_run_has_one_date_for_all_its_tasks(airflow, recorded, conf, da
         f"{stage} --config a b.yaml --date {date or '2025-01-02'}"
         for stage in ("prepare", "translate", "train", "infer")
     ]
-    assert calls.read_text().splitlines() == [*expected[:3], expected[3] + ending]
+    reuse = "" if conf.get("reuse", True) else " --no-reuse"
+    assert calls.read_text().splitlines() == [*(call + reuse for call in expected[:3]), expected[3] + ending]
 
 
 def test_bad_input_is_not_retried(airflow, recorded):

@@ -15,7 +15,7 @@ from intentgc.config import load_config
 from intentgc.errors import InputError, IntentGCError
 from intentgc.serving.published import PublishedRun
 from intentgc.stages.publish import check_quality
-from intentgc.storage import publishing, upkeep
+from intentgc.storage import mirror, publishing, upkeep
 from intentgc.storage.records import RecordKey, Records
 from intentgc.storage.run import Run
 from intentgc.storage.schema import METRICS, RESULTS
@@ -123,6 +123,58 @@ def test_status_mends_a_publication_that_a_kill_left_out_of_the_files(spark, pub
     assert PublishedRun(output_copy).files.date == CUT
 
 
+class Killed(BaseException):
+    """Passes every handler, as a kill does."""
+
+
+def kill(*_):
+    raise Killed
+
+
+@pytest.mark.parametrize("action", ["publish", "rollback"])
+@pytest.mark.parametrize("committed", [False, True], ids=["before the commit", "after it"])
+def test_after_a_kill_commands_never_disagree_with_the_tables(spark, output_copy, monkeypatch, action, committed):
+    later, append = attempt(spark, output_copy, CUT + dt.timedelta(1)), publishing.append_records
+    if action == "rollback":
+        publishing.publish(later)
+    with monkeypatch.context() as patch:
+        patch.setattr(publishing, "append_records", lambda *rows: kill(committed and append(*rows)))
+        with pytest.raises(Killed):
+            publishing.publish(later) if action == "publish" else upkeep.roll_back(spark, output_copy, CUT)
+    monkeypatch.setattr(mirror, "_LONGEST_COMMIT", dt.timedelta(0))
+
+    with pytest.raises(IntentGCError, match="Run `intentgc status`"):
+        mirror.published_files(output_copy, None)
+    upkeep.list_runs(spark, output_copy)
+
+    in_tables = published_id(spark, output_copy)
+    assert mirror.published_files(output_copy, None)[1]["prepare"].run_id == in_tables
+    assert (in_tables == later.id) == (committed == (action == "publish"))
+
+
+def test_a_run_that_readers_would_not_see_is_not_called_published(spark, published, output_copy):
+    slow, quick = (attempt(spark, output_copy, CUT + dt.timedelta(1)) for _ in range(2))
+    publishing.publish(quick)
+    upkeep.roll_back(spark, output_copy, CUT)
+
+    with pytest.raises(IntentGCError, match="readers do not see this one"):
+        publishing.publish(slow)
+
+    assert published_id(spark, output_copy) == published.result.run_id
+    assert PublishedRun(output_copy).files.date == CUT
+
+
+def test_a_frame_keeps_its_rows_when_its_run_is_superseded(spark, published, output_copy):
+    lists = intentgc.read("recommendations", output_copy, spark)
+    scored = intentgc.score_pairs(spark.sql("SELECT 'u1' AS user_id, 'i1' AS item_id"), output_copy)
+
+    publishing.publish(attempt(spark, output_copy, CUT))
+
+    assert spark.read.format("delta").load(f"{output_copy.output}/recommendations").isEmpty()
+    assert lists.count() == 400 * 20
+    assert scored.first().score is not None
+
+
 def test_the_gate_stops_an_input_that_has_shrunk(spark, published, output_copy):
     with pytest.raises(InputError, match=r"shrunk to \d+ events, from 3,\d+ in the run of 2025-04-20.*--force"):
         intentgc.run(load_config(output_copy, ["window=5"]), spark, CUT)
@@ -193,13 +245,14 @@ def test_evaluate_scores_the_published_run_again_or_falls_back_on_validation(spa
     assert stored["validation", "intentgc", "ndcg@10"] == pytest.approx(in_training, rel=0.03)
 
 
-def test_a_newer_format_is_refused_by_name(spark, output_copy):
-    description = Path(str(PublishedRun(output_copy).files.model().place), "model.json")
-    description.write_text(json.dumps(json.loads(description.read_text()) | {"format_version": 2}))
-    newer = spark.range(1).select(F.lit("x").alias("run_id", metadata={"intentgc.format_version": 2}))
+def test_a_newer_format_is_refused_by_name(spark, output_copy, tmp_path):
+    intentgc.Recommender.published(output_copy).save(tmp_path / "serving")
+    description = tmp_path / "serving/model/model.json"
+    description.write_text(json.dumps(json.loads(description.read_text()) | {"format_version": 99}))
+    newer = spark.range(1).select(F.lit("x").alias("run_id", metadata={"intentgc.format_version": 99}))
     newer.write.format("delta").save(f"{output_copy.output}/newer/metrics")
 
-    with pytest.raises(InputError, match=r"The model .*model has format version 2"):
-        intentgc.Recommender.published(output_copy)
-    with pytest.raises(InputError, match=r"The table metrics in .* has format version 2"):
+    with pytest.raises(InputError, match=r"The model .*model has format version 99"):
+        intentgc.infer(output_copy, spark, CUT, model=str(description.parent))
+    with pytest.raises(InputError, match=r"The table metrics in .* has format version 99"):
         Tables(spark, f"{output_copy.output}/newer").write(METRICS, newer, CUT, "x")

@@ -1,3 +1,6 @@
+import math
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -17,7 +20,7 @@ HISTORIES = Histories(
 
 
 def test_a_history_holds_only_what_came_before_the_label():
-    found = examples_of(HISTORIES, np.array([0]), new_items_only=True, without_history=False)
+    found = examples_of(HISTORIES, np.array([0]), seen_seconds=math.inf, without_history=False)
 
     histories = HISTORIES.before(found.users, found.ends)
 
@@ -28,9 +31,26 @@ def test_a_history_holds_only_what_came_before_the_label():
 
 
 def test_repeats_and_first_events_are_labels_when_they_can_be_predicted():
-    found = examples_of(HISTORIES, np.array([0]), new_items_only=False, without_history=True)
+    found = examples_of(HISTORIES, np.array([0]), seen_seconds=0, without_history=True)
 
     assert found.labels.tolist() == [10, 11, 12, 13, 10, 14]
+
+
+def test_an_item_is_a_label_again_once_it_is_no_longer_seen():
+    user = np.array([0])
+
+    assert examples_of(HISTORIES, user, 1.5, without_history=True).labels.tolist() == [10, 11, 12, 13, 10, 14]
+    assert examples_of(HISTORIES, user, 2, without_history=True).labels.tolist() == [10, 11, 12, 13, 14]
+    assert HISTORIES.seen(user, np.array([4]), 1.5).values.tolist() == [12, 13]
+
+
+@pytest.mark.parametrize(("trained", "with_slice", "weight"), [(5, False, 10), (4, False, 1), (4, True, 10)])
+def test_a_label_weighs_as_its_heaviest_repeat_that_may_be_learned_from(trained, with_slice, weight):
+    bought = replace(HISTORIES, weight=np.array([1, 1, 2, 1, 10, 1], np.float32), trained=np.array([trained]))
+
+    found = examples_of(bought, np.array([0]), math.inf, without_history=True, with_slice=with_slice)
+
+    assert found.weights.tolist() == [weight, 1, 2, 1, 1]
 
 
 def test_batches_come_from_one_view_and_follow_the_weights():
@@ -54,6 +74,6 @@ def test_a_bot_weighs_as_much_as_a_user_with_five_thousand_events():
         Ragged.from_lengths(lengths, np.arange(size)), is_first=np.ones(size, bool), trained=lengths, **columns
     )
 
-    found = examples_of(histories, np.array([0, 1]), new_items_only=True, without_history=True)
+    found = examples_of(histories, np.array([0, 1]), seen_seconds=math.inf, without_history=True)
 
     assert np.bincount(found.users, found.weights) == pytest.approx([5000, 2])

@@ -1,7 +1,9 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
-from intentgc.training.gathering import Events, distances
+from intentgc.training.gathering import Events, ViewReader, distances
+from tests.support import shop_table
 
 DAY = 86_400.0
 
@@ -18,3 +20,25 @@ def test_events_without_times_are_weighed_by_their_order_alone():
     events = Events.without_times(np.array([7, 3, 7]))
 
     assert_allclose(np.expm1(events.distances), [[2, 0], [1, 0], [0, 0]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("view", [3, 4])
+def test_a_label_reads_just_the_searches_that_led_to_earlier_baskets(shop, published, tmp_path, view):
+    vocabulary, store = published.vocabulary(), published.store(tmp_path)
+    tokens, searches = vocabulary.table.to_pandas(), shop_table(shop, "searches")
+    events = published.prepared("events").sort_values("seconds")
+    labels = events[events.groupby("user").cumcount() == 5]
+
+    found = ViewReader(store, view, published.config).user_tokens(
+        labels.user.to_numpy(), np.full(len(labels), 5), vocabulary.feature_of_token
+    )
+
+    counts = []
+    for row, label in enumerate(labels.itertuples()):
+        previous = events[events.user == label.user].seconds.iloc[4]
+        earlier = searches[(searches.user_id == label.user_id) & (searches.time.astype("int64") / 1e6 <= previous)]
+        is_query = (found.owners() == row) & (tokens.feature[found.ids] == "field:query").to_numpy()
+        assert_allclose(found.weights[is_query], np.full(len(earlier), 1 / max(len(earlier), 1)))
+        assert set(tokens.value[found.ids[is_query]].dropna()) <= set(earlier["query"])
+        counts.append(len(earlier))
+    assert 100 < sum(counts) < len(searches) / 2

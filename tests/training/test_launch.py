@@ -2,13 +2,20 @@ import os
 from dataclasses import replace
 
 import pytest
+import torch
+from pyspark.ml.torch.distributor import TorchDistributor
 
 from intentgc.config import load_config
 from intentgc.errors import InputError, IntentGCError
+from intentgc.features.vocabulary import Vocabulary
+from intentgc.model.dual import DualIntentNet
 from intentgc.storage.files import Place
 from intentgc.storage.models import ModelFolder
 from intentgc.training.job import TrainingJob
 from intentgc.training.launch import launch
+from intentgc.training.loop import Trainer
+from intentgc.training.store import NodeStore
+from intentgc.training.team import join_team
 from tests.support import ROOT
 
 
@@ -30,6 +37,25 @@ def test_two_ranks_train_to_the_quality_of_one(spark, published, tmp_path, place
     assert two["step"] == one["step"]
     assert two["curve"] != one["curve"]
     assert two["figures"]["validation_ndcg@100"] == pytest.approx(one["figures"]["validation_ndcg@100"], rel=0.06)
+
+
+def test_two_ranks_hold_the_same_weights_after_both_phases(spark, published, tmp_path):
+    job = job_for(published, tmp_path, "train.processes=2", "train.max_steps=20")
+
+    def rank():
+        torch.set_num_threads(1)
+        vocabulary = Vocabulary.load(job.vocabulary)
+        with join_team(use_gpu=False) as team:
+            torch.manual_seed(team.rank)  # so that only the exchange between ranks can make them agree
+            model, store = DualIntentNet(job.config, vocabulary), NodeStore(job.store, tmp_path)
+            trained = Trainer(model, store, vocabulary, job.config, team).train()
+            torch.save([trained.validation_weights, trained.weights], tmp_path / f"rank-{team.rank}")
+
+    TorchDistributor(num_processes=2, local_mode=True, use_gpu=False).run(rank)
+
+    first, second = (torch.load(tmp_path / f"rank-{number}") for number in range(2))
+    torch.testing.assert_close(first, second, atol=0, rtol=0)
+    assert not torch.equal(*(weights["tables.shared.embedding.weight"] for weights in first))
 
 
 class FailsInRankOne(Place):

@@ -1,4 +1,5 @@
 import itertools
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -8,7 +9,7 @@ from intentgc.errors import IntentGCError
 from intentgc.model.trend import NEW_SIGNAL
 from intentgc.storage.files import Place
 from intentgc.storage.models import ModelFolder
-from intentgc.training import snapshot
+from intentgc.training import loop, snapshot
 from intentgc.training.loop import Trainer
 from intentgc.training.optimizers import RowOptimizer
 from intentgc.training.team import Team
@@ -19,9 +20,9 @@ from intentgc.training.warm_start import warm_start
 def trainer(published, tmp_path):
     torch.set_num_threads(1)
 
-    def make(*settings, checkpoint=None):
+    def make(*settings, checkpoint=None, warm_since=None):
         config, model = published.untrained(*settings)
-        return Trainer(model, published.store(tmp_path), published.vocabulary(), config, Team(), checkpoint)
+        return Trainer(model, published.store(tmp_path), published.vocabulary(), config, Team(), checkpoint, warm_since)
 
     return make
 
@@ -107,25 +108,40 @@ def test_a_budget_covers_both_phases(trainer):
     assert (by_time.final_start, by_time.step) == (1, 2)
 
 
+def test_a_warm_start_lowers_its_rate_as_its_time_runs_out(trainer, monkeypatch):
+    rates = []
+    monkeypatch.setattr(loop, "time", SimpleNamespace(monotonic=lambda: len(rates)))  # a step takes a second
+    training = trainer("train.max_minutes=0.5", "train.final_epochs=100", warm_since=0)
+    monkeypatch.setattr(training.optimizer, "step", lambda _, rate: rates.append(rate))
+
+    training.train()
+
+    assert len(rates) == 30
+    assert rates[-1] < 0.1 * max(rates)
+
+
 def test_a_loss_that_is_not_finite_names_the_setting_to_change(trainer):
     with pytest.raises(IntentGCError, match=r"Lower train\.learning_rate"):
         trainer("train.learning_rate=1e30", "model.score=dot").train()
 
 
-@pytest.mark.parametrize("rows", [3, -20, 10_000], ids=["a few rows", "most rows", "all rows"])
-def test_table_updates_equal_torchs_adam(published, rows):
+@pytest.mark.parametrize("share", [0.2, 0.7], ids=["few rows, as SparseAdam", "most rows, as Adam"])
+def test_table_updates_equal_torchs_when_each_step_uses_other_rows(published, share):
     (config, model), (_, twin) = published.untrained(), published.untrained()
-    ours, table = RowOptimizer(model, config.train), twin.table("item").embedding.weight
-    theirs, tokens = torch.optim.Adam([table], lr=0.01), torch.arange(len(table))[:rows]
+    ours, table, random = RowOptimizer(model, config.train), twin.table("item"), torch.Generator().manual_seed(0)
+    weight = table.embedding.weight
+    theirs = (torch.optim.SparseAdam if share < 0.3 else torch.optim.Adam)([weight], lr=0.01)
 
-    for step in range(3):
-        model.table("item")(tokens).sin().sum().backward()
-        table[tokens].sin().sum().backward()
+    for step in range(6):
+        tokens = torch.randperm(len(weight), generator=random)[: int(share * len(weight))]
+        slopes = 1 + torch.rand(len(tokens), weight.shape[1], generator=random)
+        for looked_up in (model.table("item")(tokens), table(tokens) if share < 0.3 else weight[tokens]):
+            (looked_up * slopes).sin().sum().backward()
         ours.step(step, 0.01)
         theirs.step()
         theirs.zero_grad()
 
-    torch.testing.assert_close(model.table("item").embedding.weight, table)
+    torch.testing.assert_close(model.table("item").embedding.weight, weight)
 
 
 def test_a_warm_start_carries_weights_by_token(published):

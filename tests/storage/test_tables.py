@@ -1,0 +1,71 @@
+"""Real conflicts: another writer commits while one of our commits waits in a task."""
+
+import logging
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from delta.tables import DeltaTable
+from pyspark.sql import functions as F
+
+from intentgc.storage.schema import METRICS
+from intentgc.storage.tables import Tables
+from tests.support import CUT
+
+
+def row(spark, value):
+    return spark.range(0, 1, 1, 1).select(
+        *(F.lit("x").alias(name) for name in ("split", "model", "metric")), value.alias("value")
+    )
+
+
+def append(spark, path):
+    rows = row(spark, F.lit(2.0)).withColumns({"run_date": F.lit(CUT), "run_id": F.lit("ours")})
+    rows.write.format("delta").mode("append").save(path)
+
+
+def delete(spark, path):
+    DeltaTable.forPath(spark, path).delete()
+
+
+def set_property(spark, path):
+    spark.sql(f"ALTER TABLE delta.`{path}` SET TBLPROPERTIES ('note' = 'changed')")
+
+
+def upgrade_protocol(spark, path):
+    DeltaTable.forPath(spark, path).upgradeTableProtocol(1, 3)
+
+
+@pytest.mark.parametrize(
+    ("other_writer", "conflict"),
+    [
+        (append, "ConcurrentAppendException"),
+        (delete, "ConcurrentDeleteReadException"),
+        (set_property, "MetadataChangedException"),
+        (upgrade_protocol, "ProtocolChangedException"),
+    ],
+)
+def test_a_commit_that_meets_a_conflict_is_redone(spark, tmp_path, caplog, other_writer, conflict):
+    tables, started, released = Tables(spark, str(tmp_path)), tmp_path / "started", tmp_path / "released"
+    tables.write(METRICS, row(spark, F.lit(1.0)), CUT, "ours")
+
+    def wait_for(file):
+        deadline = time.monotonic() + 120
+        while not file.exists() and time.monotonic() < deadline:
+            time.sleep(0.05)
+
+    @F.udf("double", useArrow=False)
+    def slow_value():
+        started.touch()
+        wait_for(released)
+        return 3.0
+
+    with caplog.at_level(logging.INFO, "intentgc"), ThreadPoolExecutor(1) as pool:
+        ours = pool.submit(tables.write, METRICS, row(spark, slow_value()), CUT, "ours", replace=True)
+        wait_for(started)
+        other_writer(spark, str(tmp_path / "metrics"))
+        released.touch()
+        ours.result()
+
+    assert conflict in caplog.text
+    assert [found.value for found in tables.read(METRICS).collect()] == [3.0]
