@@ -84,10 +84,10 @@ def test_the_recall_is_that_of_the_lists_without_the_seen_items():
     shard = Shard(index, np.arange(8000, dtype=np.int32), np.full(8000, -1))
     found = search([shard], queries[1::2], ragged(seen[1::2]), 20).nodes
 
-    assert np.mean([np.isin(a, b[40:60]).mean() for a, b in zip(found, best[1::2], strict=True)]) == pytest.approx(
-        recall
-    )
-    assert recall > 0.93
+    true_recall = np.mean([np.isin(a, b[40:60]).mean() for a, b in zip(found, best[1::2], strict=True)])
+    # A list that comes out short is searched again with more probes, so the reported recall is a lower bound.
+    assert true_recall >= recall > 0.93
+    assert index.nprobe > 2 * tuned_index(items, queries, k=20, recall=0.95, searches=400)[0].nprobe
 
 
 @pytest.mark.parametrize(("depth", "probes"), [(5, 1), (30, 4), (3000, 2)])

@@ -82,24 +82,21 @@ def test_a_serving_folder_is_never_overwritten(published, folder):
         intentgc.Recommender.published(published.config).save(folder)
 
 
-def test_removing_the_top_reason_lowers_the_score_more_than_removing_a_random_one(published, run):
+def test_removing_the_top_reason_lowers_the_score_more_than_removing_an_average_item(published, run):
     """The history is really cut, in the ad hoc recommender, which shares no code path with the explanation's edit."""
-    recommender, random = intentgc.Recommender.published(published.config), np.random.default_rng(0)
-    falls = []
-    for user in (f"u{number}" for number in range(30, 42)):
+    recommender, falls = intentgc.Recommender.published(published.config), []
+    for user in (f"u{number}" for number in range(30, 50)):
         best, nodes = run.recommend(user, 1)[0][0], run.history(run.require("user", user))
         history = [entry.id for entry in run.entries("item", nodes, nodes)]
         reason = explain(run, user, best.id, 1).history[0][0].id
 
         def score(without, history=history, best=best):
-            return {
-                entry.id: entry.score for entry in recommender.recommend([i for i in history if i != without], 200)
-            }[best.id]
+            listed = recommender.recommend([item for item in history if item != without], 200)
+            return next(entry.score for entry in listed if entry.id == best.id)
 
-        falls.append([score(None) - score(reason), score(None) - score(random.choice(history))])
-
-    top, by_chance = np.mean(falls, axis=0)
-    assert top > max(2 * by_chance, 0)
+        falls.append([score(None) - score(reason), score(None) - np.mean([score(item) for item in set(history)])])
+    top, on_average = np.mean(falls, axis=0)
+    assert top > max(2 * on_average, 0)
 
 
 def test_an_explanation_has_the_lists_score_and_names_what_is_shared(shop, published, run):

@@ -32,8 +32,10 @@ def set_property(spark, path):
     spark.sql(f"ALTER TABLE delta.`{path}` SET TBLPROPERTIES ('note' = 'changed')")
 
 
-def upgrade_protocol(spark, path):
-    DeltaTable.forPath(spark, path).upgradeTableProtocol(1, 3)
+def create(spark, path):
+    rows = row(spark, F.lit(2.0)).withColumns({"run_date": F.lit(CUT), "run_id": F.lit("ours")})
+    rows = rows.withMetadata("run_id", {"intentgc.format_version": 1})
+    rows.write.format("delta").partitionBy("run_date", "run_id").save(path)
 
 
 @pytest.mark.parametrize(
@@ -42,12 +44,13 @@ def upgrade_protocol(spark, path):
         (append, "ConcurrentAppendException"),
         (delete, "ConcurrentDeleteReadException"),
         (set_property, "MetadataChangedException"),
-        (upgrade_protocol, "ProtocolChangedException"),
+        (create, "ProtocolChangedException"),
     ],
 )
 def test_a_commit_that_meets_a_conflict_is_redone(spark, tmp_path, caplog, other_writer, conflict):
     tables, started, released = Tables(spark, str(tmp_path)), tmp_path / "started", tmp_path / "released"
-    tables.write(METRICS, row(spark, F.lit(1.0)), CUT, "ours")
+    if other_writer is not create:
+        tables.write(METRICS, row(spark, F.lit(1.0)), CUT, "ours")
 
     def wait_for(file):
         deadline = time.monotonic() + 120
