@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import intentgc
-from intentgc.storage.mirror import published_files
+from intentgc.runs.mirror import published_files
 
 T = TypeVar("T")
 

@@ -21,13 +21,13 @@ from common import options, report
 
 import intentgc
 from intentgc.model.dual import DualIntentNet
-from intentgc.storage.jars import submit_flags
-from intentgc.storage.jvm import java_options
-from intentgc.storage.mirror import published_files
-from intentgc.storage.run_files import RunFiles
+from intentgc.node_store.store import NodeStore
+from intentgc.runs.mirror import published_files
+from intentgc.runs.run_files import RunFiles
+from intentgc.spark.jars import submit_flags
+from intentgc.spark.jvm import java_options
+from intentgc.training.distributed import DistributedContext
 from intentgc.training.loop import Trainer
-from intentgc.training.store import NodeStore
-from intentgc.training.team import Team
 from intentgc.training.worker import keep_freed_memory, uses_bfloat16
 
 SPARK = {
@@ -115,7 +115,7 @@ def trainer_of(folder: Path, scratch: Path) -> Trainer:
     vocabulary = files.model().vocabulary()
     model = DualIntentNet(config, vocabulary)
     model.low_precision = uses_bfloat16(config.train, torch.device("cpu"))
-    return Trainer(model, NodeStore(files.store(), scratch), vocabulary, config, Team())
+    return Trainer(model, NodeStore(files.store(), scratch), vocabulary, config, DistributedContext())
 
 
 def main() -> None:

@@ -14,7 +14,7 @@ from common import report
 from peers import Split, score_peers
 from quality import measure
 
-from intentgc.storage.session import start_session
+from intentgc.spark.session import start_session
 
 PAIR = ["user_id", "item_id"]
 

@@ -18,17 +18,17 @@ from common import ndcg_at_10, read_pairs, report
 
 import intentgc
 from intentgc.config import SIDES
+from intentgc.dataset.views import FULL, VALIDATION, VIEWS
+from intentgc.dataset.vocabulary import ITEM_EVENTS, USER_EVENTS, VISITOR_EVENTS, Vocabulary
 from intentgc.experiments.trials import Trial
-from intentgc.features.vocabulary import ITEM_EVENTS, USER_EVENTS, VISITOR_EVENTS, Vocabulary
 from intentgc.model.dual import DualIntentNet
-from intentgc.ragged import places_in_rows, spans
-from intentgc.storage.session import session_for
-from intentgc.training.gathering import ViewReader, rarity
+from intentgc.node_store.reader import ViewReader, rarity
+from intentgc.node_store.store import NodeStore
+from intentgc.spark.session import session_for
+from intentgc.training.distributed import DistributedContext
 from intentgc.training.loop import Trainer
 from intentgc.training.objectives import Objective
-from intentgc.training.store import NodeStore
-from intentgc.training.team import Team
-from intentgc.views import FULL, VALIDATION, VIEWS
+from intentgc.utils.ragged import positions_in_rows, spans
 
 PERIODS = 32  # a batch comes from one period, and sees items and neighbours as they were at its start
 CUTS = ("none", "user", "everything")
@@ -40,9 +40,9 @@ class Timeline:
     def __init__(self, store: NodeStore, vocabulary: Vocabulary) -> None:
         histories, self.sizes = store.histories, store.sizes
         places = spans(histories.items.starts, histories.items.lengths)
-        self.users, self.items = histories.items.packed_rows(), histories.items.values[places]
+        self.users, self.items = histories.items.row_ids(), histories.items.values[places]
         self.seconds, self.is_first = histories.seconds[places], histories.is_first[places]
-        self.trained = places_in_rows(histories.items.lengths) < histories.trained[self.users]
+        self.trained = positions_in_rows(histories.items.lengths) < histories.trained[self.users]
         self.starts = np.quantile(self.seconds, np.arange(PERIODS) / PERIODS, method="lower")
         self.firsts_before = np.cumsum(histories.is_first) - histories.is_first
         rows = enumerate(vocabulary.table.to_pylist())
@@ -114,7 +114,7 @@ def trainer_with(cut: str, model, store, vocabulary, config) -> Trainer:
             reader = CutReader(self, view, examples, counts)
             item_events, snapshot = (counts[ITEM_EVENTS], None) if counts else (self.item_events, self.snapshot)
             events = reader.events(examples.users, examples.ends)
-            batch = self.planner.plan(reader, examples.users, events, items, item_events, random, snapshot)
+            batch = self.builder.build(reader, examples.users, events, items, item_events, random, snapshot)
             return reader, *self.towers(batch)
 
     class CutTrainer(Trainer):
@@ -123,7 +123,7 @@ def trainer_with(cut: str, model, store, vocabulary, config) -> Trainer:
             periods = (np.searchsorted(line.starts, seconds, "right") - 1) * everything
             return super()._stream(replace(examples, views=examples.views + len(VIEWS) * periods))
 
-    trainer = CutTrainer(model, store, vocabulary, config, Team())
+    trainer = CutTrainer(model, store, vocabulary, config, DistributedContext())
     if cut != "none":
         plain = trainer.objective
         trainer.objective = CutObjective(*(getattr(plain, name) for name in plain.__dataclass_fields__))
@@ -133,14 +133,14 @@ def trainer_with(cut: str, model, store, vocabulary, config) -> Trainer:
 @torch.no_grad()
 def top_ten(trainer: Trainer, ids: dict[str, np.ndarray]) -> pd.DataFrame:
     model, store = trainer.model.eval(), trainer.objective.store
-    reader, plan = ViewReader(store, FULL, trainer.config), trainer.objective.planner.plan
+    reader, plan = ViewReader(store, FULL, trainer.config), trainer.objective.builder.plan
     items = np.arange(store.sizes["item"])
     item_vectors = model.with_trend("item", model(plan(reader, items=items))[1], reader.signals("item", items))
     parts = []
     for users in np.array_split(np.arange(store.sizes["user"]), store.sizes["user"] // 4096 + 1):
         vectors = model.with_trend("user", model(plan(reader, users))[0], reader.signals("user", users))
         scores, seen = vectors @ item_vectors.T, store.histories.before(users, reader.ends(users))
-        scores[seen.packed_rows(), seen.values] = -torch.inf
+        scores[seen.row_ids(), seen.values] = -torch.inf
         parts.append(scores.topk(10).indices.numpy().ravel())
     ranks = np.tile(np.arange(1, 11), store.sizes["user"])
     return pd.DataFrame(

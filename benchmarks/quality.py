@@ -11,7 +11,7 @@ import numpy as np
 from common import ndcg_at_10, read_pairs, report
 
 import intentgc
-from intentgc.storage.session import expected_work, session_for
+from intentgc.spark.session import expected_work, session_for
 
 RARE_BELOW = 5
 ONLY_TOP_TEN = ["recommend.k=10", "recommend.similar_items=0"]

@@ -8,10 +8,10 @@ import numpy as np
 from common import report, timed
 
 from intentgc.config.settings import Recommend
-from intentgc.inference.index import Shard, exact_index
-from intentgc.inference.retrieval import RECALL_SAMPLE
-from intentgc.inference.search import Sample, search, tuned_shard
-from intentgc.ragged import Ragged
+from intentgc.inference.retrieval.distributed import RECALL_SAMPLE
+from intentgc.inference.retrieval.index import Shard, exact_index
+from intentgc.inference.retrieval.search import Sample, search, tuned_shard
+from intentgc.utils.ragged import Ragged
 
 WIDTH, K, SEEN = 128, 100, 10
 

@@ -16,15 +16,15 @@ from torch import Tensor, nn
 
 import intentgc
 from intentgc.config import Config
+from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.experiments.trials import Trial
-from intentgc.features.vocabulary import Vocabulary
 from intentgc.model.batch import Hop
 from intentgc.model.dual import DualIntentNet
 from intentgc.model.intentnet import IntentNet
-from intentgc.storage.session import session_for
+from intentgc.node_store.store import NodeStore
+from intentgc.spark.session import session_for
+from intentgc.training.distributed import DistributedContext
 from intentgc.training.loop import Trainer
-from intentgc.training.store import NodeStore
-from intentgc.training.team import Team
 from intentgc.training.worker import keep_freed_memory
 
 WARM_UP = 2
@@ -100,7 +100,7 @@ def race(store: NodeStore, vocabulary: Vocabulary, config: Config, contenders: d
         model = DualIntentNet(config, vocabulary)
         for net in (model.user_net, model.item_net) if change else ():
             change(net, config)
-        trainers[name] = Trainer(model, store.with_relations_of(config), vocabulary, config, Team())
+        trainers[name] = Trainer(model, store.with_relations_of(config), vocabulary, config, DistributedContext())
     seconds, stream = {name: [] for name in trainers}, trainers["intentgc"]._stream(trainers["intentgc"].examples)
     first_losses = {}
     for _ in range(WARM_UP + steps):

@@ -12,14 +12,14 @@ from common import command, report, timed, timed_process
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-from intentgc.caching import cached
 from intentgc.config.settings import Translate
+from intentgc.dataset.views import EVERY_VIEW, FULL
 from intentgc.graph.tiles import Task
 from intentgc.graph.translation import auxiliary_degrees, auxiliary_id, measure, save_closest_neighbors
 from intentgc.graph.workload import plan_tiles
-from intentgc.storage.files import Place
-from intentgc.storage.session import cores_of, start_session
-from intentgc.views import EVERY_VIEW, FULL
+from intentgc.spark.caching import cached
+from intentgc.spark.session import cores_of, start_session
+from intentgc.storage.paths import StoragePath
 
 SETTINGS = Translate(max_degree=1000)
 BASELINES = {"self_join": False, "broadcast_self_join": True}
@@ -57,7 +57,7 @@ def by_translation(rows: DataFrame, nodes: int, to: Path) -> int:
         work, memory = measure(degrees, SETTINGS.max_degree), SETTINGS.block_memory_mb * 2**20
         tilings = plan_tiles(work, [nodes], SETTINGS.neighbors, memory, cores_of(rows.sparkSession))
         tasks = {0: Task(nodes, (EVERY_VIEW,), tilings[0])}
-        save_closest_neighbors(edges, degrees, tasks, SETTINGS, Place.given(to))
+        save_closest_neighbors(edges, degrees, tasks, SETTINGS, StoragePath.given(to))
     return work[0].pairs
 
 

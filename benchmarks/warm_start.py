@@ -11,7 +11,7 @@ import sys
 from common import report
 
 import intentgc
-from intentgc.storage.session import start_session
+from intentgc.spark.session import start_session
 
 
 def main() -> None:

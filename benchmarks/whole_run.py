@@ -10,8 +10,8 @@ from pathlib import Path
 import pandas as pd
 from common import command, ndcg_at_10, read_pairs, report, timed_process, timings_of
 
-from intentgc.storage.jars import jar_files
-from intentgc.storage.jvm import ClassArchive
+from intentgc.spark.jars import jar_files
+from intentgc.spark.jvm import ClassArchive
 
 
 def main() -> None:

@@ -25,9 +25,9 @@ if TYPE_CHECKING:
         tune,
     )
     from intentgc.config import load_config
-    from intentgc.pipeline import Result
+    from intentgc.experiments.generated_shop import generate_shop
+    from intentgc.pipeline.runner import Result
     from intentgc.serving.recommender import Recommender
-    from intentgc.shop import generate_shop
 
 __all__ = [
     "InputError",
@@ -51,11 +51,16 @@ __all__ = [
     "tune",
 ]
 
-_HOMES = {"Recommender": "serving.recommender", "Result": "pipeline", "generate_shop": "shop", "load_config": "config"}
+_MODULES = {
+    "Recommender": "serving.recommender",
+    "Result": "pipeline.runner",
+    "generate_shop": "experiments.generated_shop",
+    "load_config": "config",
+}
 
 
 def __getattr__(name: str) -> Any:
     """Spark and torch take seconds to import, so they load with the first name that needs them."""
     if name not in __all__:
         raise AttributeError(f"module 'intentgc' has no attribute {name!r}")
-    return getattr(import_module(f"intentgc.{_HOMES.get(name, 'api')}"), name)
+    return getattr(import_module(f"intentgc.{_MODULES.get(name, 'api')}"), name)

@@ -13,21 +13,22 @@ from typing import TYPE_CHECKING, Any
 from graphframes import GraphFrame
 from pyspark.sql import DataFrame, SparkSession
 
-from intentgc import pipeline
 from intentgc.config import ConfigLike, load_config
-from intentgc.dates import DateLike, parse_date
+from intentgc.dataset.events import in_full_view
 from intentgc.graph import frames as graphs
-from intentgc.graph.events import in_full_view
 from intentgc.inference.pairs import scored_pairs
-from intentgc.pipeline import Result
+from intentgc.pipeline import runner
+from intentgc.pipeline.runner import Result
+from intentgc.runs import publishing
+from intentgc.runs.mirror import published_files
+from intentgc.runs.run import Run
+from intentgc.runs.run_files import RunFiles
 from intentgc.sources import Frames
-from intentgc.storage import publishing, schema
-from intentgc.storage.files import Place
-from intentgc.storage.mirror import published_files
-from intentgc.storage.run import Run
-from intentgc.storage.run_files import RunFiles
-from intentgc.storage.session import expected_work, session_for, start_session
+from intentgc.spark.session import expected_work, session_for, start_session
+from intentgc.storage import schema
+from intentgc.storage.paths import StoragePath
 from intentgc.storage.tables import Tables
+from intentgc.utils.dates import DateLike, parse_date
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,7 +45,7 @@ def run(
     reuse: bool = True,
 ) -> Result:
     """Prepare, translate, train, infer and publish. `force` and `model` are as for `infer`."""
-    return _stages(pipeline.DAILY, config, spark, date, frames=frames, force=force, model=model, reuse=reuse)
+    return _stages(runner.DAILY, config, spark, date, frames=frames, force=force, model=model, reuse=reuse)
 
 
 def prepare(
@@ -96,7 +97,7 @@ def evaluate(
     """Score a published run against the events that have arrived since its date."""
     checked, day = load_config(config), parse_date(date)
     with session_for(checked.spark, spark) as session:
-        return pipeline.evaluate_published(checked, session, day, frames)
+        return runner.evaluate_published(checked, session, day, frames)
 
 
 def compare(
@@ -114,7 +115,7 @@ def compare(
     from intentgc.experiments import comparison
 
     checked, day = load_config(config), parse_date(date)
-    folder = Place.given(to) if to else comparison.default_folder(checked)
+    folder = StoragePath.given(to) if to else comparison.default_folder(checked)
     with session_for(checked.spark, spark) as session:
         return comparison.compare(checked, session, day, methods, test, folder, frames, reuse)
 
@@ -182,7 +183,7 @@ def _stages(
 ) -> Result:
     checked, day = load_config(config), parse_date(date)
     with session_for(checked.spark, spark, work=expected_work(checked)) as session:
-        return pipeline.run_stages(stages, checked, session, day, **options)
+        return runner.run_stages(stages, checked, session, day, **options)
 
 
 def _published(config: ConfigLike, spark: SparkSession | None, date: DateLike) -> Run:

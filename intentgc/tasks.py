@@ -11,7 +11,7 @@ import logging
 from typing import Any
 
 import intentgc
-from intentgc.dates import DateLike
+from intentgc.utils.dates import DateLike
 
 
 def daily(config: str, date: DateLike = None, **context: Any) -> dict[str, str]:

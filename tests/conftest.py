@@ -6,9 +6,9 @@ from hypothesis import HealthCheck, settings
 
 import intentgc
 from intentgc.config import load_config
-from intentgc.shop import generate_shop
-from intentgc.storage.publishing import open_published
-from intentgc.storage.session import start_session
+from intentgc.experiments.generated_shop import generate_shop
+from intentgc.runs.publishing import open_published
+from intentgc.spark.session import start_session
 from tests.support import CUT, QUICK, QUICK_JVM, Published
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"

@@ -11,11 +11,11 @@ import pandas as pd
 import torch
 
 from intentgc.config import Config, load_config
-from intentgc.features.vocabulary import Vocabulary
+from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.model.dual import DualIntentNet
-from intentgc.pipeline import Result
-from intentgc.storage.run import Run
-from intentgc.training.store import NodeStore
+from intentgc.node_store.store import NodeStore
+from intentgc.pipeline.runner import Result
+from intentgc.runs.run import Run
 
 ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent

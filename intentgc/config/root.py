@@ -85,7 +85,7 @@ class Config(Sources):
         return self.model.layers if self.auxiliaries(side) else 0
 
     @property
-    def has_reach(self) -> bool:
+    def has_history_conv(self) -> bool:
         return self.model.reach and self.layers("item") > 0
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from intentgc.inference.seen import SeenItems
+from intentgc.inference.ranking.seen import SeenItems
 
 
 def held_out_users(pairs: DataFrame, seen: SeenItems, view: int, exclude_seen: bool, most: int) -> DataFrame:

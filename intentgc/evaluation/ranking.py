@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
-from intentgc.ragged import Ragged, matrix_from_arrow
-from intentgc.ranks import SharedOrder, exact_ranks, top_of_rows
 from intentgc.training.negatives import NegativeSampler
+from intentgc.utils.ragged import Ragged, matrix_from_arrow
+from intentgc.utils.ranks import SharedOrder, exact_ranks, top_of_rows
 
 RANKED = (
     "model string, node int, activity int, unknown int, types array<array<string>>, ranks array<int>, "
@@ -62,8 +62,8 @@ def _rank_batch(
     exclude_seen: bool,
 ) -> Iterator[pa.RecordBatch]:
     seen, wanted = Ragged.from_arrow(batch["seen"]), Ragged.from_arrow(batch["wanted"])
-    owners = wanted.packed_rows()
-    both = np.concatenate([seen.packed_rows(), owners])
+    owners = wanted.row_ids()
+    both = np.concatenate([seen.row_ids(), owners])
     owned = Ragged.from_lengths(
         seen.lengths + wanted.lengths,
         np.concatenate([seen.values, wanted.values])[np.argsort(both, kind="stable")],
@@ -100,7 +100,7 @@ def _rank_batch(
     skipped = seen.where(np.full(len(seen.values), exclude_seen))
     for model, item_vectors in catalogue.vectors.items():
         scores = matrix_from_arrow(batch["vectors"].field(model)) @ item_vectors.T
-        scores[skipped.packed_rows(), skipped.values] = scores[:, catalogue.absent] = -np.inf
+        scores[skipped.row_ids(), skipped.values] = scores[:, catalogue.absent] = -np.inf
         yield result(model, exact_ranks(scores, owners, wanted.values), top_of_rows(scores, k), scores)
     for model, order in catalogue.shared.items():
         scores = np.broadcast_to(order.scores, (len(batch), len(order.scores)))

@@ -21,25 +21,25 @@ from pyspark.sql import functions as F
 from intentgc.config import Config, load_config
 from intentgc.config.loading import is_schema
 from intentgc.config.sources import Source
+from intentgc.dataset.views import FULL
+from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.errors import InputError, TrainingDiverged
 from intentgc.evaluation.metrics import POPULARITY
 from intentgc.experiments.chart import draw_comparison
 from intentgc.experiments.methods import Peer, Variant, choose_methods, relations_setting
 from intentgc.experiments.trials import Trial, require_library
-from intentgc.features.vocabulary import Vocabulary
 from intentgc.inference.embedding import Embedder, embed
 from intentgc.inference.passes import Vectors
-from intentgc.ragged import matrix_to_arrow
+from intentgc.model.folder import FINAL
+from intentgc.node_store.arrays import vectors_at
+from intentgc.node_store.scratch import free_executor_scratch
+from intentgc.node_store.store import NodeStore
+from intentgc.pipeline import evaluate
+from intentgc.runs.records import Records
 from intentgc.sources import Frames, read_events_between, read_ids
-from intentgc.stages import evaluate
-from intentgc.storage.files import Place
-from intentgc.storage.models import FINAL
-from intentgc.storage.records import Records
-from intentgc.storage.session import cores_of
-from intentgc.training.arrays import vectors_at
-from intentgc.training.scratch import free_executor_scratch
-from intentgc.training.store import NodeStore
-from intentgc.views import FULL
+from intentgc.spark.session import cores_of
+from intentgc.storage.paths import StoragePath
+from intentgc.utils.ragged import matrix_to_arrow
 
 log = logging.getLogger(__name__)
 
@@ -55,8 +55,8 @@ class _Fitted:
     settings: str
 
 
-def default_folder(config: Config) -> Place:
-    return (Records(config).root if is_schema(config.output) else Place(config.output)) / "comparison"
+def default_folder(config: Config) -> StoragePath:
+    return (Records(config).root if is_schema(config.output) else StoragePath(config.output)) / "comparison"
 
 
 def compare(
@@ -65,7 +65,7 @@ def compare(
     date: dt.date | None,
     names: Sequence[str] | None,
     test: str | Path | None,
-    folder: Place,
+    folder: StoragePath,
     frames: Frames | None = None,
     reuse: bool = True,
 ) -> pd.DataFrame:
@@ -114,7 +114,7 @@ def compare(
 def _read_test(spark: SparkSession, config: Config, test: str | Path) -> DataFrame:
     columns = {"user_id": config.interactions.user, "item_id": config.interactions.item}
     try:
-        return read_ids(spark, config, Source(path=str(Place.given(test))), columns, "--test")
+        return read_ids(spark, config, Source(path=str(StoragePath.given(test))), columns, "--test")
     except InputError as error:
         # The reader's advice names a source's config keys, and a flag has none.
         text = _KEY_ADVICE.sub("", str(error).replace("--test.path", "--test"))
@@ -137,11 +137,11 @@ def _cut_date(spark: SparkSession, config: Config, frames: Frames | None) -> dt.
     return days[place] - dt.timedelta(config.evaluate.gap)
 
 
-def _fit(graph: Trial, method: Variant | Peer, place: Place) -> _Fitted:
+def _fit(graph: Trial, method: Variant | Peer, place: StoragePath) -> _Fitted:
     return _fit_variant(graph, method, place) if isinstance(method, Variant) else _fit_peer(graph, method, place)
 
 
-def _fit_variant(graph: Trial, variant: Variant, place: Place) -> _Fitted:
+def _fit_variant(graph: Trial, variant: Variant, place: StoragePath) -> _Fitted:
     trial = graph.trained(*variant.settings)
     model = trial.files.model()
     vectors, training = Vectors(place, trial.config, trial.files.sizes), model.description()["training"]
@@ -150,8 +150,8 @@ def _fit_variant(graph: Trial, variant: Variant, place: Place) -> _Fitted:
     return _Fitted(evaluate.scorer_of(trial, FULL, vectors), training["seconds"], training["step"], "")
 
 
-def _fit_peer(graph: Trial, peer: Peer, place: Place) -> _Fitted:
-    from intentgc.baselines.choosing import Data, best_reading
+def _fit_peer(graph: Trial, peer: Peer, place: StoragePath) -> _Fitted:
+    from intentgc.experiments.baselines.selection import Data, best_reading
 
     baseline, vocabulary = peer.load(), Vocabulary.load(graph.files.of("prepare") / "vocabulary.parquet")
     files = graph.files.store().with_relations_of(load_config(graph.config, [relations_setting(peer.relations)]))

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 from intentgc.config import SIDES, Config
 from intentgc.config.loading import as_override
 from intentgc.config.root import relation_name
+from intentgc.dataset.views import plan_relations
 from intentgc.errors import InputError
 from intentgc.evaluation.metrics import POPULARITY
-from intentgc.views import plan_relations
 
 if TYPE_CHECKING:
-    from intentgc.baselines.choosing import Baseline
+    from intentgc.experiments.baselines.selection import Baseline
 
 _BY_EVENTS = ("user-item-user", "item-user-item")
 _EACH_TYPE = "each-type"
@@ -39,7 +39,7 @@ class Peer:
     library: str | None = None
 
     def load(self) -> "Baseline":
-        return getattr(import_module(f"intentgc.baselines.{self.module}"), self.name)
+        return getattr(import_module(f"intentgc.experiments.baselines.{self.module}"), self.name)
 
 
 def relations_setting(names: Sequence[str]) -> str:

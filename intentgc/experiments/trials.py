@@ -7,10 +7,10 @@ from pyspark.sql import DataFrame, SparkSession
 
 from intentgc.config import Config, load_config
 from intentgc.errors import IntentGCError
+from intentgc.pipeline import prepare, train, translate
+from intentgc.runs.records import Records
+from intentgc.runs.run import Run
 from intentgc.sources import Frames
-from intentgc.stages import prepare, train, translate
-from intentgc.storage.records import Records
-from intentgc.storage.run import Run
 from intentgc.storage.schema import Table
 
 

@@ -11,11 +11,11 @@ from pyspark.sql import SparkSession
 
 from intentgc.config import Config
 from intentgc.config.loading import as_override
+from intentgc.dataset.views import plan_relations
 from intentgc.errors import InputError, TrainingDiverged
 from intentgc.experiments.trials import Trial, require_library
+from intentgc.runs.records import flatten
 from intentgc.sources import Frames
-from intentgc.storage.records import flatten
-from intentgc.views import plan_relations
 
 if TYPE_CHECKING:
     import optuna

@@ -7,11 +7,11 @@ from functools import reduce
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from intentgc.caching import cached
 from intentgc.config import SIDES, Config
-from intentgc.graph.events import view_bits
+from intentgc.dataset.events import view_bits
+from intentgc.dataset.views import Relation, through_items
 from intentgc.graph.translation import auxiliary_id
-from intentgc.views import Relation, through_items
+from intentgc.spark.caching import cached
 
 
 @contextmanager

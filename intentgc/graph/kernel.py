@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from intentgc.graph.products import Lists, closest_members
-from intentgc.ragged import Ragged, mix, offsets_of, places_in_rows
+from intentgc.utils.ragged import Ragged, hash64, offsets_of, positions_in_rows
 
 # Node ids form a ring of this many arcs. Among equally close nodes, a node takes those that follow
 # the start of its own arc. So ties do not depend on the blocks, and a big brand's members share out
@@ -59,7 +59,7 @@ def top_neighbors(postings: Postings, rows: range, among: range, node_count: int
             continue
         # Nodes with the same auxiliary nodes are computed once.
         own, nodes = by_node[places], (places + rows.start).astype(np.int32)
-        signatures = np.add.reduceat(mix(own.indices), own.indptr[:-1])
+        signatures = np.add.reduceat(hash64(own.indices), own.indptr[:-1])
         _, distinct, copy_of = np.unique(signatures, return_index=True, return_inverse=True)
         best = closest_members(own[distinct], lists, scales, (start - among.start, node_count), keep + 1)
 
@@ -76,6 +76,6 @@ def merged(parts: Neighbors, keep: int) -> Neighbors:
     """One row for each node, from its rows among several blocks."""
     owners = np.repeat(parts.nodes, parts.neighbors.lengths)
     nodes, counts = np.unique(owners, return_counts=True)
-    kept = np.lexsort((-parts.closeness, owners))[places_in_rows(counts) < keep]
+    kept = np.lexsort((-parts.closeness, owners))[positions_in_rows(counts) < keep]
     neighbors = Ragged.from_lengths(np.minimum(counts, keep), parts.neighbors.values[kept])
     return Neighbors(nodes, neighbors, parts.weights[kept], parts.closeness[kept])

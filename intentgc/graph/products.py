@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from intentgc.compiled import compiled
+from intentgc.utils.compiled import compiled
 
 # The tie-break scales a similarity by less than this, too little to reorder counts below two million.
 _TIE_SCALE = 2.0**-21

@@ -3,12 +3,12 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from intentgc.storage.files import Place
+from intentgc.storage.paths import StoragePath
 
 SAVED = "relation int, view int, nodes long"
 
 
-def save_lists(lists: pa.Table, place: Place) -> pa.Table:
+def save_lists(lists: pa.Table, place: StoragePath) -> pa.Table:
     """Write NEIGHBOR_LISTS in Spark's layout of partitions, and return what was SAVED."""
     partition = ["relation", "view"]
     saved = lists.group_by(partition, use_threads=False).aggregate([("node", "count"), ("node", "min")])

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from intentgc.dataset.views import EVERY_VIEW, FULL
+from intentgc.graph.edge_batches import unpack_parcels
 from intentgc.graph.kernel import Neighbors, merged, top_neighbors
-from intentgc.graph.parcels import unpack_parcels
-from intentgc.graph.pieces import whole_lists
+from intentgc.graph.posting_lists import whole_lists
 from intentgc.graph.workload import Tiling
-from intentgc.ragged import Ragged
-from intentgc.views import EVERY_VIEW, FULL
+from intentgc.utils.ragged import Ragged
 
 NEIGHBOR_LISTS = "node int, neighbors array<int>, weights array<float>, relation int, view int"
 PARTIAL_LISTS = f"{NEIGHBOR_LISTS}, closeness array<double>"

@@ -15,12 +15,12 @@ from pyspark.sql import Column, DataFrame, GroupedData, Window
 from pyspark.sql import functions as F
 
 from intentgc.config.settings import Translate
-from intentgc.graph.parcels import PARCELS, RELATION_BITS, pack_parcels
+from intentgc.dataset.views import VIEWS
+from intentgc.graph.edge_batches import PARCELS, RELATION_BITS, pack_parcels
 from intentgc.graph.saving import SAVED, save_lists
 from intentgc.graph.tiles import NEIGHBOR_LISTS, PARTIAL_LISTS, Task, merge_tiles, translate_tile
 from intentgc.graph.workload import Workload
-from intentgc.storage.files import Place
-from intentgc.views import VIEWS
+from intentgc.storage.paths import StoragePath
 
 
 def auxiliary_id(relation: Column, value: Column) -> Column:
@@ -50,7 +50,7 @@ def measure(degrees: DataFrame, max_degree: int) -> dict[int, Workload]:
 
 
 def save_closest_neighbors(
-    edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate, place: Place
+    edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate, place: StoragePath
 ) -> Counter[tuple[int, int]]:
     """Write NEIGHBOR_LISTS to a new folder, and count them by relation and view.
 

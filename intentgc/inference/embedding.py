@@ -12,10 +12,10 @@ from pyspark.sql import functions as F
 
 from intentgc.config import Config, Side
 from intentgc.inference.passes import Vectors, embeddings_name, plan_passes, side_of
-from intentgc.ragged import matrix_to_arrow
-from intentgc.storage.files import Place
-from intentgc.training.scratch import executor_scratch
-from intentgc.training.store import NodeStore, StoreFiles
+from intentgc.node_store.scratch import executor_scratch
+from intentgc.node_store.store import NodeStore, StoreFiles
+from intentgc.storage.paths import StoragePath
+from intentgc.utils.ragged import matrix_to_arrow
 
 if TYPE_CHECKING:
     from intentgc.inference.layers import LayerComputer
@@ -31,7 +31,7 @@ class Embedder:
     """A model, and for each view to embed the name of the weights to use."""
 
     config: Config
-    model: Place
+    model: StoragePath
     weights: dict[int, str]
     store: StoreFiles
     vectors: Vectors
@@ -87,7 +87,7 @@ def _vectors(embedder: Embedder, view: int, name: str, first: int, end: int) -> 
 
 def _computer(embedder: Embedder, view: int) -> "LayerComputer":
     from intentgc.inference.layers import LayerComputer  # torch loads on executors, and never in the driver
-    from intentgc.training.gathering import ViewReader
+    from intentgc.node_store.reader import ViewReader
 
     scratch = executor_scratch()
     model, vocabulary = _loaded(embedder.model, embedder.weights[view], embedder.vectors.folder)
@@ -97,9 +97,9 @@ def _computer(embedder: Embedder, view: int) -> "LayerComputer":
 
 
 @lru_cache(maxsize=2)
-def _loaded(place: Place, weights: str, output: Place) -> tuple:
+def _loaded(place: StoragePath, weights: str, output: StoragePath) -> tuple:
     """Read the model once for all passes. Python workers outlive a run, so the run's `output` is part of the key."""
-    from intentgc.storage.models import ModelFolder
+    from intentgc.model.folder import ModelFolder
 
     folder = ModelFolder(place)
     return folder.load(weights), folder.vocabulary()

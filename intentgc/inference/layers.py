@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from intentgc.config import Side
-from intentgc.features.vocabulary import Vocabulary
+from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.inference.passes import HISTORY_ITEMS, REACH, embeddings_name, history_items_name, layer_name, side_of
 from intentgc.model.batch import UserRows
 from intentgc.model.dual import DualIntentNet
-from intentgc.training.gathering import ViewReader
+from intentgc.node_store.reader import ViewReader
 
 
 class LayerComputer:

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from intentgc.config import Config, Side
-from intentgc.storage.files import Place
-from intentgc.training.arrays import vectors_at
+from intentgc.node_store.arrays import vectors_at
+from intentgc.storage.paths import StoragePath
 
 HISTORY_ITEMS = "item_in_history"  # item inputs under the user tower's own table, where it has one
 REACH = "item_reach"
@@ -35,9 +35,9 @@ def plan_passes(config: Config) -> list[list[str]]:
     items, users = config.layers("item"), config.layers("user")
     at = {layer_name("item", depth): depth for depth in range(max(1, items))} | {embeddings_name("item"): items}
     at |= {layer_name("user", depth): depth + 1 for depth in range(users)}
-    at[embeddings_name("user")] = max(users, config.has_reach) + 1
+    at[embeddings_name("user")] = max(users, config.has_history_conv) + 1
     at[history_items_name(config)] = 0
-    if config.has_reach:
+    if config.has_history_conv:
         at[REACH] = 1
     return [[name for name in at if at[name] == number] for number in range(max(at.values()) + 1)]
 
@@ -46,14 +46,14 @@ def plan_passes(config: Config) -> list[list[str]]:
 class Vectors:
     """The stored arrays of one model on one graph."""
 
-    folder: Place
+    folder: StoragePath
     config: Config
     sizes: dict[Side, int]
 
-    def of_pass(self, number: int) -> Place:
+    def of_pass(self, number: int) -> StoragePath:
         return self.folder / f"pass-{number}"
 
-    def place(self, view: int, name: str) -> Place:
+    def place(self, view: int, name: str) -> StoragePath:
         number = next(number for number, names in enumerate(plan_passes(self.config)) if name in names)
         return self.of_pass(number) / f"view={view}" / f"name={name}"
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from intentgc.config import Config, Side
-from intentgc.features.vocabulary import FIELD, Vocabulary, features_of
+from intentgc.dataset.vocabulary import FIELD, Vocabulary, features_of
 from intentgc.model.batch import Batch, UserPlan, UserRows
 from intentgc.model.convolution import convolution
 from intentgc.model.inputs import HistoryWeights, TokenTable
@@ -27,7 +27,7 @@ class DualIntentNet(nn.Module):
         item_relations = len(config.auxiliaries("item"))
         self.user_net = IntentNet(len(config.auxiliaries("user")), settings)
         self.item_net = IntentNet(item_relations, settings)
-        self.reach = convolution(item_relations, settings) if config.has_reach else None
+        self.reach = convolution(item_relations, settings) if config.has_history_conv else None
         self.trend = Trend() if settings.trend else None
 
     def net(self, side: Side) -> IntentNet:
@@ -66,7 +66,7 @@ class DualIntentNet(nn.Module):
             return self.trend.of_users(vectors, signals, self.temperature)
         return self.trend.of_items(vectors, signals)
 
-    def few_weights(self) -> dict[str, nn.Parameter]:
+    def calibration_parameters(self) -> dict[str, nn.Parameter]:
         """Filters, decay and trend: scalars that every example shares, few enough to fit on validation."""
         return {
             name: weight

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from intentgc.compiled import compiled, compiled_in_any_order
+from intentgc.utils.compiled import compiled, compiled_in_any_order
 
 
 class FilterOnCpu(torch.autograd.Function):

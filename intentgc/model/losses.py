@@ -20,17 +20,17 @@ def sampled_softmax_loss(
     users: Tensor,
     items: Tensor,
     positives: Tensor,
-    log_chance: Tensor,
+    log_q: Tensor,
     masked: Tensor,
     bfloat16: bool = False,
     floor: Tensor | None = None,
 ) -> Tensor:
-    """The mean cross-entropy of `users @ items.T - log_chance`, the chance being that of an item's sampling.
+    """The mean cross-entropy of `users @ items.T - log_q`, the chance being that of an item's sampling.
 
     `masked` (2, k) lists (user, item) pairs that are no negatives. A user's positive is never masked.
     With a `floor` for each user, the loss is -log(p + floor), so that labels far out of reach stop pulling.
     """
-    return _SampledSoftmax.apply(users, items, positives, log_chance, masked, bfloat16, floor)
+    return _SampledSoftmax.apply(users, items, positives, log_q, masked, bfloat16, floor)
 
 
 class _SampledSoftmax(torch.autograd.Function):
@@ -42,14 +42,14 @@ class _SampledSoftmax(torch.autograd.Function):
         users: Tensor,
         items: Tensor,
         positives: Tensor,
-        log_chance: Tensor,
+        log_q: Tensor,
         masked: Tensor,
         bfloat16: bool,
         floor: Tensor | None,
     ) -> Tensor:
         kind = torch.bfloat16 if bfloat16 else users.dtype
         left, right, rows = users.to(kind), items.to(kind), torch.arange(len(users), device=users.device)
-        logits = torch.addmm((log_chance.mean() - log_chance).to(kind), left, right.T)
+        logits = torch.addmm((log_q.mean() - log_q).to(kind), left, right.T)
         own = logits[rows, positives]
         logits[masked[0], masked[1]] = -torch.inf
         logits[rows, positives] = own

@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow.compute as pc
 
 from intentgc.config import SIDES, Kind
-from intentgc.features.vocabulary import FIELD
-from intentgc.inference.reasons import Explainer
+from intentgc.dataset.views import FULL
+from intentgc.dataset.vocabulary import FIELD
+from intentgc.inference.attribution import Explainer
 from intentgc.serving.published import Entry, PublishedRun
-from intentgc.views import FULL
 
 _SHOWN = 3
 

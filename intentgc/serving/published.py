@@ -13,17 +13,17 @@ import pyarrow.compute as pc
 import pyarrow.dataset as ds
 
 from intentgc.config import Config, Side
-from intentgc.dates import start_of
+from intentgc.dataset.views import FULL
 from intentgc.errors import DamagedFile, InputError
-from intentgc.inference.index import Shard, exact_index
 from intentgc.inference.passes import embeddings_name
-from intentgc.inference.search import search
-from intentgc.ragged import Ragged, matrix_from_arrow
-from intentgc.storage.files import Place
-from intentgc.storage.mirror import published_files
-from intentgc.storage.run_files import RunFiles
-from intentgc.training.store import NodeStore
-from intentgc.views import FULL
+from intentgc.inference.retrieval.index import Shard, exact_index
+from intentgc.inference.retrieval.search import search
+from intentgc.node_store.store import NodeStore
+from intentgc.runs.mirror import published_files
+from intentgc.runs.run_files import RunFiles
+from intentgc.storage.paths import StoragePath
+from intentgc.utils.dates import start_of
+from intentgc.utils.ragged import Ragged, matrix_from_arrow
 
 
 class Entry(NamedTuple):
@@ -146,7 +146,7 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
 
 
-def _rows(place: Place, condition: pc.Expression | None) -> pa.Table:
+def _rows(place: StoragePath, condition: pc.Expression | None) -> pa.Table:
     system, path = place.resolve()
     with place.checked(pa.ArrowInvalid):
         return ds.dataset(path, filesystem=system, format="parquet").to_table(filter=condition)

@@ -13,19 +13,19 @@ from safetensors import SafetensorError
 from safetensors import numpy as safetensors
 
 from intentgc.config import ConfigLike, load_config
-from intentgc.dates import DateLike, parse_date
+from intentgc.dataset.views import HALF_LIVES
+from intentgc.dataset.vocabulary import USER_EVENTS
 from intentgc.errors import DamagedFile, InputError
-from intentgc.features.vocabulary import USER_EVENTS
-from intentgc.inference.index import Shard
 from intentgc.inference.passes import REACH, history_items_name
-from intentgc.inference.search import search
+from intentgc.inference.retrieval.index import Shard
+from intentgc.inference.retrieval.search import search
+from intentgc.model.folder import ModelFolder
+from intentgc.node_store.reader import Events, rarity, trend_signals
+from intentgc.node_store.store import Activity
 from intentgc.serving.published import Entry, PublishedRun, one_row, trending_shards
-from intentgc.storage.files import Place
 from intentgc.storage.formats import FORMAT_VERSION, require_readable
-from intentgc.storage.models import ModelFolder
-from intentgc.training.gathering import Events, rarity, trend_signals
-from intentgc.training.store import Activity
-from intentgc.views import HALF_LIVES
+from intentgc.storage.paths import StoragePath
+from intentgc.utils.dates import DateLike, parse_date
 
 
 class Recommender:
@@ -51,7 +51,7 @@ class Recommender:
             "history": np.array(run.matrix(history_items_name(trained))),
             "demand": np.array(run.demand()),
         }
-        if trained.has_reach:
+        if trained.has_history_conv:
             arrays["reach"] = np.array(run.matrix(REACH))
         items = run.rows("prepare", "nodes", pc.field("side") == "item").sort_by("node")
         rules = {"exclude_seen": settings.exclude_seen, "cap": settings.most_in_group}
@@ -61,7 +61,7 @@ class Recommender:
     @classmethod
     def load(cls, folder: str | Path) -> Self:
         """What `save`, or `intentgc export-model`, wrote."""
-        place = Place.given(folder)
+        place = StoragePath.given(folder)
         if not (place / "serving.json").exists():
             raise InputError(f"{place} has no serving.json. Make such a folder with `intentgc export-model`.")
         description = (place / "serving.json").read_json()
@@ -78,7 +78,7 @@ class Recommender:
         )
 
     def save(self, folder: str | Path) -> None:
-        place = Place.given(folder)
+        place = StoragePath.given(folder)
         if place.names():
             raise InputError(f"{place} is not empty. A serving folder is written whole, into a new one.")
         self._folder.copy_to(place / "model")

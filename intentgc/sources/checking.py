@@ -11,12 +11,12 @@ from pyspark.sql import functions as F
 from intentgc.config.sources import Sources, TimeFormat
 from intentgc.errors import InputError
 from intentgc.sources.inputs import Frames
-from intentgc.sources.judging import ACCEPTED, REJECTED, UNREADABLE_TIME, Conventions, judge
 from intentgc.sources.limits import PAST_LIMIT
 from intentgc.sources.request import Request
+from intentgc.sources.row_validation import ACCEPTED, REJECTED, UNREADABLE_TIME, Conventions, judge
 from intentgc.sources.table import Table, blaming, open_table
 from intentgc.sources.tally import Tally, take_tally
-from intentgc.sources.values.doubts import fitting_all
+from intentgc.sources.values.ambiguity import fitting_all
 from intentgc.sources.values.ids import without_float_tail
 from intentgc.sources.values.lists import composed
 from intentgc.sources.where import blaming_conditions

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from zoneinfo import ZoneInfo
 
 from intentgc.config import Config
-from intentgc.dates import start_of
+from intentgc.utils.dates import start_of
 
 _WARN_AFTER_DAYS = 2
 _NEWEST = ".newest"

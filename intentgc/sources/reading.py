@@ -17,7 +17,7 @@ from intentgc.sources.checking import Checked, check_source
 from intentgc.sources.inputs import Frames, Inputs
 from intentgc.sources.request import Named, Period, Request, events_request, link_request, nodes_request
 from intentgc.sources.where import Condition
-from intentgc.together import together
+from intentgc.spark.concurrency import run_concurrently
 
 log = logging.getLogger(__name__)
 
@@ -90,7 +90,7 @@ def read_sources(spark: SparkSession, config: Sources, date: dt.date | None, fra
     catalogues = list(filter(None, [nodes_request(config, side) for side in SIDES]))
     try:
         # Catalogues are small and come first, so their mistakes need not wait for the events.
-        *_, (date, events) = together(spark, *(partial(read, request) for request in catalogues), read_events)
+        *_, (date, events) = run_concurrently(spark, *(partial(read, request) for request in catalogues), read_events)
         date = date or _day_after(events, config)
         for name in config.links:
             read(link_request(config, name, _period(date, config)))

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
-from intentgc.sources.judging import ACCEPTED, OUTCOMES, REJECTED
 from intentgc.sources.request import Request
+from intentgc.sources.row_validation import ACCEPTED, OUTCOMES, REJECTED
 from intentgc.sources.values.ids import id_form
 from intentgc.sources.values.lists import DECOMPOSED
 

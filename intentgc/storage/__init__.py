@@ -1,1 +1,1 @@
-"""The Spark session, Delta tables, model files and run records."""
+"""Paths, files and Delta tables."""

@@ -13,8 +13,8 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import ArrayType, MapType, StructType
 
 from intentgc.errors import InputError
-from intentgc.storage.files import Place
-from intentgc.storage.session import is_local
+from intentgc.spark.session import is_local
+from intentgc.storage.paths import StoragePath
 
 # What a spreadsheet would run as a formula. A plain negative number is harmless, and may be an id.
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
@@ -28,13 +28,13 @@ def check_destination(to: Path) -> None:
         raise InputError(f"{to} (--to) is a folder.")
 
 
-def export_frame(frame: DataFrame, to: Path, shared: Place) -> int:
+def export_frame(frame: DataFrame, to: Path, shared: StoragePath) -> int:
     """Returns the number of rows. A cluster's executors, which lack the driver's disk, write under `shared`."""
     check_destination(to)
     if to.suffix == ".csv":
         nested = (f.name for f in frame.schema if isinstance(f.dataType, ArrayType | MapType | StructType))
         frame = frame.withColumns({name: F.to_json(name) for name in nested})
-    scratch = Place.given(to.parent) if is_local(frame.sparkSession) else shared
+    scratch = StoragePath.given(to.parent) if is_local(frame.sparkSession) else shared
     schema, shards = frame.limit(0).toArrow().schema, scratch / f".export-{uuid.uuid4().hex}"
     partial, rows = to.with_name(f".{to.name}.partial"), 0
     try:
@@ -66,7 +66,7 @@ def without_formulas(table: pa.Table) -> pa.Table:
     return pa.table([escaped(column) for column in table.columns], schema=table.schema)
 
 
-def _batches(shards: Place, schema: pa.Schema) -> Iterator[pa.Table]:
+def _batches(shards: StoragePath, schema: pa.Schema) -> Iterator[pa.Table]:
     system, folder = shards.resolve()
     for name in shards.names():
         with system.open_input_file(f"{folder}/{name}") as file:

@@ -15,8 +15,8 @@ from pyspark.sql import functions as F
 
 from intentgc.config.loading import is_schema
 from intentgc.errors import InputError
-from intentgc.storage.files import Place
 from intentgc.storage.formats import FORMAT_VERSION, require_readable
+from intentgc.storage.paths import StoragePath
 from intentgc.storage.schema import RUNS, Table
 
 log = logging.getLogger(__name__)
@@ -111,7 +111,7 @@ class Tables:
                     f"There is no schema {self.output} (output). Create it, or write ./{self.output} for a folder."
                 )
         else:
-            Place(self.output).require_writable("output")
+            StoragePath(self.output).require_writable("output")
 
     def _commit(self, table: Table, action: Callable[[], None]) -> None:
         for attempt in range(1, _ATTEMPTS + 1):
@@ -127,7 +127,7 @@ class Tables:
 
     def _lock(self, table: Table) -> AbstractContextManager[object]:
         """A local disk gives Delta no atomic commit. The system frees this lock when its holder dies."""
-        folder = Place(self.output)
+        folder = StoragePath(self.output)
         if self._in_catalog or not folder.on_plain_disk:
             return nullcontext()
         return FileLock(f"{folder.local_path}/.{table.name}.lock")
@@ -137,8 +137,8 @@ class Tables:
             return DeltaTable.forName(self.spark, self._name(table))
         return DeltaTable.forPath(self.spark, self._place(table).for_spark)
 
-    def _place(self, table: Table) -> Place:
-        return Place(self.output) / table.name
+    def _place(self, table: Table) -> StoragePath:
+        return StoragePath(self.output) / table.name
 
     def _schema(self) -> str:
         return ".".join(f"`{part}`" for part in self.output.split("."))

@@ -8,7 +8,7 @@ from safetensors import SafetensorError
 from safetensors import torch as safetensors
 from torch import Tensor
 
-from intentgc.storage.files import Place
+from intentgc.storage.paths import StoragePath
 
 Weights = dict[str, Tensor]
 
@@ -29,14 +29,14 @@ class Progress:
     figures: dict[str, float] = field(default_factory=dict)
 
 
-def save_checkpoint(place: Place, progress: Progress, parts: dict[str, Weights]) -> None:
+def save_checkpoint(place: StoragePath, progress: Progress, parts: dict[str, Weights]) -> None:
     tensors = {f"{part}/{name}": tensor.cpu() for part, weights in parts.items() for name, tensor in weights.items()}
     tensors["progress"] = torch.tensor(list(json.dumps(asdict(progress)).encode()), dtype=torch.uint8)
     with place.writing() as path:
         safetensors.save_file(tensors, path)
 
 
-def load_checkpoint(place: Place) -> tuple[Progress, dict[str, Weights]]:
+def load_checkpoint(place: StoragePath) -> tuple[Progress, dict[str, Weights]]:
     with place.checked(SafetensorError), place.reading() as path:
         tensors = safetensors.load_file(path)
     progress = Progress(**json.loads(tensors.pop("progress").numpy().tobytes()))

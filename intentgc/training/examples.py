@@ -5,8 +5,8 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from intentgc.ragged import places_in_rows, spans
-from intentgc.training.store import Histories
+from intentgc.node_store.store import Histories
+from intentgc.utils.ragged import positions_in_rows, spans
 
 _GOLDEN = (5**0.5 - 1) / 2
 _CLOCK_SAMPLE = 100_000
@@ -47,7 +47,7 @@ def examples_of(
     In a user's first basket it is the part of that basket stored before the label, which is all there is.
     """
     lengths = histories.items.lengths[users]
-    places, positions = spans(histories.items.starts[users], lengths), places_in_rows(lengths)
+    places, positions = spans(histories.items.starts[users], lengths), positions_in_rows(lengths)
     seconds = histories.seconds[places]
     opens_basket = (positions == 0) | (np.diff(seconds, prepend=np.nan) != 0)
     flat = np.arange(len(places))

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from intentgc.config import Config
-from intentgc.ranks import UNRANKED, exact_ranks
+from intentgc.dataset.views import VALIDATION
+from intentgc.node_store.store import NodeStore
 from intentgc.training.examples import Examples, examples_of
-from intentgc.training.store import NodeStore
-from intentgc.views import VALIDATION
+from intentgc.utils.ranks import UNRANKED, exact_ranks
 
 _SCORES_AT_ONCE = 4_000_000
 _MOST_USERS = 200_000
@@ -45,7 +45,7 @@ class HeldOut:
             if self._seen_seconds:
                 seen = self._histories.seen(users, self._histories.trained[users], self._seen_seconds)
                 places, ranked = self._columns(seen.values)
-                scores[seen.packed_rows()[ranked], places[ranked]] = -np.inf
+                scores[seen.row_ids()[ranked], places[ranked]] = -np.inf
             pairs = slice(*np.searchsorted(owners, [start, start + step]))
             ranks[pairs] = exact_ranks(scores, owners[pairs] - start, columns[pairs])
         ranks[~is_ranked] = UNRANKED

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from intentgc.config import Config
-from intentgc.storage.files import Place
-from intentgc.training.store import StoreFiles
+from intentgc.node_store.store import StoreFiles
+from intentgc.storage.paths import StoragePath
 
 # Marks the lines of a rank's output that are log records, among torchrun's own.
 LOG_PREFIX = "@intentgc "
@@ -14,16 +14,16 @@ LOG_PREFIX = "@intentgc "
 class TrainingJob:
     config: Config
     store: StoreFiles
-    vocabulary: Place
-    folder: Place  # receives the model, and the traceback of any rank that fails
-    checkpoint: Place
-    warm_start: Place | None = None
+    vocabulary: StoragePath
+    folder: StoragePath  # receives the model, and the traceback of any rank that fails
+    checkpoint: StoragePath
+    warm_start: StoragePath | None = None
     warm_since: float | None = None  # the time up to which that model has learned
 
     @property
-    def model(self) -> Place:
+    def model(self) -> StoragePath:
         return self.folder / "model"
 
     @property
-    def failures(self) -> Place:
+    def failures(self) -> StoragePath:
         return self.folder / "failures"

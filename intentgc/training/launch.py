@@ -14,10 +14,10 @@ from pyspark.ml.torch.distributor import TorchDistributor
 from pyspark.sql import SparkSession
 
 from intentgc.errors import InputError, IntentGCError, TrainingDiverged
-from intentgc.progress import Status
-from intentgc.storage.session import is_local, usable_cores
+from intentgc.node_store.scratch import executor_scratch, free_executor_scratch
+from intentgc.spark.session import is_local, usable_cores
 from intentgc.training.job import LOG_PREFIX, TrainingJob
-from intentgc.training.scratch import executor_scratch, free_executor_scratch
+from intentgc.utils.progress import Status
 
 log = logging.getLogger(__name__)
 

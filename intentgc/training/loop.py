@@ -10,21 +10,21 @@ import numpy as np
 import torch
 
 from intentgc.config import Config
+from intentgc.dataset.views import FULL, VALIDATION, without_fold
+from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.errors import TrainingDiverged
-from intentgc.features.vocabulary import Vocabulary
 from intentgc.model.dual import DualIntentNet
-from intentgc.progress import Meter
-from intentgc.storage.files import Place
+from intentgc.node_store.store import NodeStore
+from intentgc.storage.paths import StoragePath
+from intentgc.training.batches import BatchBuilder
 from intentgc.training.checkpoint import Progress, Weights, load_checkpoint, save_checkpoint
+from intentgc.training.distributed import DistributedContext
 from intentgc.training.examples import Examples, ExampleStream, examples_of
 from intentgc.training.objectives import Objective
 from intentgc.training.optimizers import RowOptimizer
-from intentgc.training.planning import Planner
 from intentgc.training.snapshot import Snapshot
-from intentgc.training.store import NodeStore
-from intentgc.training.team import Team
 from intentgc.training.validation import Validator
-from intentgc.views import FULL, VALIDATION, without_fold
+from intentgc.utils.progress import Meter
 
 log = logging.getLogger(__name__)
 
@@ -57,24 +57,24 @@ class Trainer:
         store: NodeStore,
         vocabulary: Vocabulary,
         config: Config,
-        team: Team,
-        checkpoint: Place | None = None,
+        context: DistributedContext,
+        checkpoint: StoragePath | None = None,
         warm_since: float | None = None,
     ) -> None:
         """`warm_since` says that the model has already learned from the events before that time."""
-        self.model, self.config, self.settings = model.to(team.device), config, config.train
-        self.team, self.checkpoint, self.warm = team, checkpoint, warm_since is not None
+        self.model, self.config, self.settings = model.to(context.device), config, config.train
+        self.context, self.checkpoint, self.warm = context, checkpoint, warm_since is not None
         self.optimizer = RowOptimizer(model, config.train)
         self.progress, self.best = Progress(), _copy(model.state_dict())
         self._resume()
 
-        planner = Planner(store, config, vocabulary)
+        builder = BatchBuilder(store, config, vocabulary)
         snapshot = Snapshot(model, store, config, vocabulary)
-        self.objective = Objective(model, model, store, planner, config, VALIDATION, team.device, snapshot)
+        self.objective = Objective(model, model, store, builder, config, VALIDATION, context.device, snapshot)
         self.validator = Validator(self.objective, warm_since)
         self._step_seconds = deque[float](maxlen=_STEPS_TIMED)
         self.examples = self._own_examples(store, with_slice=False)
-        self._pass = team.total(len(self.examples)) / self.settings.batch_size  # in steps, as is an epoch
+        self._pass = context.total(len(self.examples)) / self.settings.batch_size  # in steps, as is an epoch
         capped = min(self._pass, _EXAMPLES_OF_A_USER * store.sizes["user"] / self.settings.batch_size)
         self.epoch = max(_SHORTEST_EPOCH, math.ceil(capped))
         self._clock = self._saved = time.monotonic()
@@ -96,7 +96,7 @@ class Trainer:
 
     def _search(self) -> None:
         training = np.flatnonzero(~self.examples.held_out)
-        if self.team.total(len(training) == 0):
+        if self.context.total(len(training) == 0):
             return  # too little data to hold any back
         stream, progress = self._stream(self.examples[training]), self.progress
         objective = self._begin_phase(VALIDATION)
@@ -130,7 +130,7 @@ class Trainer:
         score = float(_CLEAR_GAIN ** (2 * len(progress.curve)))
         if len(self.validator.examples):
             point |= self.validator.scores()
-            score = self.team.agree(point["ndcg@100"])  # steadier than at 10
+            score = self.context.broadcast(point["ndcg@100"])  # steadier than at 10
         progress.curve.append(point)
         progress.loss_sum = 0.0
         if score > progress.best_score * _CLEAR_GAIN:
@@ -151,7 +151,7 @@ class Trainer:
         self.model.load_state_dict(self.best)
         if len(self.validator.examples):
             if self.model.trend is not None and not self.warm:
-                self.validator.fit_few_weights(self.config.seed)
+                self.validator.fit_calibration_parameters(self.config.seed)
             progress.figures = {f"validation_{name}": value for name, value in self.validator.scores().items()}
             progress.figures["validation_users"] = len(self.validator.users)
             progress.figures |= {f"importance/{n}": v for n, v in self.validator.relation_importance().items()}
@@ -160,7 +160,7 @@ class Trainer:
         seconds = self._seconds_left(1.0)
         affordable = max(1, seconds / max(step_seconds, 1e-3))
         progress.final_start, progress.final_seconds = progress.step, seconds if 0 < seconds < math.inf else None
-        progress.final_steps = int(self.team.agree(min(wanted, self._step_budget() - progress.step, affordable)))
+        progress.final_steps = int(self.context.broadcast(min(wanted, self._step_budget() - progress.step, affordable)))
 
     def _final_epochs(self) -> float:
         if self.settings.final_epochs is not None:
@@ -173,7 +173,7 @@ class Trainer:
         progress = self.progress
         assert progress.final_start is not None
         if self.model.trend is not None and (self.warm or len(self.validator.examples)):
-            for weight in self.model.few_weights().values():
+            for weight in self.model.calibration_parameters().values():
                 weight.requires_grad_(False)  # they stay as they were fitted on validation
         if self.config.interactions.weights:
             self.examples = self._own_examples(self.objective.store, with_slice=True)
@@ -196,11 +196,11 @@ class Trainer:
     def _begin_phase(self, learned: int) -> Objective:
         """DDP is set up for each phase, since they train different weights."""
         self.objective.store.release()  # they read different views too
-        return replace(self.objective, learned=learned, towers=self.team.synchronised(self.model))
+        return replace(self.objective, learned=learned, towers=self.context.synchronised(self.model))
 
     def _step(self, objective: Objective, stream: ExampleStream, rate: float) -> None:
         step = self.progress.step
-        random = np.random.default_rng([self.config.seed, self.team.rank, step, 1])
+        random = np.random.default_rng([self.config.seed, self.context.rank, step, 1])
         torch.manual_seed(int(random.integers(2**62)))
         if self._snapshot_is_due():
             objective.take_snapshot()
@@ -222,7 +222,7 @@ class Trainer:
         """This rank's share, by user. A rank that would have none takes all."""
         # An attribute on event rows tells nothing before a user's first event.
         has_features = bool(self.config.fields("user").keys() - self.config.interactions.user_attributes.keys())
-        for stride, first in ((self.team.size, self.team.rank), (1, 0)):
+        for stride, first in ((self.context.size, self.context.rank), (1, 0)):
             users = np.arange(first, store.sizes["user"], stride)
             found = examples_of(
                 store.histories,
@@ -237,8 +237,8 @@ class Trainer:
         return found
 
     def _stream(self, examples: Examples) -> ExampleStream:
-        size = self.settings.batch_size // self.team.size
-        return ExampleStream(examples, self.objective.store.sizes["item"], size, [self.config.seed, self.team.rank])
+        size = self.settings.batch_size // self.context.size
+        return ExampleStream(examples, self.objective.store.sizes["item"], size, [self.config.seed, self.context.rank])
 
     def _step_budget(self) -> float:
         return self.settings.max_steps or math.inf
@@ -247,7 +247,7 @@ class Trainer:
         if self.settings.max_minutes is None:
             return math.inf
         used = self.progress.seconds + time.monotonic() - self._clock
-        return self.team.agree(self.settings.max_minutes * 60 * share - used)
+        return self.context.broadcast(self.settings.max_minutes * 60 * share - used)
 
     def _snapshot_is_due(self) -> bool:
         return self.objective.snapshot.is_due(self.progress.step - (self.progress.final_start or 0))
@@ -255,13 +255,13 @@ class Trainer:
     def _save_when_due(self) -> None:
         due = time.monotonic() - self._saved >= self.settings.checkpoint_seconds
         # A checkpoint holds no snapshot, so it waits for a step that takes a new one anyway.
-        if due and self._snapshot_is_due() and self.checkpoint and self.team.rank == 0:
+        if due and self._snapshot_is_due() and self.checkpoint and self.context.rank == 0:
             parts = {"model": self.model.state_dict(), "best": self.best, "optimizer": self.optimizer.state}
             save_checkpoint(self.checkpoint, self.progress, parts)
             self._saved = time.monotonic()
 
     def _resume(self) -> None:
-        if not (self.checkpoint and self.team.agree(self.checkpoint.exists())):
+        if not (self.checkpoint and self.context.broadcast(self.checkpoint.exists())):
             return
         self.progress, parts = load_checkpoint(self.checkpoint)
         self.model.load_state_dict(parts["model"])

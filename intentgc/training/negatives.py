@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from intentgc.ragged import Ragged, mix
+from intentgc.utils.ragged import Ragged, hash64
 
 # Draws in each round. When all of them were the user's own, the group counts as used up.
 _TRIES = (1, 8, 96)
@@ -45,13 +45,13 @@ class NegativeSampler:
         """
         is_owned = owned.membership()
         negatives = np.full(len(positives), -1, np.int64)
-        pending, state = np.arange(len(positives)), mix(keys)
+        pending, state = np.arange(len(positives)), hash64(keys)
         for level in (*self._levels, None):
             for tries in _TRIES:
                 if not len(pending):
                     return negatives
-                state = mix(state)
-                uniform = (mix(state[:, None] + np.arange(tries, dtype=np.uint64)) >> np.uint64(11)) / 2.0**53
+                state = hash64(state)
+                uniform = (hash64(state[:, None] + np.arange(tries, dtype=np.uint64)) >> np.uint64(11)) / 2.0**53
                 like = positives[pending, None]
                 drawn = level.draw(like, uniform) if level else (uniform * self._item_count).astype(np.int64)
                 usable = (drawn >= 0) & (drawn != like) & ~is_owned(owners[pending, None], drawn)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from intentgc.compiled import compiled
+from intentgc.utils.compiled import compiled
 
 
 class Numbering:

@@ -12,12 +12,12 @@ from intentgc.config import Config
 from intentgc.model.batch import Batch, to_device
 from intentgc.model.dual import DualIntentNet
 from intentgc.model.losses import sampled_softmax_loss, triplet_loss
+from intentgc.node_store.reader import ViewReader
+from intentgc.node_store.store import NodeStore
+from intentgc.training.batches import BatchBuilder
 from intentgc.training.examples import Examples
-from intentgc.training.gathering import ViewReader
 from intentgc.training.negatives import NegativeSampler
-from intentgc.training.planning import Planner
 from intentgc.training.snapshot import Snapshot
-from intentgc.training.store import NodeStore
 
 Towers = Callable[[Batch], tuple[Tensor, Tensor]]
 _MOST_MASKED = 512  # of a user's earlier items; a bot's would otherwise rule the step
@@ -30,7 +30,7 @@ class Objective:
     model: DualIntentNet
     towers: Towers  # the model, or DDP around it
     store: NodeStore
-    planner: Planner
+    builder: BatchBuilder
     config: Config
     learned: int  # the view that holds all the events that this phase may learn from
     device: torch.device
@@ -74,13 +74,13 @@ class Objective:
             seen = self.store.histories.seen(
                 examples.users, examples.ends, self.config.recommend.seen_seconds, _MOST_MASKED
             )
-            masked = np.stack([seen.packed_rows(), self.planner.items.find(seen.values)])
+            masked = np.stack([seen.row_ids(), self.builder.items.find(seen.values)])
             masked = masked[:, (masked[1] >= 0) & (masked[1] < len(candidates))]
         return sampled_softmax_loss(
             users * sharpness,
             items,
-            positives=self._rows(self.planner.items.find(examples.labels)),
-            log_chance=torch.from_numpy(np.log(chance).astype(np.float32)).to(self.device),
+            positives=self._rows(self.builder.items.find(examples.labels)),
+            log_q=torch.from_numpy(np.log(chance).astype(np.float32)).to(self.device),
             masked=self._rows(masked),
             bfloat16=self.model.low_precision,
             floor=None if floor is None else torch.from_numpy(floor).float().to(self.device),
@@ -96,8 +96,8 @@ class Objective:
         _, user_vectors, item_vectors = self.embed(
             examples, np.union1d(examples.labels, negatives[negatives >= 0]), random
         )
-        rows = np.where(negatives >= 0, self.planner.items.find(negatives), -1).reshape(len(examples), -1)
-        labels = self._rows(self.planner.items.find(examples.labels))
+        rows = np.where(negatives >= 0, self.builder.items.find(negatives), -1).reshape(len(examples), -1)
+        labels = self._rows(self.builder.items.find(examples.labels))
         # The paper's learning rate goes with a sum over the whole batch, and DDP averages over the ranks.
         return triplet_loss(user_vectors, item_vectors, labels, self._rows(rows), settings.margin) * settings.processes
 
@@ -108,7 +108,7 @@ class Objective:
         reader = ViewReader(self.store, int(examples.views[0]), self.config)
         events = reader.events(examples.users, examples.ends)
         dropout = random if self.model.training else None
-        batch = self.planner.plan(reader, examples.users, events, items, self.item_events, dropout, self.snapshot)
+        batch = self.builder.build(reader, examples.users, events, items, self.item_events, dropout, self.snapshot)
         return reader, *self.towers(to_device(batch, self.device))
 
     def _rows(self, array: np.ndarray) -> Tensor:

@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
-from intentgc.compiled import compiled
 from intentgc.config.settings import Train
 from intentgc.model.dual import DualIntentNet
+from intentgc.utils.compiled import compiled
 
 # Adam's rates, against the tables'. The few shared scalars have far to go; the dense layers are easily upset.
 _FEW_WEIGHTS_RATE = 1.5
@@ -23,7 +23,7 @@ class RowOptimizer:
     def __init__(self, model: DualIntentNet, settings: Train) -> None:
         self._settings = settings
         self._weights = {name: weight for name, weight in model.named_parameters() if weight.requires_grad}
-        few = model.few_weights()
+        few = model.calibration_parameters()
         self._rates = {
             name: 1.0 if name.startswith("tables.") else _FEW_WEIGHTS_RATE if name in few else _DENSE_RATE
             for name in self._weights

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from intentgc.config import SIDES, Config, Side
-from intentgc.features.vocabulary import Vocabulary
+from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.model.batch import UserRows, to_device
 from intentgc.model.dual import DualIntentNet
-from intentgc.training.gathering import ViewReader
-from intentgc.training.store import NodeStore
+from intentgc.node_store.reader import ViewReader
+from intentgc.node_store.store import NodeStore
 
 # A snapshot lasts one step for this many nodes, so that taking it is a fixed share of a step's cost.
 _NODES_OF_A_STEP = 4096

@@ -4,12 +4,12 @@ import numpy as np
 import torch
 
 from intentgc.config import SIDES, Side
+from intentgc.dataset.views import VALIDATION
 from intentgc.model.batch import to_device
+from intentgc.node_store.reader import ViewReader
 from intentgc.training.examples import ExampleStream
-from intentgc.training.gathering import ViewReader
 from intentgc.training.held_out import HeldOut
 from intentgc.training.objectives import Objective
-from intentgc.views import VALIDATION
 
 _NODES_AT_ONCE = 8192
 _FIT_STEPS, _FIT_BATCH, _FIT_RATE = 80, 512, 0.06
@@ -47,14 +47,16 @@ class Validator:
             for tower in readers[side]
         }
 
-    def fit_few_weights(self, seed: int) -> None:
+    def fit_calibration_parameters(self, seed: int) -> None:
         """Training predicts the next event from half a graph, but these must suit the future and the whole graph."""
         model, trend = self._model, self._model.trend
         assert trend is not None
         reader = ViewReader(self._store, VALIDATION, self._config)
         trend.centre.copy_(reader.signals("item", self._items).mean(dim=0))
         trained = {name: weight.requires_grad for name, weight in model.named_parameters()}
-        fitted = {name: w for name, w in model.few_weights().items() if trained[name] or name.startswith("trend.")}
+        fitted = {
+            name: w for name, w in model.calibration_parameters().items() if trained[name] or name.startswith("trend.")
+        }
         model.requires_grad_(False).eval()
         for weight in fitted.values():
             weight.requires_grad_(True)
@@ -91,7 +93,7 @@ class Validator:
         self._model.eval()
         for part in np.array_split(nodes, -(-len(nodes) // _NODES_AT_ONCE)):
             users, items = (part, None) if side == "user" else (None, part)
-            batch = objective.planner.plan(
+            batch = objective.builder.build(
                 reader, users, None, items, objective.item_events, snapshot=objective.snapshot
             )
             vectors = self._model(to_device(batch, objective.device))[SIDES.index(side)]

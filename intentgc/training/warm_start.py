@@ -5,9 +5,9 @@ import logging
 import torch
 
 from intentgc.config import SIDES, Config
-from intentgc.features.vocabulary import Vocabulary
+from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.model.dual import DualIntentNet
-from intentgc.storage.models import ModelFolder
+from intentgc.model.folder import ModelFolder
 
 log = logging.getLogger(__name__)
 

@@ -13,14 +13,14 @@ from pathlib import Path
 import torch
 
 from intentgc.config.settings import Train
+from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.errors import IntentGCError, TrainingDiverged
-from intentgc.features.vocabulary import Vocabulary
 from intentgc.model.dual import DualIntentNet
-from intentgc.storage.models import BEFORE_SLICE, FINAL, ModelFolder
+from intentgc.model.folder import BEFORE_SLICE, FINAL, ModelFolder
+from intentgc.node_store.store import NodeStore
+from intentgc.training.distributed import DistributedContext, init_distributed
 from intentgc.training.job import LOG_PREFIX, TrainingJob
 from intentgc.training.loop import Trainer
-from intentgc.training.store import NodeStore
-from intentgc.training.team import Team, join_team
 from intentgc.training.warm_start import warm_start
 
 
@@ -31,8 +31,8 @@ def run_rank(job: TrainingJob, scratch: Path, threads: int) -> None:
         torch.set_num_threads(threads)
         keep_freed_memory()
         _send_logs_to_driver(logging.DEBUG if rank == 0 else logging.WARNING)
-        with join_team(_use_gpu(job.config.train.device)) as team:
-            train_and_save(job, scratch, team)
+        with init_distributed(_use_gpu(job.config.train.device)) as context:
+            train_and_save(job, scratch, context)
     except Exception as error:
         expected = isinstance(error, IntentGCError)
         failure = {
@@ -45,16 +45,16 @@ def run_rank(job: TrainingJob, scratch: Path, threads: int) -> None:
         raise
 
 
-def train_and_save(job: TrainingJob, scratch: Path, team: Team) -> None:
+def train_and_save(job: TrainingJob, scratch: Path, context: DistributedContext) -> None:
     config, vocabulary = job.config, Vocabulary.load(job.vocabulary)
     torch.manual_seed(config.seed)
     torch.set_flush_denormal(True)  # Adam's moments of rare tokens decay into them, and they are slow
     model = DualIntentNet(config, vocabulary)
-    model.low_precision = uses_bfloat16(config.train, team.device)
+    model.low_precision = uses_bfloat16(config.train, context.device)
     warm = job.warm_start is not None and warm_start(model, config, vocabulary, ModelFolder(job.warm_start))
     since = job.warm_since if warm else None
-    trained = Trainer(model, NodeStore(job.store, scratch), vocabulary, config, team, job.checkpoint, since).train()
-    if team.rank == 0:
+    trained = Trainer(model, NodeStore(job.store, scratch), vocabulary, config, context, job.checkpoint, since).train()
+    if context.rank == 0:
         weights = {FINAL: trained.weights, BEFORE_SLICE: trained.validation_weights}
         ModelFolder(job.model).save(config, vocabulary, weights, asdict(trained.progress) | {"warm": warm})
 

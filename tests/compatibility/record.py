@@ -40,7 +40,7 @@ def printed(arguments):
 
 
 def record(folder, settings):
-    from intentgc.storage.session import start_session
+    from intentgc.spark.session import start_session
 
     shop = intentgc.generate_shop(folder, events=4000, output=str(folder / "output"))
     events = pd.read_parquet(folder / "events.parquet")

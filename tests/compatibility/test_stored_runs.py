@@ -10,9 +10,9 @@ import pytest
 
 import intentgc
 from intentgc.errors import InputError
-from intentgc.storage import upkeep
-from intentgc.storage.records import Records
-from intentgc.version import VERSION
+from intentgc.runs import maintenance
+from intentgc.runs.records import Records
+from intentgc.utils.version import VERSION
 from tests.compatibility.record import COMMANDS, FIRST, LATEST, OPTIONS, printed, readings, served
 from tests.compatibility.releases import HERE, RELEASES, released_interface
 from tests.support import CUT, QUICK, ROOT, clean_environment, run_command
@@ -125,9 +125,9 @@ def test_warm_start_rollback_and_clean(spark, release, output):
     warm = intentgc.run(config, spark, "2025-04-22")
     assert "warm_since" in Records(config).stages_of(warm.run_id)["train"].counts
     assert warm.metrics["test", "intentgc", "ndcg@10"] > 1.5 * warm.metrics["test", "popularity", "ndcg@10"]
-    upkeep.roll_back(spark, config, CUT)
-    assert len(upkeep.clean(spark, config, keep=1)) == 2
+    maintenance.roll_back(spark, config, CUT)
+    assert len(maintenance.clean(spark, config, keep=1)) == 2
 
-    assert [run.state for run in upkeep.list_runs(spark, config)] == ["withdrawn", "published", "removed"]
+    assert [run.state for run in maintenance.list_runs(spark, config)] == ["withdrawn", "published", "removed"]
     assert_same_lists(spark, config, release)
     assert served(intentgc.Recommender.published(config)) == release.recorded[LATEST]["served"]

@@ -1,8 +1,8 @@
 import pytest
 
 from intentgc.config import load_config
+from intentgc.dataset.views import plan_relations
 from intentgc.errors import InputError
-from intentgc.views import plan_relations
 
 MINIMAL = {"interactions": {"path": "events.csv", "user": "u", "item": "i", "time": "t"}}
 

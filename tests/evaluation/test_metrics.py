@@ -9,8 +9,8 @@ from sklearn.metrics import roc_auc_score
 
 from intentgc.evaluation.metrics import all_metrics, auc
 from intentgc.evaluation.ranking import Catalogue, rank_items
-from intentgc.ragged import Ragged
-from intentgc.ranks import SharedOrder, exact_ranks, top_of_rows
+from intentgc.utils.ragged import Ragged
+from intentgc.utils.ranks import SharedOrder, exact_ranks, top_of_rows
 
 USERS = (
     "node int, activity int, seen array<int>, wanted array<int>, unknown int, types array<array<string>>, "

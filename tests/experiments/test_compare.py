@@ -8,7 +8,7 @@ from intentgc.cli import main
 from intentgc.config import load_config
 from intentgc.errors import InputError
 from intentgc.experiments.methods import choose_methods
-from intentgc.storage.records import Records
+from intentgc.runs.records import Records
 from tests.support import CUT, QUICK, write_config
 
 

@@ -11,14 +11,14 @@ from hypothesis import strategies as st
 from pyspark.sql import functions as F
 
 from intentgc.config.settings import Translate
+from intentgc.dataset.views import FULL
 from intentgc.errors import InputError
 from intentgc.graph.kernel import ARCS, Neighbors, Postings, merged, top_neighbors
 from intentgc.graph.tiles import NEIGHBOR_LISTS, Task
 from intentgc.graph.translation import auxiliary_degrees, auxiliary_id, measure, save_closest_neighbors
 from intentgc.graph.workload import Tiling, Workload, plan_tiles, require_affordable
-from intentgc.ragged import Ragged
-from intentgc.storage.files import Place
-from intentgc.views import FULL
+from intentgc.storage.paths import StoragePath
+from intentgc.utils.ragged import Ragged
 
 
 def brute_force(edges, node_count, settings):
@@ -76,7 +76,7 @@ def by_spark(spark, relations, node_count, settings, partitions=1, tilings=None,
     tasks = {n: Task(node_count, (0, FULL), tilings[n] if tilings else Tiling()) for n in range(len(relations))}
     found = defaultdict(dict)
     with tempfile.TemporaryDirectory() as folder:
-        place = Place(folder) / "lists"
+        place = StoragePath(folder) / "lists"
         for _ in range(attempts):
             counts = save_closest_neighbors(edges, auxiliary_degrees(edges), tasks, settings, place)
         for row in spark.read.schema(NEIGHBOR_LISTS).parquet(place.for_spark).collect():

@@ -9,8 +9,8 @@ import pytest
 
 import intentgc
 from intentgc import tasks
-from intentgc.storage import upkeep
-from intentgc.storage.publishing import open_published
+from intentgc.runs import maintenance
+from intentgc.runs.publishing import open_published
 from intentgc.storage.schema import RESULTS
 from tests.support import BIN, CUT, ROOT, clean_environment, rows_of, run_command, write_config
 
@@ -107,6 +107,6 @@ def test_a_plain_callable_takes_its_date_from_the_context(spark, output_copy, tm
 
     with pytest.raises(intentgc.InputError, match="no finished prepare for 2025-01-02"):
         tasks.train(write_config(output_copy, tmp_path), dag_run=SimpleNamespace(run_after=dt.datetime(2025, 1, 2)))
-    assert upkeep.list_runs(spark, output_copy)[0].state == "done"
+    assert maintenance.list_runs(spark, output_copy)[0].state == "done"
     assert returned["date"] == "2025-04-20"
     assert intentgc.read("runs", output_copy, spark).where("status = 'reused'").first().run_id == returned["run_id"]

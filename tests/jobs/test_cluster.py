@@ -3,7 +3,7 @@
 import pytest
 
 from intentgc.config import load_config
-from intentgc.storage.publishing import open_published
+from intentgc.runs.publishing import open_published
 from intentgc.storage.schema import NEIGHBORS, RECOMMENDATIONS
 from tests.jobs.cluster import submit_command
 from tests.support import ROOT, rows_of, run_command, write_config

@@ -14,7 +14,7 @@ import pytest
 from pyarrow import fs
 
 from intentgc.config import load_config
-from intentgc.storage.publishing import open_published
+from intentgc.runs.publishing import open_published
 from intentgc.storage.schema import NEIGHBORS, RESULTS
 from tests.jobs.cluster import cluster, running, signal_family, submit_command, wait_until
 from tests.support import BIN, ROOT, rows_of, write_config

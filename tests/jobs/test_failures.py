@@ -8,8 +8,8 @@ import pytest
 
 import intentgc
 from intentgc.config import load_config
-from intentgc.storage import upkeep
-from intentgc.storage.records import Records
+from intentgc.runs import maintenance
+from intentgc.runs.records import Records
 from intentgc.storage.schema import RESULTS, table_named
 from intentgc.storage.tables import Tables
 from tests.jobs.cluster import running, wait_until
@@ -58,7 +58,11 @@ def test_a_kill_in_any_stage_leaves_the_good_run_and_the_next_one_carries_on(spa
     for table in ("interactions", "neighbors", "recommendations"):
         rows = Tables(spark, config.output).read(table_named(table))
         assert [row.run_id for row in rows.select("run_id").distinct().collect()] == [result.run_id]
-    assert [run.state for run in upkeep.list_runs(spark, config)] == ["published", *["unfinished"] * 4, "superseded"]
+    assert [run.state for run in maintenance.list_runs(spark, config)] == [
+        "published",
+        *["unfinished"] * 4,
+        "superseded",
+    ]
 
 
 def test_a_full_disk_leaves_the_good_run(spark, published, output_copy, tmp_path):

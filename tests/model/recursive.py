@@ -7,7 +7,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
-from intentgc.views import FULL
+from intentgc.dataset.views import FULL
 
 
 class Recursive:
@@ -20,7 +20,7 @@ class Recursive:
     @torch.no_grad()
     def embed(self, side, node):
         vector = self.layer(side, node, self.config.layers(side))
-        if side == "user" and self.config.has_reach:
+        if side == "user" and self.config.has_history_conv:
             for item, weight in self.history(node):
                 convolved = self.convolve(self.model.reach, "item", item, lambda n: self.tokens("user", "item", n))
                 vector = vector + weight * (convolved - self.tokens("user", "item", item))

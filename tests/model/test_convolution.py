@@ -5,8 +5,8 @@ import torch
 from intentgc.config.settings import Model
 from intentgc.model.convolution import BitWiseConvolution, VectorWiseConvolution, by_tensors
 from intentgc.model.filtering import FilterOnCpu
-from intentgc.training.gathering import Neighborhoods
-from intentgc.training.rows import Rows
+from intentgc.node_store.reader import Neighborhoods
+from intentgc.node_store.weights import Rows
 
 # Node 0 has the neighbours 1 and 2 under the first relation, and 3 under the second.
 VECTORS = torch.tensor([[1.0, -2.0], [2.0, 0.0], [4.0, 2.0], [-1.0, 3.0]])

@@ -4,12 +4,12 @@ import torch
 
 import intentgc
 from intentgc.config import SIDES
+from intentgc.dataset.views import FULL
 from intentgc.inference.layers import LayerComputer
 from intentgc.inference.passes import embeddings_name, plan_passes, side_of
-from intentgc.training.gathering import ViewReader
-from intentgc.training.planning import Planner
+from intentgc.node_store.reader import ViewReader
+from intentgc.training.batches import BatchBuilder
 from intentgc.training.snapshot import Snapshot
-from intentgc.views import FULL
 from tests.model.recursive import Recursive
 
 NODES = np.array([3, 50, 7, 120, 199])
@@ -24,7 +24,7 @@ NODES = np.array([3, 50, 7, 120, 199])
 def test_batched_and_layer_wise_embeddings_equal_recursive_gathering(published, tmp_path, settings):
     config, model = published.untrained(*settings)
     store, vocabulary = published.store(tmp_path), published.vocabulary()
-    for weight in model.eval().few_weights().values():
+    for weight in model.eval().calibration_parameters().values():
         weight += 0.2 * torch.randn_like(weight) * weight.requires_grad
     reader, recursive, width = (
         ViewReader(store, FULL, config),
@@ -32,7 +32,7 @@ def test_batched_and_layer_wise_embeddings_equal_recursive_gathering(published, 
         config.model.dense[-1],
     )
 
-    batched = model(Planner(store, config, vocabulary).plan(reader, NODES, items=NODES))
+    batched = model(BatchBuilder(store, config, vocabulary).plan(reader, NODES, items=NODES))
     stored = {}
     for names in plan_passes(config):
         computer = LayerComputer(model, vocabulary, reader, dict(stored).__getitem__)
@@ -65,11 +65,11 @@ def test_the_embeddings_from_executors_equal_recursive_gathering(spark, publishe
 def test_neighbours_from_a_fresh_snapshot_give_the_same_embeddings_from_fewer_nodes(published, tmp_path, settings):
     config, model = published.untrained("train.through_items_below=0", "model.history=2", *settings)
     store, vocabulary = published.store(tmp_path), published.vocabulary()
-    reader, planner = ViewReader(store, FULL, config), Planner(store, config, vocabulary)
+    reader, builder = ViewReader(store, FULL, config), BatchBuilder(store, config, vocabulary)
     snapshot = Snapshot(model.eval(), store, config, vocabulary)
     snapshot.take(FULL)
 
-    afresh, read = (planner.plan(reader, NODES[:2], items=NODES[:1], snapshot=one) for one in (None, snapshot))
+    afresh, read = (builder.build(reader, NODES[:2], items=NODES[:1], snapshot=one) for one in (None, snapshot))
 
     torch.testing.assert_close(model(read), model(afresh), atol=1e-5, rtol=0)
     assert len(read.item_tokens) < len(afresh.item_tokens)
@@ -87,9 +87,9 @@ def test_there_is_no_snapshot_where_a_user_could_read_their_own_label_or_it_is_t
 def test_a_batch_holds_each_distinct_node_once_in_each_layer(published, tmp_path):
     config, _ = published.untrained("model.layers=2")
     store = published.store(tmp_path)
-    planner = Planner(store, config, published.vocabulary())
+    builder = BatchBuilder(store, config, published.vocabulary())
 
-    batch = planner.plan(ViewReader(store, FULL, config), items=np.array([5, 5, 9]))
+    batch = builder.build(ViewReader(store, FULL, config), items=np.array([5, 5, 9]))
 
     def with_neighbors(nodes):
         return nodes | {
@@ -97,7 +97,7 @@ def test_a_batch_holds_each_distinct_node_once_in_each_layer(published, tmp_path
         }
 
     assert [len(hop.rarity) for hop in batch.items.hops] == [len(with_neighbors({5, 9})), 2]
-    assert sorted(planner.items.ids) == sorted(with_neighbors(with_neighbors({5, 9})))
+    assert sorted(builder.items.ids) == sorted(with_neighbors(with_neighbors({5, 9})))
     assert len(batch.tokens.unique()) == len(batch.tokens)
 
 

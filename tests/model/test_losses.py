@@ -18,13 +18,13 @@ def test_the_triplet_loss_by_hand():
 def test_the_softmax_and_its_gradients_equal_cross_entropy(bfloat16, tolerance):
     torch.manual_seed(0)
     users, items = torch.randn(4, 3, requires_grad=True), torch.randn(6, 3, requires_grad=True)
-    positives, log_chance = torch.tensor([0, 2, 2, 5]), torch.rand(6).log()
+    positives, log_q = torch.tensor([0, 2, 2, 5]), torch.rand(6).log()
     penalty = torch.zeros(4, 6)
     penalty[0, 1] = penalty[3, 4] = torch.inf
-    expected = F.cross_entropy(users @ items.T - log_chance - penalty, positives)
+    expected = F.cross_entropy(users @ items.T - log_q - penalty, positives)
 
     masked = torch.tensor([[0, 3, 1], [1, 4, 2]])  # the last is a positive, which must stay
-    loss = sampled_softmax_loss(users, items, positives, log_chance, masked, bfloat16)
+    loss = sampled_softmax_loss(users, items, positives, log_q, masked, bfloat16)
 
     found, wanted = ((value, *torch.autograd.grad(2 * value, (users, items))) for value in (loss, expected))
     torch.testing.assert_close(found, wanted, atol=tolerance, rtol=tolerance)

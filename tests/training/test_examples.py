@@ -4,9 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from intentgc.ragged import Ragged
+from intentgc.node_store.store import Histories
 from intentgc.training.examples import Examples, ExampleStream, examples_of
-from intentgc.training.store import Histories
+from intentgc.utils.ragged import Ragged
 
 # One user: the baskets (10, 11), (12, 13), then 10 again, then 14, which is held out.
 HISTORIES = Histories(

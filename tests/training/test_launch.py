@@ -6,21 +6,21 @@ import torch
 from pyspark.ml.torch.distributor import TorchDistributor
 
 from intentgc.config import load_config
+from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.errors import InputError, IntentGCError
-from intentgc.features.vocabulary import Vocabulary
 from intentgc.model.dual import DualIntentNet
-from intentgc.storage.files import Place
-from intentgc.storage.models import ModelFolder
+from intentgc.model.folder import ModelFolder
+from intentgc.node_store.store import NodeStore
+from intentgc.storage.paths import StoragePath
+from intentgc.training.distributed import init_distributed
 from intentgc.training.job import TrainingJob
 from intentgc.training.launch import launch
 from intentgc.training.loop import Trainer
-from intentgc.training.store import NodeStore
-from intentgc.training.team import join_team
 from tests.support import ROOT
 
 
 def job_for(published, tmp_path, *settings):
-    files, folder = published.run.files, Place(str(tmp_path))
+    files, folder = published.run.files, StoragePath(str(tmp_path))
     vocabulary = files.of("prepare") / "vocabulary.parquet"
     return TrainingJob(
         load_config(published.config, settings), files.store(), vocabulary, folder, folder / "checkpoint"
@@ -45,11 +45,11 @@ def test_two_ranks_hold_the_same_weights_after_both_phases(spark, published, tmp
     def rank():
         torch.set_num_threads(1)
         vocabulary = Vocabulary.load(job.vocabulary)
-        with join_team(use_gpu=False) as team:
-            torch.manual_seed(team.rank)  # so that only the exchange between ranks can make them agree
+        with init_distributed(use_gpu=False) as context:
+            torch.manual_seed(context.rank)  # so that only the exchange between ranks can make them agree
             model, store = DualIntentNet(job.config, vocabulary), NodeStore(job.store, tmp_path)
-            trained = Trainer(model, store, vocabulary, job.config, team).train()
-            torch.save([trained.validation_weights, trained.weights], tmp_path / f"rank-{team.rank}")
+            trained = Trainer(model, store, vocabulary, job.config, context).train()
+            torch.save([trained.validation_weights, trained.weights], tmp_path / f"rank-{context.rank}")
 
     TorchDistributor(num_processes=2, local_mode=True, use_gpu=False).run(rank)
 
@@ -58,7 +58,7 @@ def test_two_ranks_hold_the_same_weights_after_both_phases(spark, published, tmp
     assert not torch.equal(*(weights["tables.shared.embedding.weight"] for weights in first))
 
 
-class FailsInRankOne(Place):
+class FailsInRankOne(StoragePath):
     def read(self):
         if os.environ["RANK"] == "1":
             raise OSError("this disk is broken")

@@ -6,13 +6,13 @@ import torch
 
 from intentgc.config.settings import TREND_WIDTH
 from intentgc.errors import IntentGCError
+from intentgc.model.folder import ModelFolder
 from intentgc.model.trend import NEW_SIGNAL
-from intentgc.storage.files import Place
-from intentgc.storage.models import ModelFolder
+from intentgc.storage.paths import StoragePath
 from intentgc.training import loop, snapshot
+from intentgc.training.distributed import DistributedContext
 from intentgc.training.loop import Trainer
 from intentgc.training.optimizers import RowOptimizer
-from intentgc.training.team import Team
 from intentgc.training.warm_start import warm_start
 
 
@@ -22,7 +22,15 @@ def trainer(published, tmp_path):
 
     def make(*settings, checkpoint=None, warm_since=None):
         config, model = published.untrained(*settings)
-        return Trainer(model, published.store(tmp_path), published.vocabulary(), config, Team(), checkpoint, warm_since)
+        return Trainer(
+            model,
+            published.store(tmp_path),
+            published.vocabulary(),
+            config,
+            DistributedContext(),
+            checkpoint,
+            warm_since,
+        )
 
     return make
 
@@ -65,7 +73,7 @@ def test_training_stops_early_and_only_then_learns_from_the_slice(trainer, monke
 
 @pytest.mark.parametrize("killed_at", [30, 61], ids=["before early stopping", "after it"])
 def test_a_resumed_training_equals_an_unbroken_one(trainer, tmp_path, monkeypatch, killed_at):
-    checkpoint, settings = Place(str(tmp_path / "checkpoint")), ["train.checkpoint_seconds=0"]
+    checkpoint, settings = StoragePath(str(tmp_path / "checkpoint")), ["train.checkpoint_seconds=0"]
     monkeypatch.setattr(snapshot, "_NODES_OF_A_STEP", 150)  # so that one lasts four steps
     broken, steps = trainer(*settings, checkpoint=checkpoint), itertools.count()
     step = broken._step
@@ -85,7 +93,7 @@ def test_the_boost_lifts_items_without_events_and_no_others(trainer):
 
     def logits(boost):
         training = trainer(f"model.new_item_boost={boost}", "relations=[]")
-        training.validator.fit_few_weights(seed=0)
+        training.validator.fit_calibration_parameters(seed=0)
         trend = training.model.trend
         return trend.of_users(torch.zeros(1, 0), torch.ones(1, 3), temperature=1) @ signals.T * trend.log_scale.exp()
 

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from intentgc.ragged import Ragged
 from intentgc.training.negatives import NegativeSampler
+from intentgc.utils.ragged import Ragged
 
 LEAVES = np.array([0, 0, 0, 0, 1, 2, 2, -1])
 ROOTS = np.array([0, 0, 0, 0, 1, 1, 1, -1])

@@ -8,7 +8,7 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 from intentgc.errors import InputError
-from intentgc.globs import GLOB, unglobbed
+from intentgc.utils.globs import GLOB, unglobbed
 
 _HIDDEN = ("_", ".")
 

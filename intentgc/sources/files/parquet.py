@@ -10,9 +10,9 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from intentgc.globs import unglobbed
 from intentgc.sources.expressions import quoted
 from intentgc.sources.files.listing import File
+from intentgc.utils.globs import unglobbed
 
 
 def read_parquet(spark: SparkSession, roots: list[str], first: File) -> DataFrame:

@@ -10,12 +10,12 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from intentgc.config.sources import Limits
-from intentgc.globs import unglobbed
 from intentgc.sources.files.encodings import detect_encoding
 from intentgc.sources.files.json_lines import literal_as_json
 from intentgc.sources.files.layout import SAMPLE_BYTES, Layout
 from intentgc.sources.files.listing import File
 from intentgc.sources.limits import too_long
+from intentgc.utils.globs import unglobbed
 
 # Encodings in which a line end is more than one byte, as Java names them.
 _WIDE = {"utf-16": "UTF-16", "utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE", "utf-32": "UTF-32"}

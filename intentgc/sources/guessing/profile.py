@@ -12,7 +12,7 @@ from pyspark.sql.types import StringType
 from intentgc.config.sources import PLACEHOLDERS, Limits, Source
 from intentgc.sources.columns import Part
 from intentgc.sources.table import Cell, blaming, open_parts, table_of
-from intentgc.sources.values.doubts import fitting_all
+from intentgc.sources.values.ambiguity import fitting_all
 from intentgc.sources.values.lists import as_text
 from intentgc.sources.values.numbers import number
 from intentgc.sources.values.times import instant, order_evidence

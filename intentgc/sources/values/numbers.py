@@ -6,7 +6,7 @@ from pyspark.sql.types import BooleanType, NumericType
 
 from intentgc.sources.expressions import let
 from intentgc.sources.table import Cell
-from intentgc.sources.values.doubts import evidence
+from intentgc.sources.values.ambiguity import evidence
 
 _CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|[A-Z]{3}|元|円|kr\.?|zł|Kč)"
 _UNIT = rf"^([+-]?)\h*{_CURRENCY}\h*|\h*(?:{_CURRENCY}|%)$"

@@ -7,7 +7,7 @@ from pyspark.sql.types import TimestampType
 from intentgc.config.sources import TimeFormat
 from intentgc.sources.expressions import let
 from intentgc.sources.table import Cell
-from intentgc.sources.values.doubts import evidence
+from intentgc.sources.values.ambiguity import evidence
 
 # Anything outside is a placeholder, such as 0001-01-01 or 9999-12-31.
 _SECONDS_OF_1901, _SECONDS_OF_2200 = -2_177_452_800, 7_258_118_400

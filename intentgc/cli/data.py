@@ -1,0 +1,133 @@
+"""Commands for getting data in."""
+
+import datetime as dt
+import logging
+import shlex
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from intentgc.cli.options import ConfigOption, DateOption, SetOption, config_from
+from intentgc.errors import InputError
+from intentgc.utils.dates import parse_date
+
+if TYPE_CHECKING:
+    from intentgc.config import Config
+    from intentgc.sources import Inputs
+    from intentgc.sources.reading import Reading
+
+log = logging.getLogger(__name__)
+
+_SHOWN = 70
+
+
+def init(
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Events, and any catalogue, users or links.")],
+    to: Annotated[Path, typer.Option(metavar="FILE", help="The config to write.")] = Path("intentgc.yaml"),
+    encoding: Annotated[str | None, typer.Option(help="Encoding of the files, if it cannot be detected.")] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace the config if it exists.")] = False,
+) -> None:
+    """Look at data files and write a config for them."""
+    if to.exists() and not force:
+        raise InputError(f"{to} exists. Give --force to replace it, or another name with --to.")
+    from intentgc.cli.terminal import plain, spark_for
+    from intentgc.config import Config
+    from intentgc.sources.guessing.draft import draft_config
+
+    with spark_for(Config.model_construct(), work="much") as spark:  # type: ignore[call-arg]
+        text = draft_config(spark, files, to.parent, encoding)
+    try:
+        to.parent.mkdir(parents=True, exist_ok=True)
+        to.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"Cannot write {to} (--to): {error.strerror}.") from None
+    print(plain(f"{text}\nThese guesses are in {to}. Next: intentgc check --config {shlex.quote(str(to))}").plain)
+
+
+def check(config: ConfigOption, date: DateOption = None, overrides: SetOption = None) -> None:
+    """Read the sources without training, and report what they hold."""
+    checked, day = config_from(config, None, overrides), parse_date(date)
+    from intentgc.cli.terminal import spark_for
+    from intentgc.sources.reading import inputs_of, read_sources
+
+    with spark_for(checked) as spark:
+        reading = read_sources(spark, checked, day)
+        _print_sources(reading)
+        reading.require_usable(checked)
+        inputs = inputs_of(spark, reading, checked)
+        _print_ids(reading, inputs)
+        _print_relations(inputs, checked)
+        inputs.release()
+    _check_freshness(inputs, day, checked)
+
+
+def _check_freshness(inputs: "Inputs", given: dt.date | None, config: "Config") -> None:
+    from intentgc.sources.freshness import as_counts, due_date, stale_sources
+
+    stale = stale_sources(as_counts(inputs.newest), due_date(given, inputs.date, config), config)
+    if config.gate.max_event_age_days and "interactions" in stale:
+        raise InputError(f"{stale['interactions']} A run would refuse to publish (gate.max_event_age_days).")
+    for reason in stale.values():
+        log.warning("%s", reason)
+
+
+def _print_sources(reading: "Reading") -> None:
+    from intentgc.cli.terminal import print_table
+
+    rows, fields, rejects = [], [], []
+    for key, source in reading.sources.items():
+        times = [f"{time:%Y-%m-%d %H:%M}" for time in source.tally.times or ()]
+        rows.append([key, *source.tally.counts.values(), " to ".join(times)])
+        for n, field in enumerate(source.request.fields):
+            filled = sum(source.tally.of_accepted(f"value{n}_count"))
+            fields.append([field.name, field.side, field.attribute.kind, key, filled])
+        rejects += [[key, one.what, one.count, one.example[:_SHOWN]] for one in source.rejects_by_reason()]
+    title = f"Rows, for a run dated {reading.date}" if reading.date else "Rows"
+    print_table(title, ["source", "read", "accepted", "filtered", "rejected", "accepted times (UTC)"], rows)
+    if rejects:
+        print_table("Rejects", ["source", "reason", "rows", "example"], rejects)
+    if fields:
+        print_table("Attributes and links", ["name", "of", "kind", "source", "rows with a value"], fields)
+
+
+def _print_ids(reading: "Reading", inputs: "Inputs") -> None:
+    from intentgc.cli.terminal import print_table
+    from intentgc.sources.review import event_sizes, id_matches
+
+    sizes = event_sizes(inputs.events)
+    rows: list[list[object]] = [
+        ["users in interactions", sizes.users, None],
+        ["items in interactions", sizes.items, None],
+        ["events that repeat another", sizes.repeats, None],
+    ]
+    for match in id_matches(reading):
+        rows += [
+            [f"ids in {match.source} that {match.catalogue} lacks", match.unknown, match.unknown_example],
+            ["  rows with those ids", match.unknown_rows, None],
+        ]
+        if match.source == "interactions":
+            rows += [
+                [f"ids in {match.catalogue} with no event", match.unused, match.unused_example],
+                [f"ids in {match.catalogue} with several rows", match.repeated, None],
+            ]
+    print_table("Ids", ["what", "count", "example"], rows)
+
+
+def _print_relations(inputs: "Inputs", config: "Config") -> None:
+    from intentgc.cli.terminal import print_table
+    from intentgc.sources.review import relation_sizes
+
+    rows = [
+        [
+            *(size.name, size.edges, size.auxiliaries, size.pairs, size.hubs, size.hub_edges),
+            size.largest and f"{size.largest[:_SHOWN]} ({size.largest_degree})",
+        ]
+        for size in relation_sizes(inputs, config)
+    ]
+    title = f"Relations; hubs have a degree of {config.translate.max_degree} or more (translate.max_degree)"
+    print_table(title, ["relation", "edges", "auxiliary nodes", "pairs", "hubs", "hub edges", "largest (degree)"], rows)
+
+
+COMMANDS: list[Callable[..., None]] = [init, check]

@@ -1,0 +1,39 @@
+"""The whole pipeline on a generated shop."""
+
+import logging
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from intentgc.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def demo(
+    folder: Annotated[Path, typer.Option(help="Where the shop and its results go.")] = Path("runs/demo"),
+    events: Annotated[int, typer.Option(min=1000, help="The size of the shop.")] = 20_000,
+) -> None:
+    """Generate a shop, run everything on it, and show some recommendations."""
+    from intentgc.cli.results import print_user
+    from intentgc.cli.stages import print_result
+    from intentgc.cli.terminal import spark_for
+    from intentgc.config import load_config
+    from intentgc.experiments.generated_shop import generate_shop, is_generated_shop
+    from intentgc.pipeline.runner import DAILY, run_stages
+    from intentgc.serving.published import PublishedRun
+
+    if folder.exists() and any(folder.iterdir()) and not is_generated_shop(folder):
+        raise InputError(f"{folder} (--folder) holds other files. Name a new folder.")
+    path = generate_shop(folder, events, output=str(folder.absolute() / "output"))
+    log.info("Generated a shop of %s events in %s", f"{events:,}", folder)
+    config = load_config(path)
+    with spark_for(config) as spark:
+        print_result(run_stages(DAILY, config, spark, None, force=True))
+    run = PublishedRun(config)
+    for user in ("u40", "u41"):
+        print_user(run, user, 5)
+    best = run.recommend("u41", 1)[0][0].id
+    print(f"Ask why: intentgc explain --config {shlex.quote(str(path))} --user u41 --item {best}")

@@ -1,0 +1,171 @@
+"""Commands that read a published run."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from intentgc.cli.options import ConfigOption, OutputOption, PublishedDateOption, SetOption, ToOption, config_from
+from intentgc.errors import InputError
+from intentgc.utils.dates import parse_date
+
+if TYPE_CHECKING:
+    from intentgc.serving.published import Entry, PublishedRun
+
+CountOption = Annotated[int, typer.Option("-k", min=1, help="How many rows to show.")]
+UserOption = Annotated[str, typer.Option("--user", metavar="ID", help="A user id.")]
+_HISTORY_SHOWN = 5
+
+
+def export(
+    table: Annotated[str, typer.Argument(help="recommendations, similar_items, metrics, neighbors, ...")],
+    config: ConfigOption,
+    to: ToOption,
+    output: OutputOption = None,
+    date: PublishedDateOption = None,
+    overrides: SetOption = None,
+) -> None:
+    """Write a table of the published run to one file."""
+    checked, day = config_from(config, output, overrides), parse_date(date)
+    from intentgc.cli.terminal import spark_for
+    from intentgc.runs import publishing
+    from intentgc.runs.records import Records
+    from intentgc.storage import schema
+    from intentgc.storage.export import check_destination, export_frame
+
+    wanted = schema.table_named(table)
+    check_destination(to)
+    with spark_for(checked) as spark:
+        rows = publishing.read_published(spark, checked, wanted, day).orderBy(*wanted.order)
+        print(f"Wrote {export_frame(rows, to, Records(checked).root):,} rows to {to}")
+
+
+def export_model(
+    config: ConfigOption,
+    to: Annotated[str, typer.Option(metavar="FOLDER", help="A new folder or URI.")],
+    output: OutputOption = None,
+    date: PublishedDateOption = None,
+    overrides: SetOption = None,
+) -> None:
+    """Write the model and the item index with its ids, for serving without Spark."""
+    checked = config_from(config, output, overrides)
+    from intentgc.serving.recommender import Recommender
+
+    Recommender.published(checked, date).save(to)
+    print(f"Wrote {to}. Open it with intentgc.Recommender.load.")
+
+
+def score(
+    pairs: Annotated[str, typer.Argument(help="A file or folder with the columns user_id and item_id.")],
+    config: ConfigOption,
+    to: ToOption,
+    output: OutputOption = None,
+    date: PublishedDateOption = None,
+    overrides: SetOption = None,
+) -> None:
+    """Score given user-item pairs."""
+    checked, day = config_from(config, output, overrides), parse_date(date)
+    from intentgc.api import score_pairs
+    from intentgc.cli.terminal import spark_for
+    from intentgc.config.sources import Source
+    from intentgc.runs.records import Records
+    from intentgc.sources import read_ids
+    from intentgc.storage.export import check_destination, export_frame
+    from intentgc.storage.paths import StoragePath
+
+    check_destination(to)
+    with spark_for(checked) as spark:
+        source = Source(path=str(StoragePath.given(pairs)))
+        given = read_ids(spark, checked, source, {"user_id": "user_id", "item_id": "item_id"}, "pairs")
+        scored = score_pairs(given, checked, spark, day).orderBy("user_id", "item_id")
+        print(f"Wrote {export_frame(scored, to, Records(checked).root):,} rows to {to}")
+
+
+def recommend(
+    config: ConfigOption,
+    user: UserOption,
+    output: OutputOption = None,
+    date: PublishedDateOption = None,
+    overrides: SetOption = None,
+    k: CountOption = 10,
+) -> None:
+    """Show a user's latest items and their list."""
+    print_user(_open(config, output, overrides, date), user, k)
+
+
+def similar(
+    config: ConfigOption,
+    item: Annotated[str | None, typer.Option(metavar="ID", help="An item id.")] = None,
+    user: Annotated[str | None, typer.Option(metavar="ID", help="A user id, in place of --item.")] = None,
+    output: OutputOption = None,
+    date: PublishedDateOption = None,
+    overrides: SetOption = None,
+    k: CountOption = 10,
+) -> None:
+    """Show the items most like an item, or the users most like a user."""
+    if (item is None) == (user is None):
+        raise InputError("Give either --item or --user.")
+    run = _open(config, output, overrides, date)
+    if item is not None:
+        [own] = run.entries("item", [run.require("item", item)], [0])
+        _print_list(f"Items like {item} {own.title or ''}", "item", run.similar("item", item, k))
+    if user is not None:
+        _print_list(f"Users like {user}", "user", run.similar("user", user, k))
+
+
+def explain(
+    config: ConfigOption,
+    user: UserOption,
+    item: Annotated[str, typer.Option(metavar="ID", help="An item id.")],
+    output: OutputOption = None,
+    date: PublishedDateOption = None,
+    overrides: SetOption = None,
+    k: CountOption = 5,
+) -> None:
+    """Show which of a user's items, and which relations, raise an item's score."""
+    run = _open(config, output, overrides, date)
+    from intentgc.cli.terminal import plain, print_table
+    from intentgc.serving import explanation
+
+    found = explanation.explain(run, user, item, k)
+    print(plain(f"{item} {found.item.title or ''}").plain)
+    print(f"Score {found.item.score:.4f}, of which {found.trend:+.4f} is from its recent popularity.")
+    print('"adds" is how far the score falls when the model runs without that item or relation.\n')
+    rows = [[entry.score, entry.id, entry.title, ties] for entry, ties in found.history]
+    print_table(f"Items of user {user}", ["adds", "item", "title", "in common"], rows)
+    if found.relations:
+        print_table(
+            "Relations", ["adds", "relation", "through"], [[gain, name, via] for name, gain, via in found.relations]
+        )
+
+
+def print_user(run: "PublishedRun", user_id: str, k: int) -> None:
+    from intentgc.cli.terminal import plain, print_table
+
+    node = run.find("user", user_id)
+    latest = [] if node is None else list(dict.fromkeys(run.history(node)[::-1].tolist()))[:_HISTORY_SHOWN]
+    if latest:
+        rows = [[entry.id, entry.title] for entry in run.entries("item", latest, latest)]
+        print_table(f"Latest items of user {user_id}", ["item", "title"], rows)
+    elif node is None:
+        print(plain(f'The run of {run.files.date} has no user "{user_id}".').plain)
+    entries, source = run.recommend(user_id, k)
+    _print_list(f"Recommended for user {user_id} (source: {source})", "item", entries)
+
+
+def _print_list(title: str, side: str, entries: list["Entry"]) -> None:
+    from intentgc.cli.terminal import print_table
+
+    rows = [[rank, entry.id, entry.title, entry.score] for rank, entry in enumerate(entries, 1)]
+    print_table(title, ["rank", side, "title", "score"], rows)
+
+
+def _open(config: Path, output: str | None, overrides: list[str] | None, date: str | None) -> "PublishedRun":
+    checked = config_from(config, output, overrides)
+    from intentgc.serving.published import PublishedRun
+
+    return PublishedRun(checked, parse_date(date))
+
+
+COMMANDS: list[Callable[..., None]] = [recommend, similar, explain, score, export, export_model]

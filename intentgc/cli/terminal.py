@@ -1,0 +1,169 @@
+"""What a command shows while it runs: progress on a terminal, plain lines elsewhere, and Spark's noise in a file."""
+
+import datetime as dt
+import logging
+import os
+import re
+import sys
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskID, TextColumn
+from rich.table import Table
+from rich.text import Text
+
+from intentgc.utils.progress import Status, report
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+    from intentgc.config import Config
+    from intentgc.spark.jvm import Work
+
+_LOGS_KEPT = 50
+_SECONDS_BETWEEN_LINES = 30
+_SLOW_SPARK_STAGE = 3  # seconds
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def plain(value: object) -> Text:
+    """Users' text as text: no markup, and no control codes."""
+    return Text(_CONTROL.sub("?", "" if value is None else str(value)))
+
+
+def print_table(title: str, columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    table = Table(
+        title=plain(title), title_justify="left", title_style="bold", box=box.SIMPLE_HEAD, min_width=len(title)
+    )
+    for place, name in enumerate(columns):
+        numeric = bool(rows) and all(isinstance(row[place], int | float | None) for row in rows)
+        table.add_column(plain(name), justify="right" if numeric else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(plain(f"{cell:.4f}" if isinstance(cell, float) else cell) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 160).print(table)
+
+
+@cache
+def log_file() -> Path:
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "intentgc" / "logs"
+    folder.mkdir(parents=True, exist_ok=True)
+    for old in sorted(folder.iterdir())[:-_LOGS_KEPT]:
+        old.unlink(missing_ok=True)
+    return folder / f"{dt.datetime.now(dt.UTC):%Y%m%dT%H%M%S}-{os.getpid()}.log"
+
+
+@contextmanager
+def showing_logs() -> Iterator[None]:
+    logger = logging.getLogger("intentgc")
+    handlers = [_Bars() if sys.stderr.isatty() else _Lines(), _DetailFile()]
+    logger.setLevel(logging.DEBUG)
+    logger.propagate = False
+    logger.handlers = list(handlers)
+    try:
+        yield
+    finally:
+        logger.handlers, logger.propagate = [], True
+        logger.setLevel(logging.NOTSET)
+        for handler in handlers:
+            handler.close()
+
+
+@contextmanager
+def spark_for(config: "Config", work: "Work | None" = None) -> Iterator["SparkSession"]:
+    """By default, the size of the sources says how much work there is."""
+    from intentgc.spark.session import expected_work, session_for
+
+    with session_for(config.spark, None, log_file(), work or expected_work(config)) as spark:
+        # PySpark prints each failed query as JSON, also when the failure is handled.
+        for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
+            logging.getLogger(name).disabled = True
+        stop = threading.Event()
+        watcher = threading.Thread(target=_watch_stages, args=(spark, stop), daemon=True)
+        watcher.start()
+        try:
+            yield spark
+        finally:
+            stop.set()
+            watcher.join()
+
+
+def _watch_stages(spark: "SparkSession", stop: threading.Event) -> None:
+    """Report the tasks of any Spark stage that takes more than a few seconds."""
+    tracker, started = spark.sparkContext.statusTracker(), dict[int, float]()
+    while not stop.wait(1):
+        try:
+            stages = [info for stage in tracker.getActiveStageIds() if (info := tracker.getStageInfo(stage))]
+        except Exception:  # the JVM is gone, and the main thread will say so
+            return
+        now = time.monotonic()
+        started = {info.stageId: started.get(info.stageId, now) for info in stages}
+        slowest = min(stages, key=lambda info: started[info.stageId], default=None)
+        if slowest is None or now - started[slowest.stageId] < _SLOW_SPARK_STAGE:
+            report(Status("Spark", 0, 0, "tasks", 0.0, True))
+        else:
+            rate = slowest.numCompletedTasks / (now - started[slowest.stageId])
+            report(Status("Spark", slowest.numCompletedTasks, slowest.numTasks, "tasks", rate, False))
+
+
+class _Lines(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._stream, self._last_line = sys.stderr, time.monotonic()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        status = getattr(record, "status", None)
+        due = status and not status.finished and time.monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES
+        if due or record.levelno >= logging.INFO:
+            self._last_line = time.monotonic()
+            print(_line(record).plain, file=self._stream, flush=True)
+
+
+class _Bars(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        columns = (BarColumn(bar_width=20), TextColumn("{task.description}", markup=False))
+        self._progress = Progress(
+            *columns, console=Console(file=sys.stderr), transient=True, redirect_stdout=False, redirect_stderr=False
+        )
+        self._tasks: dict[str, TaskID] = {}
+
+    def emit(self, record: logging.LogRecord) -> None:
+        status = getattr(record, "status", None)
+        if record.levelno >= logging.INFO:
+            self._progress.console.print(_line(record), soft_wrap=True)
+        elif status and not status.finished:
+            if status.title not in self._tasks:
+                self._tasks[status.title] = self._progress.add_task("")
+                self._progress.start()
+            self._progress.update(
+                self._tasks[status.title], description=str(status), completed=status.done, total=status.total
+            )
+        elif status and status.title in self._tasks:
+            self._progress.remove_task(self._tasks.pop(status.title))
+            if not self._tasks:
+                self._progress.stop()
+
+    def close(self) -> None:
+        if self._tasks:
+            self._progress.stop()
+        super().close()
+
+
+class _DetailFile(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if not getattr(record, "status", None):
+            with suppress(OSError), log_file().open("a", encoding="utf-8") as file:  # a full disk is reported elsewhere
+                print(self.format(record), file=file)
+
+
+def _line(record: logging.LogRecord) -> Text:
+    line = Text(time.strftime("%H:%M:%S ", time.localtime(record.created)), style="dim")
+    warning = record.levelno >= logging.WARNING
+    return Text.assemble(line, Text("Warning: " if warning else "", style="yellow"), plain(record.getMessage()))

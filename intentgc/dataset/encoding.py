@@ -1,0 +1,156 @@
+"""Apply a vocabulary: the rows of the node store."""
+
+import math
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from intentgc.config import Config
+from intentgc.dataset.behaviour import count_values, visitor_values
+from intentgc.dataset.events import has_view, seconds_of
+from intentgc.dataset.views import EVERY_VIEW, VIEWS, whole_of
+from intentgc.dataset.vocabulary import FIELD, ITEM_ID, Vocabulary
+from intentgc.storage.paths import StoragePath
+from intentgc.utils.ragged import Ragged, positions_in_rows
+
+_TOKEN_ROWS = "node int, tokens array<int>, weights array<float>, since array<double>, side string, view int"
+_NODES_AT_ONCE = 8192
+
+
+def history_rows(events: DataFrame) -> DataFrame:
+    """Each user's events, oldest first. The first `trained` of them are not held out."""
+    # Within a basket the order follows a hash, so that no item is always last.
+    event = F.struct("seconds", F.hash("user", "item").alias("tie"), "item", "weight", "is_first", "fold")
+    rows = events.groupBy(F.col("user").alias("node")).agg(
+        F.sort_array(F.collect_list(event)).alias("events"), F.count_if(~F.col("held_out")).alias("trained")
+    )
+    return rows.select(
+        "node",
+        "trained",
+        *(F.col(f"events.{name}") for name in ("item", "seconds", "weight", "is_first", "fold")),
+    )
+
+
+def rows_before_window(pairs: DataFrame, items: DataFrame) -> DataFrame:
+    """(user_id, item, seconds), in the form of `history_rows`. These users need not be nodes of the run."""
+    event = F.struct(seconds_of(F.col("time")).alias("seconds"), "item")
+    rows = (
+        pairs.join(items, "item_id", "inner")
+        .groupBy("user_id")
+        .agg(F.sort_array(F.collect_list(event)).alias("events"))
+    )
+    return rows.select("user_id", "events.item", "events.seconds")
+
+
+def category_rows(attributes: DataFrame, category: str | None) -> DataFrame:
+    """Each item's leaf and root category, as non-negative hashes plus one; 0 is none."""
+    levels = attributes.where((F.col("side") == "item") & (F.col("field") == F.lit(category)))
+    hashed = F.shiftrightunsigned(F.xxhash64("value"), 2) + 1
+    return levels.groupBy("node").agg(
+        F.max_by(hashed, F.struct("position", "value")).alias("leaf"),
+        F.min_by(hashed, F.struct("position", "value")).alias("root"),
+    )
+
+
+def token_rows(
+    nodes: DataFrame,
+    attributes: DataFrame,
+    events: DataFrame,
+    counts: DataFrame,
+    vocabulary_file: StoragePath,
+    config: Config,
+    timed: bool,
+) -> DataFrame:
+    """_TOKEN_ROWS: each node's tokens, weighted so that a feature is the mean of its values.
+
+    Tokens that no view changes are stored once, under EVERY_VIEW. `since` is as in `graph.attributes`, and
+    `timed` says whether any attribute has one.
+    """
+    vocabulary = Vocabulary.load(vocabulary_file)
+    tokens = nodes.sparkSession.read.schema("feature string, value string, token int").parquet(
+        vocabulary_file.as_spark_pattern
+    )
+    values = attributes.withColumns({"feature": F.concat(F.lit(FIELD), "field"), "value": _value_or_bucket(vocabulary)})
+    # Of too many values, an attribute keeps its first and a timed link its latest.
+    values = values.withColumn("order", F.coalesce(-F.col("seconds"), F.col("position"), F.lit(0.0)))
+    columns = ["side", "node", "view", "feature", "value", "order", "since", "held"]
+    always = {"since": F.lit(-math.inf), "held": F.lit(True)}
+    rows = values.where(F.col("since").isNull()).withColumns({"view": F.lit(EVERY_VIEW), **always}).select(*columns)
+    if timed:
+        rows = rows.union(_by_view(values.where(F.col("since").isNotNull()), config).select(*columns))
+    derived = [
+        nodes.where(F.col("side") == "item").select("side", "node", F.lit(EVERY_VIEW), F.lit(ITEM_ID), F.col("node_id"))
+    ]
+    if config.features.behaviour:
+        derived.append(count_values(counts))
+        if config.attributes("user"):
+            derived.append(visitor_values(events, values, config))
+    for frame in derived:
+        rows = rows.union(frame.withColumns({"order": F.lit(0.0), **always}))
+
+    # An item id has no unknown slot: an item without one stands on its attributes.
+    slots = [
+        part
+        for token, feature in _unknown_slots(vocabulary)
+        if feature != ITEM_ID
+        for part in (F.lit(feature), F.lit(token))
+    ]
+    token = F.coalesce("token", F.try_element_at(F.create_map(*slots), F.col("feature"))) if slots else F.col("token")
+    known = rows.join(tokens, ["feature", "value"], "left").withColumn("token", token).where(F.col("token").isNotNull())
+    firsts, most = np.flatnonzero(np.diff(vocabulary.feature_of_token, prepend=-1)), config.features.max_values
+    part = F.call_function("div", "node", F.lit(_NODES_AT_ONCE)) * 2 + (F.col("side") == "item").cast("int")
+    groups = known.select(part.alias("part"), "node", "view", "token", "order", "since", "held").groupBy("part")
+    return groups.applyInArrow(lambda group: _packed_tokens(group, firsts, most), _TOKEN_ROWS)
+
+
+def _by_view(values: DataFrame, config: Config) -> DataFrame:
+    """Each timed value once for each view that stores it, with `held` set if that view holds it.
+
+    A view also stores a user's links of the fold that it leaves out, with no weight. An example reads those that came
+    before its label, which a log of large baskets would otherwise never train.
+    """
+    view, views = F.col("view"), F.col("views")
+    is_link = (F.col("side") == "user") & ~F.col("field").isin(list(config.attributes("user")))
+    whole = F.lit([whole_of(number) for number in VIEWS])[view]
+    rows = values.withColumn("view", F.explode(F.lit(list(VIEWS)))).withColumn("held", has_view(views, view))
+    return rows.where(F.col("held") | (is_link & has_view(views, whole)))
+
+
+def _packed_tokens(group: pa.Table, firsts: np.ndarray, most: int) -> pa.Table:
+    """_TOKEN_ROWS for some nodes of one side. A feature's tokens start at one of `firsts`; a node keeps its `most`."""
+    node, view, token, order, since, held = (
+        group[name].to_numpy() for name in ("node", "view", "token", "order", "since", "held")
+    )
+    row = (node % _NODES_AT_ONCE).astype(np.int64) * (len(VIEWS) + 1) + view - EVERY_VIEW
+    key = row * len(firsts) + np.searchsorted(firsts, token, "right") - 1
+    counts = np.unique(key, return_counts=True)[1]
+    kept = np.lexsort((held, since, token, order, key))[positions_in_rows(counts) < most]
+    counts = np.minimum(counts, most)
+    features = np.repeat(np.arange(len(counts)), counts)
+    weights = held[kept] / np.maximum(np.bincount(features, held[kept]), 1)[features]
+    _, starts, lengths = np.unique(row[kept], return_index=True, return_counts=True)
+    return pa.table(
+        {
+            "node": node[kept[starts]],
+            "tokens": Ragged.from_lengths(lengths, token[kept]).to_arrow(),
+            "weights": Ragged.from_lengths(lengths, weights.astype(np.float32)).to_arrow(),
+            "since": Ragged.from_lengths(lengths, since[kept]).to_arrow(),
+            "side": pa.repeat("item" if group["part"][0].as_py() % 2 else "user", len(lengths)),
+            "view": view[kept[starts]],
+        }
+    )
+
+
+def _unknown_slots(vocabulary: Vocabulary) -> list[tuple[int, str]]:
+    is_slot = vocabulary.table["value"].is_null().to_numpy()
+    return [(int(token), vocabulary.table["feature"][token].as_py()) for token in is_slot.nonzero()[0]]
+
+
+def _value_or_bucket(vocabulary: Vocabulary) -> Column:
+    value = F.col("value")
+    for name, edges in vocabulary.edges.items():
+        below = F.size(F.filter(F.lit(edges).cast("array<double>"), lambda edge: edge < F.col("number")))
+        value = F.when((F.col("field") == name) & F.col("number").isNotNull(), below.cast("string")).otherwise(value)
+    return value

@@ -1,0 +1,82 @@
+"""The fitted vocabulary: which row of the embedding table each value of each feature has."""
+
+import json
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from intentgc.config import SIDES, Config, Side
+from intentgc.storage.paths import StoragePath
+
+ITEM_ID = "id"
+ITEM_EVENTS = "item_events"
+USER_EVENTS = "user_events"
+VISITOR_EVENTS = "visitor_events"
+# Followed by the name of an attribute or link. Users and items share the values of one name.
+FIELD = "field:"
+VISITORS = "visitors:"
+
+
+def features_of(config: Config, side: Side) -> list[str]:
+    """The features of a side's own nodes."""
+    names = [FIELD + name for name in sorted(config.fields(side))]
+    if config.features.behaviour and side == "user":
+        names.append(USER_EVENTS)
+    if config.features.behaviour and side == "item":
+        names += [
+            ITEM_EVENTS,
+            VISITOR_EVENTS,
+            *(VISITORS + name for name in sorted(config.attributes("user"))),
+        ]
+    if config.features.max_item_ids and side == "item":
+        names.append(ITEM_ID)
+    return names
+
+
+def all_features(config: Config) -> list[str]:
+    return sorted({name for side in SIDES for name in features_of(config, side)})
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """Row t of `table`, a (feature, value), is token t. A null value is the feature's unknown slot."""
+
+    table: pa.Table
+    edges: dict[str, list[float]]  # for each number attribute, where its buckets meet
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @cached_property
+    def features(self) -> list[str]:
+        return sorted(self.table["feature"].unique().to_pylist())
+
+    @cached_property
+    def feature_of_token(self) -> np.ndarray:
+        """As places in `features`."""
+        return pc.index_in(self.table["feature"], pa.array(self.features)).to_numpy().astype(np.int64)
+
+    @cached_property
+    def is_id(self) -> np.ndarray:
+        return pc.equal(self.table["feature"], ITEM_ID).to_numpy()
+
+    def tokens_in(self, other: "Vocabulary") -> np.ndarray:
+        """For each token, the one that means the same in another vocabulary, or -1."""
+
+        def keys(table: pa.Table) -> pa.Array:
+            joined = pc.binary_join_element_wise(table["feature"], table["value"], "\0", null_handling="skip")
+            return joined.combine_chunks()
+
+        return pc.index_in(keys(self.table), keys(other.table)).fill_null(-1).to_numpy()
+
+    def save(self, place: StoragePath) -> None:
+        table = self.table.append_column("token", pa.array(np.arange(len(self), dtype=np.int32)))
+        place.write_table(table.replace_schema_metadata({"edges": json.dumps(self.edges)}))
+
+    @classmethod
+    def load(cls, place: StoragePath) -> "Vocabulary":
+        table = place.read_table()
+        return cls(table.select(["feature", "value"]), json.loads(table.schema.metadata[b"edges"]))

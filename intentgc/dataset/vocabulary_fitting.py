@@ -1,0 +1,68 @@
+"""Fit a vocabulary. Its size is capped, so it may pass through the driver."""
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame, Window
+from pyspark.sql import functions as F
+
+from intentgc.config import SIDES, Config
+from intentgc.dataset.behaviour import LEVELS
+from intentgc.dataset.vocabulary import (
+    FIELD,
+    ITEM_EVENTS,
+    ITEM_ID,
+    USER_EVENTS,
+    VISITOR_EVENTS,
+    VISITORS,
+    Vocabulary,
+    all_features,
+)
+
+_NONE = pa.array([], pa.string())
+_BUCKETS = 16
+_QUANTILE_SAMPLE = 100_000
+
+
+def fit_vocabulary(attributes: DataFrame, events: DataFrame, config: Config) -> Vocabulary:
+    edges = _bucket_edges(attributes, config)
+    values = {ITEM_EVENTS: LEVELS, USER_EVENTS: LEVELS, VISITOR_EVENTS: LEVELS}
+    values |= {FIELD + name: [str(bucket) for bucket in range(len(cuts) + 1)] for name, cuts in edges.items()}
+    of_feature = {feature: pa.array(sorted(listed), pa.string()) for feature, listed in values.items()}
+    # Values stay in Arrow: as Python strings, a full vocabulary would take several times the memory.
+    frequent = _frequent_values(attributes, events, config)
+    for feature in frequent["feature"].unique().to_pylist():
+        found = frequent.filter(pc.field("feature") == feature)["value"].chunks
+        of_feature[feature] = pa.chunked_array([*found, of_feature.get(feature, _NONE)], pa.string()).unique().sort()
+
+    parts = []
+    for feature in all_features(config):
+        source = FIELD + feature.removeprefix(VISITORS) if feature.startswith(VISITORS) else feature
+        tokens = pa.concat_arrays([pa.nulls(1, pa.string()), of_feature.get(source, _NONE)])
+        parts.append(pa.table({"feature": pa.repeat(feature, len(tokens)), "value": tokens}))
+    return Vocabulary(pa.concat_tables(parts), edges)
+
+
+def _frequent_values(attributes: DataFrame, events: DataFrame, config: Config) -> pa.Table:
+    settings = config.features
+    of_fields = (
+        attributes.where(F.col("value").isNotNull())
+        .groupBy(F.concat(F.lit(FIELD), "field").alias("feature"), "value")
+        .agg(F.count_distinct("side", "node").alias("count"))
+        .where(F.col("count") >= settings.min_count)
+    )
+    of_ids = events.groupBy(F.lit(ITEM_ID).alias("feature"), F.col("item_id").alias("value")).count()
+    place = F.row_number().over(Window.partitionBy("feature").orderBy(F.desc("count"), "value"))
+    cap = F.when(F.col("feature") == ITEM_ID, settings.max_item_ids).otherwise(settings.max_vocabulary)
+    kept = of_fields.union(of_ids).withColumn("place", place).where(F.col("place") <= cap)
+    return kept.select("feature", "value").toArrow()
+
+
+def _bucket_edges(attributes: DataFrame, config: Config) -> dict[str, list[float]]:
+    """Exact quantiles of a sample: node numbers follow a hash, so the lowest are a random one."""
+    names = {name for side in SIDES for name, kind in config.fields(side).items() if kind == "number"}
+    if not names:
+        return {}
+    sample = attributes.where(F.col("number").isNotNull() & (F.col("node") < _QUANTILE_SAMPLE))
+    shares = F.lit([bucket / _BUCKETS for bucket in range(_BUCKETS)])
+    quantiles = {row[0]: row[1] for row in sample.groupBy("field").agg(F.percentile("number", shares)).collect()}
+    return {name: sorted(set(quantiles.get(name, []))) for name in sorted(names)}

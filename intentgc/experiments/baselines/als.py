@@ -1,0 +1,59 @@
+"""Spark MLlib's ALS, for implicit feedback."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pyarrow as pa
+from pyspark.ml.recommendation import ALS
+from pyspark.sql import DataFrame, SparkSession
+
+from intentgc.dataset.views import FULL
+from intentgc.experiments.baselines.selection import Baseline, Data, Reading
+from intentgc.spark.session import cores_of
+from intentgc.storage.paths import StoragePath
+from intentgc.utils.ragged import matrix_from_arrow
+
+_ITERATIONS, _ITERATIONS_TO_CHOOSE = 15, 4
+_BETWEEN_CHECKPOINTS = 4  # at MLlib's ten, the lineage can overflow the stack
+
+
+def als(data: Data, alpha: float, regularization: float) -> Iterator[Reading]:
+    edges, blocks = data.counts.tocoo(), cores_of(data.spark)
+    pairs = pa.table({"user": edges.row, "item": edges.col, "rating": np.log2(1 + edges.data)})
+    estimator = ALS(
+        rank=data.width,
+        maxIter=_ITERATIONS if data.view == FULL else _ITERATIONS_TO_CHOOSE,
+        regParam=regularization,
+        alpha=alpha,
+        implicitPrefs=True,
+        numUserBlocks=blocks,
+        numItemBlocks=blocks,
+        checkpointInterval=_BETWEEN_CHECKPOINTS,
+        seed=data.config.seed,
+    )
+    with _checkpoints_in(data.spark, data.scratch):
+        model = estimator.fit(data.spark.createDataFrame(pairs))
+
+    def matrix(factors: DataFrame, rows: int) -> np.ndarray:
+        table, vectors = factors.toArrow(), np.zeros((rows, data.width), np.float32)
+        vectors[table["id"].to_numpy()] = matrix_from_arrow(table["features"])
+        return vectors
+
+    yield Reading("", matrix(model.userFactors, edges.shape[0]), matrix(model.itemFactors, edges.shape[1]))
+
+
+@contextmanager
+def _checkpoints_in(spark: SparkSession, place: StoragePath) -> Iterator[None]:
+    context = spark.sparkContext._jsc.sc()  # PySpark can set the folder, but cannot unset it
+    before = context.getCheckpointDir()
+    context.setCheckpointDir(place.for_spark)
+    try:
+        yield
+    finally:
+        getattr(context, "checkpointDir_$eq")(before)
+
+
+MLLIB_ALS = Baseline(
+    als, [{"alpha": alpha, "regularization": penalty} for alpha, penalty in ((40, 0.1), (40, 2.0), (5, 0.1))]
+)

@@ -1,0 +1,191 @@
+"""A generated shop with planted tastes and a heavy tail, for the demo, the tests and the benchmarks.
+
+Items fall into small niches. A niche has its own brands, shop, properties and words, which each of its
+items shows only in part. A user likes two niches, and mostly buys and searches within them.
+"""
+
+import datetime as dt
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+import yaml
+
+from intentgc.utils.ragged import Ragged
+
+FIRST_DAY = dt.date(2025, 3, 1)
+DAYS = 60
+_ITEMS_IN_A_NICHE = 25
+_GIANT_BRAND, _BOT_EVENTS, _LONGEST_TITLE = 19_999, 100_000, 5000
+_PRODUCTS = {
+    "Home": ["lamp", "rug", "kettle", "blanket", "vase"],
+    "Outdoors": ["tent", "stove", "backpack", "lantern", "hammock"],
+    "Clothing": ["jacket", "scarf", "boots", "shirt", "hat"],
+    "Hobbies": ["puzzle", "easel", "kite", "ukulele", "telescope"],
+}
+_SYLLABLES = [consonant + vowel for consonant in "bdfgklmnprstvz" for vowel in "aeiou"]
+_HEADER = "# A generated shop.\n"
+
+CONFIG: dict[str, Any] = {
+    "interactions": {"path": "events.parquet", "user": "user_id", "item": "item_id", "time": "time"},
+    "items": {
+        "path": "items.parquet",
+        "id": "item_id",
+        "attributes": {
+            "title": "text",
+            "brand": "label",
+            "shop": "label",
+            "properties": "labels",
+            "categories": "hierarchy",
+            "price": "number",
+        },
+    },
+    "users": {"path": "users.parquet", "id": "user_id", "attributes": {"age": "number", "city": "label"}},
+    "links": {
+        "query": {
+            "path": "searches.parquet",
+            "user": "user_id",
+            "value": "query",
+            "kind": "text",
+            "time": "time",
+        }
+    },
+}
+
+
+def generate_shop(
+    folder: str | Path, events: int = 20_000, seed: int = 0, output: str | None = None, extremes: bool = False
+) -> Path:
+    """Write a shop of `events` events, a tenth as many users and a twentieth as many items. Returns its config.
+
+    `extremes` adds a brand just under the default cap on degrees, a bot, and an item with thousands of words.
+    """
+    shop = _Shop(events, np.random.default_rng(seed))
+    folder = Path(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    tables = {
+        "items": shop.items(),
+        "users": shop.users(),
+        "events": shop.events(),
+        "searches": shop.searches(),
+    }
+    if extremes:
+        tables |= {"items": shop.with_extreme_items(tables["items"]), "events": shop.with_bot(tables["events"])}
+    for name, table in tables.items():
+        pq.write_table(table, folder / f"{name}.parquet", row_group_size=250_000)
+    config = CONFIG | ({"output": output} if output else {})
+    (folder / "config.yaml").write_text(_HEADER + yaml.safe_dump(config, sort_keys=False))
+    return folder / "config.yaml"
+
+
+def is_generated_shop(folder: Path) -> bool:
+    return (folder / "config.yaml").exists() and (folder / "config.yaml").read_bytes().startswith(_HEADER.encode())
+
+
+class _Shop:
+    def __init__(self, events: int, random: np.random.Generator) -> None:
+        self.random = random
+        self.event_count = events
+        self.user_count = max(10, events // 10)
+        self.niches = max(2, events // 20 // _ITEMS_IN_A_NICHE)
+        self.item_count = self.niches * _ITEMS_IN_A_NICHE
+        self.tastes = self._heavy_tailed(self.niches, (self.user_count, 2), 0.3)
+
+    def items(self) -> pa.Table:
+        niche = np.arange(self.item_count) // _ITEMS_IN_A_NICHE
+        paths = [(department, product) for department, products in _PRODUCTS.items() for product in products]
+        department, product = (np.array(level)[niche % len(paths)] for level in zip(*paths, strict=True))
+        brand = pc.utf8_capitalize(_words(self._of_niche(niche, 3, 0.7), 1))
+        common_word = _words(self._heavy_tailed(self.item_count // 5, self.item_count, 0.8), 2)
+        own_words = [_words(self._of_niche(niche, 8, 0.7), 3) for _ in range(2)]
+        properties = np.stack([self._of_niche(niche, 6, 0.6) for _ in range(2)], axis=1)
+        pairs = np.full(self.item_count, 2)
+        return pa.table(
+            {
+                "item_id": _ids("i", np.arange(self.item_count)),
+                "title": pc.binary_join_element_wise(*own_words, common_word, pa.array(product), " "),
+                "brand": brand,
+                "shop": _ids("shop-", self._of_niche(niche, 2, 0.6)),
+                "properties": pa.ListArray.from_arrays(
+                    np.arange(self.item_count + 1, dtype=np.int32) * 2, _words(properties.ravel(), 4)
+                ),
+                "categories": Ragged.from_lengths(pairs, np.stack([department, product], 1).ravel()).to_arrow(),
+                "price": np.exp(2 + niche % 7 / 3 + self.random.normal(0, 0.3, self.item_count)).round(2),
+                "in_stock": self.random.random(self.item_count) < 0.9,
+            }
+        )
+
+    def users(self) -> pa.Table:
+        return pa.table(
+            {
+                "user_id": _ids("u", np.arange(self.user_count)),
+                "age": (20 + self.tastes[:, 0] % 7 * 7 + self.random.integers(10, size=self.user_count)),
+                "city": pc.utf8_capitalize(_words(self._of_niche(self.tastes[:, 0], 1, 0.3), 5)),
+            }
+        )
+
+    def events(self) -> pa.Table:
+        users, niche = self._visits(self.event_count)
+        items = niche * _ITEMS_IN_A_NICHE + self._heavy_tailed(_ITEMS_IN_A_NICHE, len(users), 0.8)
+        return pa.table({"user_id": _ids("u", users), "item_id": _ids("i", items), "time": self._times(len(users))})
+
+    def searches(self) -> pa.Table:
+        users, niche = self._visits(self.event_count // 5)
+        query = _words(self._of_niche(niche, 8, 0.9), 3)
+        return pa.table({"user_id": _ids("u", users), "query": query, "time": self._times(len(users))})
+
+    def with_extreme_items(self, items: pa.Table) -> pa.Table:
+        places = self.random.permutation(self.item_count)
+        brand = pc.if_else(places < min(_GIANT_BRAND, self.item_count // 2), "Giant", items["brand"])
+        words = _words(self.random.permutation(self.niches * 8)[:_LONGEST_TITLE], 3).to_pylist()
+        # Not if_else, which would reserve room for the long title in every row.
+        title = pc.replace_with_mask(
+            items["title"].combine_chunks(), pa.array(places == self.item_count - 1), pa.array([" ".join(words)])
+        )
+        for name, column in (("brand", brand), ("title", title)):
+            items = items.set_column(items.column_names.index(name), name, column)
+        return items
+
+    def with_bot(self, events: pa.Table) -> pa.Table:
+        count = min(_BOT_EVENTS, self.event_count // 10)
+        items = _ids("i", self.random.integers(self.item_count, size=count))
+        return pa.concat_tables(
+            [events, pa.table([pa.repeat("bot", count), items, self._times(count)], schema=events.schema)]
+        )
+
+    def _visits(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Who comes, and for which niche: mostly the first taste, sometimes the second, now and then any."""
+        users = self._heavy_tailed(self.user_count, count, 0.4)
+        liked = self.tastes[users, (self.random.random(count) < 0.3).astype(int)]
+        return users, np.where(self.random.random(count) < 0.8, liked, self._heavy_tailed(self.niches, count, 0.5))
+
+    def _of_niche(self, niche: np.ndarray, values: int, loyalty: float) -> np.ndarray:
+        """One of the niche's own `values` values, or with probability 1 - loyalty another niche's."""
+        stray = self.random.random(len(niche)) >= loyalty
+        source = np.where(stray, self.random.integers(self.niches, size=len(niche)), niche)
+        return source * values + self.random.integers(values, size=len(niche))
+
+    def _heavy_tailed(self, choices: int, shape: int | tuple[int, int], exponent: float) -> np.ndarray:
+        weights = np.arange(1, choices + 1) ** -exponent
+        return self.random.choice(choices, size=shape, p=weights / weights.sum())
+
+    def _times(self, count: int) -> pa.Array:
+        start = dt.datetime.combine(FIRST_DAY, dt.time(), dt.UTC).timestamp()
+        seconds = int(start) + self.random.integers(DAYS * 86_400, size=count)
+        return pa.array(seconds * 1_000_000, pa.timestamp("us", "UTC"))
+
+
+def _ids(prefix: str, numbers: np.ndarray) -> pa.Array:
+    return pc.binary_join_element_wise(prefix, pa.array(numbers).cast(pa.string()), "")
+
+
+def _words(numbers: np.ndarray, family: int) -> pa.Array:
+    """A pronounceable word for each number; each family has its own words."""
+    base = len(_SYLLABLES)
+    length = max(2, int(np.ceil(np.log(numbers.max() + 2) / np.log(base))))
+    scrambled = (numbers * 7919 + family * 1009) % base**length  # a prime, so no two numbers meet
+    syllables = [pa.array(_SYLLABLES).take(scrambled // base**place % base) for place in range(length)]
+    return pc.binary_join_element_wise(*syllables, "xnlrsm"[family], "")

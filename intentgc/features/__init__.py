@@ -1,1 +1,0 @@
-"""Vocabularies and encodings. Fitting and applying are separate steps."""

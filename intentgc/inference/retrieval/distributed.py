@@ -1,0 +1,85 @@
+"""Build a FAISS index and search it, both on executors."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from intentgc.config.settings import Recommend
+from intentgc.inference.retrieval.index import Shard, exact_index
+from intentgc.inference.retrieval.search import Sample, search, tuned_shard
+from intentgc.storage.paths import StoragePath
+from intentgc.utils.ragged import Ragged, matrix_from_arrow, positions_in_rows, rebatch
+
+RECALL_SAMPLE = 400
+# Shards are loaded one at a time, once for this many queries.
+_QUERIES_AT_ONCE = 50_000
+
+
+@dataclass(frozen=True)
+class Index:
+    shards: tuple[StoragePath, ...]
+    recall: float  # measured on a sample; 1 for exact search
+
+
+def build_index(
+    candidates: DataFrame,
+    size: int,
+    width: int,
+    queries: DataFrame,
+    k: int,
+    settings: Recommend,
+    place: StoragePath,
+    cap: int | None = None,
+    exact: bool = False,
+) -> Index:
+    """Index `size` rows of (node, vector, group), for searches like those of `queries` (node, vector, excluded)."""
+    shards = max(1, math.ceil(size * width * 4 / (settings.index_memory_mb * 2**20)))
+    sample = None
+    if size >= settings.exact_below and not exact:
+        # Node numbers follow a hash, so the lowest are a random sample.
+        first = queries.select("node", "vector", "excluded").orderBy("node").limit(RECALL_SAMPLE).toArrow()
+        if len(first):
+            excluded = Ragged.from_arrow(first["excluded"])
+            sample = Sample(matrix_from_arrow(first["vector"]), excluded, k, cap, queries.count())
+
+    def build(rows: pa.Table) -> pa.Table:
+        number, rows = rows["shard"][0].as_py(), rows.sort_by("node")
+        vectors = np.ascontiguousarray(matrix_from_arrow(rows["vector"]))
+        nodes, groups = rows["node"].to_numpy(), rows["group"].to_numpy()
+        if sample is None:
+            shard, recall = Shard(exact_index(vectors), nodes, groups), 1.0
+        else:
+            shard, recall = tuned_shard(vectors, nodes, groups, sample, settings.recall)
+        shard.save(place / f"shard-{number}")
+        return pa.table({"shard": pa.array([number], pa.int32()), "recall": [recall]})
+
+    sharded = candidates.select("node", "vector", "group", (F.col("node") % shards).alias("shard"))
+    built = sorted(sharded.groupBy("shard").applyInArrow(build, "shard int, recall double").collect())
+    recall = float(np.mean([row.recall for row in built])) if built else 1.0
+    return Index(tuple(place / f"shard-{row.shard}" for row in built), recall)
+
+
+def search_index(queries: DataFrame, index: Index, k: int, cap: int | None = None) -> DataFrame:
+    """(key, rank, found, score) for rows of (key, vector, excluded)."""
+
+    def search_partition(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for rows in rebatch(batches, _QUERIES_AT_ONCE):
+            vectors, excluded = matrix_from_arrow(rows["vector"]), Ragged.from_arrow(rows["excluded"])
+            lists = search(map(Shard.load, index.shards), vectors, excluded, k, cap)
+            real = lists.nodes >= 0
+            lengths = real.sum(axis=1)
+            found = {
+                "key": rows["key"].take(np.repeat(np.arange(len(rows)), lengths)),
+                "rank": (positions_in_rows(lengths) + 1).astype(np.int32),
+                "found": lists.nodes[real],
+                "score": lists.scores[real],
+            }
+            yield from pa.table(found).to_batches(500_000)
+
+    chosen = queries.select("key", "vector", "excluded")
+    return chosen.mapInArrow(search_partition, "key string, rank int, found int, score float")

@@ -1,0 +1,135 @@
+"""One shard of a FAISS inner-product index: exact, or inverted lists tuned to a recall."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import faiss
+import numpy as np
+from faiss.contrib.inspect_tools import get_invlist
+from safetensors import SafetensorError
+from safetensors import numpy as safetensors
+
+from intentgc.storage.paths import StoragePath
+from intentgc.utils.ragged import Ragged
+
+_POINTS_PER_CELL = 40  # FAISS's own minimum for training a cell is 39
+_MOST_POINTS_PER_CELL = 256  # FAISS drops the rest
+_ROUNDS = 8
+_USUAL_PROBES = 16
+_VECTORS_AT_ONCE = 65_536
+_SCORES_AT_ONCE = 250_000  # so that they stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class Shard:
+    index: faiss.Index
+    nodes: np.ndarray  # the node at each place in the index, ascending
+    groups: np.ndarray  # the group of each, such as its brand; negative for none
+
+    @property
+    def cells(self) -> int:
+        return getattr(self.index, "nlist", 1)
+
+    @property
+    def probes(self) -> int:
+        return getattr(self.index, "nprobe", 1)
+
+    def search(self, queries: np.ndarray, depth: int, probes: int) -> tuple[np.ndarray, np.ndarray]:
+        """Scores and places, best first. A place is -1 where the probed cells ran out of items."""
+        queries = np.ascontiguousarray(queries, np.float32)
+        if self.cells == 1:
+            return self.index.search(queries, int(depth))
+        return self._search_cell_by_cell(queries, int(depth), int(probes))
+
+    def _search_cell_by_cell(self, queries: np.ndarray, depth: int, probes: int) -> tuple[np.ndarray, np.ndarray]:
+        """All queries that probe a cell are scored in one matrix product. FAISS's own search takes them one by one."""
+        index: Any = self.index
+        probed = index.quantizer.assign(queries, probes).ravel()
+        order, counts = np.argsort(probed.astype(np.min_scalar_type(self.cells)), kind="stable"), np.bincount(probed)
+        probing = Ragged.from_lengths(counts, order // probes)
+        best = faiss.ResultHeap(len(queries), depth, keep_max=True)
+        for cell in np.flatnonzero(counts).tolist():
+            places, codes = get_invlist(index.invlists, cell)
+            if len(places):
+                at_once = max(1, _SCORES_AT_ONCE // len(places))
+                for first in range(0, counts[cell], at_once):
+                    rows = probing[cell][first : first + at_once]
+                    best.add_result_subset(rows, queries[rows] @ codes.view(np.float32).T, places)
+        best.finalize()
+        return best.D, best.I
+
+    def save(self, place: StoragePath) -> None:
+        (place / "index.faiss").write(faiss.serialize_index(self.index).data)
+        (place / "nodes.safetensors").write(safetensors.save({"nodes": self.nodes, "groups": self.groups}))
+
+    @classmethod
+    def load(cls, place: StoragePath) -> "Shard":
+        with (place / "index.faiss").checked(RuntimeError):
+            index = faiss.deserialize_index(np.frombuffer((place / "index.faiss").read(), np.uint8))
+        with (place / "nodes.safetensors").checked(SafetensorError):
+            return cls(index, **safetensors.load((place / "nodes.safetensors").read()))
+
+
+def exact_index(vectors: np.ndarray) -> faiss.Index:
+    index = faiss.IndexFlatIP(vectors.shape[1])
+    index.add(vectors)
+    return index
+
+
+def approximate_index(
+    vectors: np.ndarray, queries: np.ndarray, truth: np.ndarray, recall: float, searches: int
+) -> tuple[faiss.Index, float]:
+    """An index that probes enough cells for `recall` on half of `queries`, and its recall on the rest.
+
+    `truth` has the places in each query's exact list, padded with -1. More cells cost more to build and less to
+    search, so their number follows the `searches` to come.
+    """
+    size, width = vectors.shape
+    cells = min(round(math.sqrt(_USUAL_PROBES * size * searches / (size + searches))), size // _POINTS_PER_CELL)
+    if cells < 2 or not ((truth[::2] >= 0).any() and (truth[1::2] >= 0).any()):
+        return exact_index(vectors), 1.0
+    centres, cell_of = _cluster(vectors, cells, np.sqrt(np.square(queries).mean(axis=0)))
+    index: Any = faiss.index_factory(width, f"IVF{cells},Flat", faiss.METRIC_INNER_PRODUCT)
+    index.quantizer.add(centres)
+    index.is_trained = True
+    index.add_core(size, faiss.swig_ptr(vectors), None, faiss.swig_ptr(cell_of))
+
+    # A true neighbour is found once its cell is probed, so one exact search gives the recall of every depth.
+    turn_of_cell = np.argsort(index.quantizer.search(queries, cells)[1], axis=1)
+    probes_needed = np.take_along_axis(turn_of_cell, cell_of[truth], axis=1) + 1
+    tuning, checking = (probes_needed[half::2][truth[half::2] >= 0] for half in (0, 1))
+    # Aim past the target, since the sample is small.
+    index.nprobe = int(np.quantile(tuning, recall + (1 - recall) / 4, method="higher"))
+    return index, float((checking <= index.nprobe).mean())
+
+
+@contextmanager
+def matrix_products() -> Iterator[None]:
+    """For a few hundred queries FAISS would not multiply matrices, and take three times as long."""
+    usual, faiss.cvar.distance_compute_blas_threshold = faiss.cvar.distance_compute_blas_threshold, 0
+    try:
+        yield
+    finally:
+        faiss.cvar.distance_compute_blas_threshold = usual
+
+
+def _cluster(vectors: np.ndarray, cells: int, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The centres, and each vector's cell. A dimension counts by its `scale` in queries, as it does in scores.
+
+    The trend's dimensions are large in items and small in users, and would otherwise decide the cells.
+    """
+    scale = np.maximum(scale / max(scale.max(), 1e-12), 1e-6)
+    # Better centres need fewer probes, so training may cost half as much as assigning all vectors.
+    points = np.clip(len(vectors) // (2 * _ROUNDS), cells * _POINTS_PER_CELL, cells * _MOST_POINTS_PER_CELL)
+    sample = np.random.default_rng(0).permutation(len(vectors))[:points]
+    kmeans, scaled = faiss.Kmeans(vectors.shape[1], cells, niter=_ROUNDS, spherical=True), vectors[sample] * scale
+    kmeans.train(scaled)
+    parts = np.array_split(vectors, math.ceil(len(vectors) / _VECTORS_AT_ONCE))
+    cell_of = np.concatenate([kmeans.index.assign(part * scale, 1).ravel() for part in parts])
+    # A centre is as long as its members. Their mean would be short in a wide cell, which would be probed too late.
+    members = np.maximum(np.bincount(cell_of[sample], minlength=cells), 1)
+    lengths = np.bincount(cell_of[sample], np.linalg.norm(scaled, axis=1), cells) / members
+    return (np.asarray(kmeans.centroids) * lengths[:, None] / scale).astype(np.float32), cell_of

@@ -1,0 +1,100 @@
+"""A model folder: weights, vocabulary, config and a format version. Nothing in it is a pickle."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from safetensors import SafetensorError, safe_open
+
+from intentgc.config import Config
+from intentgc.dataset.vocabulary import Vocabulary
+from intentgc.errors import InputError
+from intentgc.storage.formats import FORMAT_VERSION, require_readable
+from intentgc.storage.paths import StoragePath
+from intentgc.utils.version import VERSION
+
+# torch loads only with the weights, so that a driver can read a folder's description without it.
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from intentgc.model.dual import DualIntentNet
+
+FINAL, BEFORE_SLICE = "weights", "validation_weights"
+
+
+@dataclass(frozen=True)
+class ModelFolder:
+    place: StoragePath
+
+    @property
+    def vocabulary_file(self) -> StoragePath:
+        return self.place / "vocabulary.parquet"
+
+    def save(
+        self,
+        config: Config,
+        vocabulary: Vocabulary,
+        weights: dict[str, dict[str, "Tensor"]],
+        training: dict[str, Any],
+    ) -> None:
+        from safetensors import torch as safetensors
+
+        for name, tensors in weights.items():
+            with (self.place / f"{name}.safetensors").writing() as path:
+                safetensors.save_file(tensors, path)
+        vocabulary.save(self.vocabulary_file)
+        # Last, so that its presence means that the folder is whole.
+        settings = config.model_dump(mode="json", exclude={"spark", "mlflow"})
+        (self.place / "model.json").write_json(
+            {"format_version": FORMAT_VERSION, "version": VERSION, "config": settings, "training": training}
+        )
+
+    def copy_to(self, place: StoragePath) -> None:
+        for name in (f"{FINAL}.safetensors", "vocabulary.parquet", "model.json"):
+            (place / name).write((self.place / name).read())
+
+    def is_whole(self) -> bool:
+        return (self.place / "model.json").exists()
+
+    def require_readable(self, *weights: str) -> None:
+        """Name any file that is missing or cut short. It needs no torch, so a driver can check before its executors."""
+        self.description()
+        self.vocabulary()
+        for which in weights:
+            with self._weights_file(which) as path, safe_open(path, "numpy"):
+                pass
+
+    def description(self) -> dict[str, Any]:
+        if not self.is_whole():
+            raise InputError(f"{self.place} is not a model folder: it has no model.json.")
+        description = (self.place / "model.json").read_json()
+        require_readable(description["format_version"], f"The model {self.place}")
+        return description
+
+    def config(self) -> Config:
+        return Config.model_validate(self.description()["config"])
+
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary.load(self.vocabulary_file)
+
+    def weights(self, which: str = FINAL) -> dict[str, "Tensor"]:
+        from safetensors import torch as safetensors
+
+        with self._weights_file(which) as path:
+            return safetensors.load_file(path)  # memory-mapped, so a machine's tasks share one copy
+
+    def load(self, which: str = FINAL) -> "DualIntentNet":
+        """The model, ready for inference."""
+        from intentgc.model.dual import DualIntentNet
+
+        model = DualIntentNet(self.config(), self.vocabulary())
+        model.load_state_dict(self.weights(which), assign=True)
+        return model.requires_grad_(False).eval()
+
+    @contextmanager
+    def _weights_file(self, which: str) -> Iterator[Path]:
+        file = self.place / f"{which}.safetensors"
+        with file.checked(SafetensorError), file.reading() as path:
+            yield path

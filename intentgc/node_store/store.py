@@ -1,0 +1,163 @@
+"""The node store: features, histories and neighbours, memory-mapped and indexed by node."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from intentgc.config import Config, Side
+from intentgc.dataset.views import EVERY_VIEW, HALF_LIVES, TRENDING_HALF_LIFE, Relation, plan_relations
+from intentgc.node_store.arrays import Arrays, Layout, open_arrays, read_batches
+from intentgc.storage.paths import StoragePath
+from intentgc.utils.ragged import Ragged, spans
+
+_HISTORY = {
+    "item": np.int32,
+    "seconds": np.float64,
+    "weight": np.float32,
+    "is_first": np.bool_,
+    "fold": np.int8,
+}
+
+
+@dataclass(frozen=True)
+class StoreFiles:
+    """Where the stages wrote the store."""
+
+    prepared: StoragePath
+    tokens: StoragePath
+    neighbors: StoragePath
+    sizes: dict[Side, int]
+    relations: tuple[Relation, ...]
+    has_token_times: bool  # whether some of the users' tokens are known only from a certain time on
+
+    def with_relations_of(self, config: Config) -> "StoreFiles":
+        """A model may use fewer relations than were translated."""
+        wanted = {relation.name for relation in plan_relations(config)}
+        return replace(self, relations=tuple(relation for relation in self.relations if relation.name in wanted))
+
+
+@dataclass(frozen=True)
+class Histories:
+    """Each user's events, oldest first. The arrays after `items` lie beside `items.values`."""
+
+    items: Ragged
+    seconds: np.ndarray
+    weight: np.ndarray
+    is_first: np.ndarray
+    fold: np.ndarray
+    trained: np.ndarray  # for each user, how many events come before the validation slice
+
+    def before(self, users: np.ndarray, ends: np.ndarray, most: int | None = None) -> Ragged:
+        """The items of each user's first `end` events, or the latest `most` of those; packed."""
+        lengths = ends if most is None else np.minimum(ends, most)
+        return Ragged.from_lengths(
+            lengths, self.items.values[spans(self.items.starts[users] + ends - lengths, lengths)]
+        )
+
+    def seconds_at(self, users: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """The time of the event that follows each user's first `end` events."""
+        return self.seconds[self.items.starts[users] + ends]
+
+    def seen(self, users: np.ndarray, ends: np.ndarray, seen_seconds: float, most: int | None = None) -> Ragged:
+        """As `before`, but only the items of the `seen_seconds` before the next event."""
+        items = self.before(users, ends, most)
+        if seen_seconds == math.inf:
+            return items
+        seconds = self.seconds[spans(self.items.starts[users] + ends - items.lengths, items.lengths)]
+        return items.where(seconds >= np.repeat(self.seconds_at(users, ends) - seen_seconds, items.lengths))
+
+
+@dataclass(frozen=True)
+class Weighted:
+    ids: Ragged
+    weights: np.ndarray  # beside ids.values
+
+
+@dataclass(frozen=True)
+class Activity:
+    events: np.ndarray  # the distinct items of a user, or users of an item
+    recent: np.ndarray  # the same, under each half-life of decay
+    freshness: np.ndarray  # 1 if the latest event is the view's last, falling to 0 at its first
+
+    @property
+    def demand(self) -> np.ndarray:
+        """What makes an item trending."""
+        return self.recent[:, TRENDING_HALF_LIFE]
+
+
+class NodeStore:
+    """Each part is unpacked when first asked for."""
+
+    def __init__(self, files: StoreFiles, scratch: Path) -> None:
+        self.files, self.sizes, self._scratch = files, files.sizes, scratch
+        self._opened: dict[tuple[StoragePath, str], Arrays] = {}
+
+    def with_relations_of(self, config: Config) -> "NodeStore":
+        return NodeStore(self.files.with_relations_of(config), self._scratch)
+
+    def release(self) -> None:
+        """Unmap what is no longer in use. A part that is asked for again is not unpacked again."""
+        self._opened.clear()
+
+    @cached_property
+    def histories(self) -> Histories:
+        arrays = self._open(
+            self.files.prepared / "histories", Layout(self.sizes["user"], {"trained": np.int32}, _HISTORY, {})
+        )
+        beside = {name: lists.values for name, lists in arrays.lists.items() if name != "item"}
+        return Histories(items=arrays.lists["item"], trained=arrays.dense["trained"], **beside)
+
+    @cached_property
+    def categories(self) -> dict[str, np.ndarray]:
+        """Each item's leaf and root category; -1 for none."""
+        layout = Layout(self.sizes["item"], {"leaf": np.int64, "root": np.int64}, {}, {})
+        return {
+            level: hashes - 1 for level, hashes in self._open(self.files.prepared / "categories", layout).dense.items()
+        }
+
+    @cached_property
+    def late_items(self) -> np.ndarray:
+        """The items that are known only from the validation slice."""
+        batches = read_batches(self.files.prepared / "late_items", ["node"])
+        return np.sort(np.concatenate([np.empty(0, np.int32), *(batch["node"].to_numpy() for batch in batches)]))
+
+    def token_times(self, view: int) -> Ragged:
+        """For the users' tokens of this view, the time of the first basket that each could give away."""
+        layout = Layout(self.sizes["user"], {}, {"since": np.float64}, {})
+        return self._open(self.files.tokens / "side=user" / f"view={view}", layout).lists["since"]
+
+    def tokens(self, side: Side, view: int) -> list[Weighted]:
+        """The tokens that every view has, and those of this view."""
+        places = (self.files.tokens / f"side={side}" / f"view={part}" for part in (EVERY_VIEW, view))
+        return [self._weighted(place, side, "tokens") for place in places]
+
+    def neighbors(self, side: Side, view: int) -> dict[str, Weighted]:
+        """By the name of the relation, in the model's order."""
+        tables = {}
+        for relation in (relation for relation in self.files.relations if relation.side == side):
+            place = (
+                self.files.neighbors
+                / f"relation={relation.number}"
+                / f"view={view if relation.changes else EVERY_VIEW}"
+            )
+            tables[relation.name] = self._weighted(place, side, "neighbors")
+        return tables
+
+    def activity(self, side: Side, view: int) -> Activity:
+        layout = Layout(
+            self.sizes[side], {"events": np.int32, "freshness": np.float32}, {}, {"recent": len(HALF_LIVES)}
+        )
+        return Activity(**self._open(self.files.prepared / "activity" / f"side={side}" / f"view={view}", layout).dense)
+
+    def _weighted(self, place: StoragePath, side: Side, column: str) -> Weighted:
+        lists = self._open(place, Layout(self.sizes[side], {}, {column: np.int32, "weights": np.float32}, {})).lists
+        return Weighted(lists[column], lists["weights"].values)
+
+    def _open(self, place: StoragePath, layout: Layout) -> Arrays:
+        key = place, " ".join(layout.lists)
+        if key not in self._opened:
+            self._opened[key] = open_arrays(place, layout, self._scratch)
+        return self._opened[key]

@@ -1,0 +1,136 @@
+"""Score a run against the events after its date, or else against its validation slice."""
+
+import datetime as dt
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from intentgc.dataset.views import FULL, VALIDATION
+from intentgc.evaluation.metrics import MODEL, POPULARITY, TRENDING, all_metrics
+from intentgc.evaluation.pairs import held_out_users, with_vectors
+from intentgc.evaluation.ranking import Catalogue, rank_items
+from intentgc.inference.embedding import read_embeddings
+from intentgc.inference.passes import Vectors, embeddings_name
+from intentgc.node_store.scratch import executor_scratch
+from intentgc.node_store.store import NodeStore
+from intentgc.runs.run import Run
+from intentgc.sources import read_events_between
+from intentgc.spark.caching import cached
+from intentgc.spark.session import cores_of
+from intentgc.storage.schema import METRICS
+from intentgc.utils.ranks import SharedOrder
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Scorer:
+    users: DataFrame  # (node, vector)
+    items: Callable[[Path], np.ndarray]  # called on an executor, with its scratch folder
+
+
+def evaluate(run: Run) -> None:
+    """Scoring a run again replaces the metrics of that split, and keeps those of the other."""
+    earlier = run.stages.get("evaluate")
+    # If prepare took every row, there are no later ones, and the source need not be read again.
+    maybe_later = earlier is not None or run.stages["prepare"].counts["interactions.filtered"] > 0
+    with run.stage("evaluate") as record:
+        split, view, users = held_out(run, maybe_later)
+        scores = (
+            score(run, view, users, {MODEL: scorer_of(run, view, run.files.vectors())}) if users is not None else {}
+        )
+        kept = {key: value for key, value in earlier.figures.items() if not key.startswith(split)} if earlier else {}
+        record.figures = kept | {f"{split}:{model}:{metric}": value for (model, metric), value in scores.items()}
+        run.write(METRICS, _metrics_frame(run, record.figures), replace=earlier is not None)
+        if not scores:
+            log.warning("There are no later events and no validation slice to score this run on")
+        elif split == "validation":
+            log.info("There are no later events, so the metrics are those of the validation slice")
+
+
+def held_out(run: Run, maybe_later: bool) -> tuple[str, int, DataFrame | None]:
+    """The split's name, the view that precedes it, and its users with their held-out items."""
+    settings, histories = run.config.evaluate, run.load("prepare", "histories")
+    if maybe_later:
+        users = users_of(run, later_events(run))
+        if not users.isEmpty():
+            return "test", FULL, users
+    # A model of an earlier run may have learned from this run's slice.
+    if "train" not in run.stages:
+        return "validation", VALIDATION, None
+    events = run.load("prepare", "events").where("held_out")
+    if since := run.stages["train"].counts.get("warm_since"):
+        # A repeat of a pair from before then is something that the earlier model has seen.
+        unseen = F.col("is_first") | F.lit(not run.config.recommend.exclude_seen)
+        events = events.where((F.col("seconds") >= since) & unseen)
+    pairs = events.withColumnRenamed("user", "node")
+    if (late := run.load_if_saved("prepare", "late_items")) is not None:
+        pairs = pairs.join(late.select(F.col("node").alias("late")), F.col("item") == F.col("late"), "left")
+        pairs = pairs.withColumn("item", F.when(F.col("late").isNull(), F.col("item")))
+    pairs = pairs.join(histories.where(F.col("trained") > 0), "node", "left_semi")
+    return (
+        "validation",
+        VALIDATION,
+        held_out_users(pairs, run.seen_items(), VALIDATION, run.config.recommend.exclude_seen, settings.max_users),
+    )
+
+
+def later_events(run: Run) -> DataFrame:
+    settings = run.config.evaluate
+    first = run.date + dt.timedelta(settings.gap)
+    end = first + dt.timedelta(settings.horizon) if settings.horizon else None
+    return read_events_between(run.spark, run.config, first, end, run.frames)
+
+
+def users_of(run: Run, later: DataFrame) -> DataFrame:
+    """The users to score on pairs (user_id, item_id) that come after all of the run's events."""
+    pairs = later.join(run.ids("user", "node", "user_id"), "user_id", "inner")
+    pairs = pairs.join(run.ids("item", "item", "item_id"), "item_id", "left")
+    return held_out_users(
+        pairs, run.seen_items(), FULL, run.config.recommend.exclude_seen, run.config.evaluate.max_users
+    )
+
+
+def scorer_of(run: Run, view: int, vectors: Vectors) -> Scorer:
+    users = read_embeddings(run.spark, vectors, view, "user")
+    return Scorer(users, lambda scratch: vectors.matrix(view, embeddings_name("item"), scratch))
+
+
+def score(run: Run, view: int, users: DataFrame, scorers: Mapping[str, Scorer]) -> dict[tuple[str, str], float]:
+    """By (model, metric), always with the two popularity baselines."""
+    files, levels = run.files.store(), run.config.train.category_levels
+    item_vectors = {model: scorer.items for model, scorer in scorers.items()}
+
+    def open_catalogue() -> Catalogue:
+        store = NodeStore(files, executor_scratch())
+        activity = store.activity("item", view)
+        vectors = {model: load(executor_scratch()) for model, load in item_vectors.items()}
+        shared = {POPULARITY: SharedOrder(activity.events), TRENDING: SharedOrder(activity.demand)}
+        absent = store.late_items if view == VALIDATION else np.empty(0, int)
+        return Catalogue(activity.events, [store.categories[level] for level in levels], vectors, shared, absent)
+
+    k, rows = (
+        run.config.evaluate.k,
+        with_vectors(users, {model: scorer.users for model, scorer in scorers.items()}),
+    )
+    rows = rows.repartition(cores_of(run.spark), "node")
+    with cached(rank_items(rows, open_catalogue, k, run.config.recommend.exclude_seen)) as ranked:
+        return all_metrics(ranked, k, run.size("item"))
+
+
+def by_key(figures: Mapping[str, float]) -> dict[tuple[str, str, str], float]:
+    """The figures of this stage's record, by (split, model, metric)."""
+    keys = (key.split(":", 2) for key in figures)
+    return {(split, model, metric): value for (split, model, metric), value in zip(keys, figures.values(), strict=True)}
+
+
+def _metrics_frame(run: Run, figures: Mapping[str, float]) -> DataFrame:
+    rows = [dict(zip(METRICS.columns, (*key, value), strict=True)) for key, value in by_key(figures).items()]
+    columns = pa.schema([(name, pa.type_for_alias(kind)) for name, kind in METRICS.columns.items()])
+    return run.spark.createDataFrame(pa.Table.from_pylist(rows, columns)).coalesce(1)

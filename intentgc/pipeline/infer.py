@@ -1,0 +1,165 @@
+"""From a model to embeddings, recommendations and similar items."""
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from intentgc.config import SIDES, Config, Side
+from intentgc.dataset.encoding import token_rows
+from intentgc.dataset.events import in_full_view
+from intentgc.dataset.views import FULL, VALIDATION, plan_relations
+from intentgc.errors import InputError
+from intentgc.inference.embedding import Embedder, count_not_finite, embed, read_embeddings
+from intentgc.inference.retrieval.distributed import build_index, search_index
+from intentgc.model.folder import BEFORE_SLICE, FINAL, ModelFolder
+from intentgc.runs.records import StageRecord
+from intentgc.runs.run import Run
+from intentgc.sources import read_ids, read_items_where
+from intentgc.spark.concurrency import run_concurrently
+from intentgc.spark.session import cores_of
+from intentgc.storage import schema
+from intentgc.storage.paths import StoragePath
+
+
+def infer(run: Run, earlier_model: StoragePath | None = None) -> None:
+    """With `earlier_model`, apply that model to this run's graph in place of one trained on it."""
+    with run.stage("infer") as record:
+        record.model = run.records.reference_to(_model_to_apply(run, earlier_model))
+        eligible, denied_pairs = _read_rules(run)
+        with run.timed("infer", "embeddings"):
+            embed(run.spark, _embedder(run), cores_of(run.spark))
+            users, items = vectors = [read_embeddings(run.spark, run.files.vectors(), FULL, side) for side in SIDES]
+            users = users.join(run.ids("user", "node", "key"), "node", "inner")
+            items = items.join(run.ids("item", "node", "key"), "node", "inner")
+            record.counts["not_finite"], *_ = run_concurrently(
+                run.spark,
+                lambda: count_not_finite(*vectors),
+                lambda: run.write(schema.USER_EMBEDDINGS, _as_embeddings(users, "user")),
+                lambda: run.write(schema.ITEM_EMBEDDINGS, _as_embeddings(items, "item")),
+            )
+        with run.timed("infer", "recommendations"):
+            run.write(schema.RECOMMENDATIONS, _recommendations(run, record, users, items, eligible, denied_pairs))
+        with run.timed("infer", "similar"):
+            settings = run.config.recommend
+            if settings.similar_items:
+                run.write(
+                    schema.SIMILAR_ITEMS,
+                    _similar(run, record, "item", items, eligible, settings.similar_items),
+                )
+            if settings.similar_users:
+                known = users.where("informed")
+                run.write(
+                    schema.SIMILAR_USERS,
+                    _similar(run, record, "user", known, known.select("node"), settings.similar_users),
+                )
+
+
+def _as_embeddings(rows: DataFrame, side: Side) -> DataFrame:
+    return rows.withColumnsRenamed({"key": f"{side}_id", "vector": "embedding"})
+
+
+def _model_to_apply(run: Run, earlier: StoragePath | None) -> StoragePath:
+    if earlier is None:
+        run.files.model().require_readable(FINAL, BEFORE_SLICE)
+        return run.files.model().place
+    ModelFolder(earlier).require_readable(FINAL)
+    _require_same_graph(run.config, ModelFolder(earlier).config(), earlier)
+    if run.records.is_of_a_run(earlier):
+        return earlier
+    # The user's folder may later hold other weights, and this run's vectors would then not fit its model.
+    ModelFolder(earlier).copy_to(run.files.of("infer") / "model")
+    return run.files.of("infer") / "model"
+
+
+def _embedder(run: Run) -> Embedder:
+    model = run.files.model()
+    trained, weights = model.config(), {FULL: FINAL, VALIDATION: BEFORE_SLICE}
+    if "train" not in run.stages:
+        # The model knows tokens by its own vocabulary, not by the one fitted today.
+        nodes, events, counts = (run.load("prepare", name) for name in ("nodes", "events", "activity"))
+        timed = run.config.has_timed_fields
+        tokens = token_rows(nodes, run.attributes(), events, counts, model.vocabulary_file, trained, timed)
+        run.save("infer", "tokens", tokens, "side", "view")
+        del weights[VALIDATION]
+    return Embedder(trained, model.place, weights, run.files.model_store(), run.files.vectors())
+
+
+def _require_same_graph(today: Config, trained: Config, place: StoragePath) -> None:
+    def parts(config: Config) -> set[str]:
+        fields = {f"{side} {kind} {name}" for side in SIDES for name, kind in config.fields(side).items()}
+        return fields | {relation.name for relation in plan_relations(config)}
+
+    if missing := sorted(parts(trained) - parts(today)):
+        raise InputError(f"The model {place} needs what this config does not give: {', '.join(missing)}.")
+    if (today.translate.similarity, today.translate.neighbors) != (
+        trained.translate.similarity,
+        trained.translate.neighbors,
+    ):
+        raise InputError(f"The model {place} was trained with another translate.similarity or translate.neighbors.")
+
+
+def _read_rules(run: Run) -> tuple[DataFrame, DataFrame | None]:
+    """The eligible items (node, group), and the pairs (key, item) that are denied to single users."""
+    spark, config, settings = run.spark, run.config, run.config.recommend
+    required, denied, pairs = [], None, None
+    if settings.where:
+        required.append(read_items_where(spark, config, settings.where, "recommend.where", run.frames))
+    if settings.allow:
+        required.append(read_ids(spark, config, settings.allow, {"item_id": settings.allow.item}, "recommend.allow"))
+    if settings.deny and settings.deny.user:
+        columns = {"key": settings.deny.user, "item_id": settings.deny.item}
+        pairs = read_ids(spark, config, settings.deny, columns, "recommend.deny")
+        pairs = run.save("infer", "denied", pairs.join(run.ids("item", "item", "item_id"), "item_id", "inner"))
+    elif settings.deny:
+        denied = read_ids(spark, config, settings.deny, {"item_id": settings.deny.item}, "recommend.deny")
+    groups = lists.value_groups(in_full_view(run.attributes()), settings.cap.attribute) if settings.cap else None
+    eligible = lists.eligible_items(run.ids("item", "node", "item_id"), required, denied, groups)
+    if (required or denied is not None) and (eligible := run.save("infer", "eligible", eligible)).isEmpty():
+        raise InputError(
+            "No item passes recommend.where, recommend.allow and recommend.deny, so every list would be empty."
+        )
+    return eligible, pairs
+
+
+def _recommendations(
+    run: Run,
+    record: StageRecord,
+    users: DataFrame,
+    items: DataFrame,
+    eligible: DataFrame,
+    denied: DataFrame | None,
+) -> DataFrame:
+    settings, width = run.config.recommend, run.files.vectors().config.model.embedding_width
+    cap, candidates = settings.most_in_group, items.join(eligible, "node", "inner")
+    if settings.users:
+        chosen = read_ids(run.spark, run.config, settings.users, {"key": settings.users.user}, "recommend.users")
+        users = chosen.distinct().join(users, "key", "left").fillna({"informed": False})
+    users = lists.with_exclusions(users, run.seen_items() if settings.exclude_seen else None, denied)
+
+    informed, cold_users = users.where("informed"), users.where(~F.col("informed"))
+    index = build_index(
+        candidates, run.size("item"), width, informed, settings.k, settings, run.files.of("infer") / "index", cap
+    )
+    record.figures["recall"] = index.recall
+    found = search_index(informed, index, settings.k, cap).withColumn("source", F.lit("model"))
+    if (settings.users or run.config.users or run.config.links) and not cold_users.isEmpty():
+        pool = lists.trending_candidates(eligible, run.load("prepare", "activity"), settings.k, cap)
+        place = run.files.of("infer") / "trending"
+        cold_users = cold_users.withColumn("vector", F.array(F.lit(1.0).cast("float")))
+        index = build_index(pool, run.size("item"), 1, cold_users, settings.k, settings, place, exact=True)
+        found = found.union(search_index(cold_users, index, settings.k, cap).withColumn("source", F.lit("trending")))
+    return found.join(run.ids("item", "found", "item_id"), "found", "inner").withColumnRenamed("key", "user_id")
+
+
+def _similar(
+    run: Run, record: StageRecord, side: Side, embeddings: DataFrame, eligible: DataFrame, k: int
+) -> DataFrame:
+    model, place = run.files.vectors().config.model, run.files.of("infer") / f"similar_{side}s"
+    queries = lists.unit_vectors(embeddings, model.dense[-1], normalised=model.score == "cosine")
+    queries = queries.withColumn("excluded", F.array("node"))
+    candidates = queries.join(eligible.select("node"), "node", "left_semi").withColumn("group", F.lit(-1).cast("long"))
+    index = build_index(candidates, run.size(side), model.dense[-1], queries, k, run.config.recommend, place)
+    record.figures[f"similar_{side}s_recall"] = index.recall
+    found = search_index(queries, index, k)
+    return found.join(run.ids(side, "found", f"similar_{side}_id"), "found", "inner").withColumnRenamed(
+        "key", f"{side}_id"
+    )

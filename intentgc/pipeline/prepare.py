@@ -1,0 +1,134 @@
+"""From the user's sources to numbered nodes, events and features."""
+
+import logging
+from functools import reduce
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from intentgc.config import SIDES, Config
+from intentgc.dataset.attributes import late_items, number_attributes, number_carried_attributes
+from intentgc.dataset.behaviour import activity
+from intentgc.dataset.encoding import category_rows, history_rows, rows_before_window, token_rows
+from intentgc.dataset.events import in_full_view, number_events, seconds_of
+from intentgc.dataset.ids import id_map, number_nodes
+from intentgc.dataset.vocabulary_fitting import fit_vocabulary
+from intentgc.runs.run import Run
+from intentgc.sources import Inputs, read_inputs
+from intentgc.sources.freshness import as_counts
+from intentgc.spark.caching import cached
+from intentgc.spark.concurrency import run_concurrently
+from intentgc.storage.schema import INTERACTIONS, REJECTS
+
+log = logging.getLogger(__name__)
+
+
+def prepare(run: Run) -> None:
+    with run.stage("prepare") as record:
+        with run.timed("prepare", "read"):
+            inputs = read_inputs(run.spark, run.config, run.requested_date, run.frames)
+        try:
+            record.run_date, record.counts = inputs.date, inputs.counts | as_counts(inputs.newest)
+            digest, span = _summary(inputs)
+            if not run.reuse(record, digest):
+                log.info("Numbering users, items and events")
+                with run.timed("prepare", "graph"):
+                    record.counts |= _save_graph(run, inputs, span)
+                log.info("Building features")
+                with run.timed("prepare", "features"):
+                    record.counts |= _save_features(run, inputs)
+        finally:
+            inputs.release()
+        log.info(
+            "%s: %s",
+            inputs.date,
+            ", ".join(f"{record.counts[n]:,} {n}" for n in ("events", "users", "items")),
+        )
+        with run.timed("prepare", "tables"):
+            write_tables(run)
+
+
+def write_tables(run: Run) -> None:
+    run.write(INTERACTIONS, run.load("prepare", "events"))
+    run.write(REJECTS, run.load("prepare", "rejects"))
+
+
+def _summary(inputs: Inputs) -> tuple[list[str], tuple[float, float]]:
+    """A digest of the rows that is the same in any order, and the first and last event time."""
+    frames = {
+        "events": inputs.events,
+        "nodes": inputs.nodes,
+        "attributes": inputs.attributes,
+        "rejects": inputs.rejects,
+        "catalogue": inputs.catalogue,
+        "carried": inputs.carried,
+        "before_window": inputs.before_window,
+    }
+    hashed = (
+        frame.select(
+            F.lit(name).alias("frame"),
+            F.xxhash64(*frame.columns).cast("decimal(38,0)").alias("hash"),
+            (seconds_of(F.col("time")) if name == "events" else F.lit(None)).alias("seconds"),
+        )
+        for name, frame in frames.items()
+        if frame is not None
+    )
+    totals = reduce(lambda left, right: left.union(right), hashed).groupBy("frame")
+    rows = {row[0]: row[1:] for row in totals.agg(F.sum("hash"), F.min("seconds"), F.max("seconds")).collect()}
+    return [f"{name} {rows[name][0]}" for name in sorted(rows)], rows["events"][1:]
+
+
+def _save_graph(run: Run, inputs: Inputs, span: tuple[float, float]) -> dict[str, int]:
+    run.save("prepare", "rejects", inputs.rejects)
+    nodes = _save_nodes(run, inputs)
+    events = run.save("prepare", "events", number_events(inputs.events, nodes, span, run.config.validation))
+    run.save("prepare", "attributes", _attributes(inputs, nodes, events, run.config))
+    if inputs.before_window is not None:
+        items = id_map(nodes, "item", "item", "item_id")
+        run.save("prepare", "before_window", rows_before_window(inputs.before_window, items))
+    kinds = nodes.select(F.concat("side", F.lit("s")).alias("kind")).union(
+        events.select(F.when(F.col("held_out"), "held_out_events").otherwise("training_events"))
+    )
+    counts = {"held_out_events": 0, "training_events": 0} | {
+        row[0]: row[1] for row in kinds.groupBy("kind").count().collect()
+    }
+    return counts | {"events": counts["held_out_events"] + counts["training_events"]}
+
+
+def _save_nodes(run: Run, inputs: Inputs) -> DataFrame:
+    ends = F.array(*(F.struct(F.lit(s).alias("side"), F.col(f"{s}_id").alias("node_id")) for s in ("user", "item")))
+    keys, linked = ["side", "node_id"], inputs.attributes.where(F.col("field").isin(list(run.config.links)))
+    mentioned = [inputs.events.select(F.inline(ends)), linked.select(keys), inputs.nodes.select(keys)]
+    with cached(reduce(DataFrame.union, mentioned).distinct()) as nodes:  # numbering reads them twice
+        titled = number_nodes(nodes).join(inputs.nodes, keys, "left")
+        return run.save("prepare", "nodes", titled.select(*keys, "title", "node"))
+
+
+def _attributes(inputs: Inputs, nodes: DataFrame, events: DataFrame, config: Config) -> DataFrame:
+    timed_links = any(link.time for link in config.links.values())
+    if inputs.carried is None:
+        return number_attributes(inputs.attributes, nodes, events, timed_links)
+    # The inputs have merged these over all events, and each view needs its own.
+    carried = [f"{side} {name}" for side in SIDES for name in config.interactions.carried(side)]
+    others = inputs.attributes.where(~F.concat_ws(" ", "side", "field").isin(carried))
+    return number_attributes(others, nodes, events, timed_links).union(
+        number_carried_attributes(inputs.carried, events)
+    )
+
+
+def _save_features(run: Run, inputs: Inputs) -> dict[str, int]:
+    nodes, events, attributes = (run.load("prepare", name) for name in ("nodes", "events", "attributes"))
+    config, place = run.config, run.files.of("prepare") / "vocabulary.parquet"
+    share, weighted = config.validation.latest_share, bool(config.interactions.weights)
+    vocabulary, counts, *_ = run_concurrently(
+        run.spark,
+        lambda: fit_vocabulary(in_full_view(attributes), events, config),
+        lambda: run.save("prepare", "activity", activity(events, share, weighted), "side", "view"),
+        lambda: run.save("prepare", "histories", history_rows(events)),
+        lambda: run.save("prepare", "categories", category_rows(in_full_view(attributes), config.category)),
+        lambda: run.save("prepare", "late_items", late_items(nodes, events, attributes, inputs.catalogue)),
+    )
+    vocabulary.save(place)
+    tokens = token_rows(nodes, attributes, events, counts, place, config, config.has_timed_fields)
+    run.save("prepare", "tokens", tokens, "side", "view")
+    return {"tokens": len(vocabulary)}

@@ -1,0 +1,50 @@
+"""From the node store to a model folder."""
+
+import logging
+
+from intentgc.model.folder import FINAL, ModelFolder
+from intentgc.runs.publishing import earlier_runs
+from intentgc.runs.run import Run
+from intentgc.runs.run_files import RunFiles
+from intentgc.training.job import TrainingJob
+from intentgc.training.launch import launch
+from intentgc.utils.dates import start_of
+
+log = logging.getLogger(__name__)
+
+
+def train(run: Run) -> None:
+    with run.stage("train") as record:
+        earlier = _earlier_run(run) if run.config.train.warm_start else None
+        if earlier:
+            earlier.model().require_readable(FINAL)
+        if run.reuse(record, earlier and earlier.model().place):
+            return
+        job = TrainingJob(
+            config=run.config,
+            store=run.files.store().with_relations_of(run.config),
+            vocabulary=run.files.of("prepare") / "vocabulary.parquet",
+            folder=run.files.of("train"),
+            checkpoint=run.records.checkpoint(record.fingerprint),
+            warm_start=earlier.model().place if earlier else None,
+            warm_since=start_of(earlier.date, run.config.timezone).timestamp() if earlier else None,
+        )
+        if not run.may_reuse:
+            job.checkpoint.remove()
+        launch(run.spark, job)
+        training = ModelFolder(job.model).description()["training"]
+        record.counts = {"steps": training["step"], "best_step": training["best_step"]}
+        if training["warm"] and job.warm_since is not None:
+            record.counts["warm_since"] = int(job.warm_since)
+        record.figures = training["figures"]
+        record.timings["train.steps"] = round(training["seconds"], 2)
+        record.timings["train.one_step"] = round(training["step_seconds"], 4)
+    job.checkpoint.remove()
+
+
+def _earlier_run(run: Run) -> RunFiles | None:
+    """Never one of this date or later, which has seen events that this run must not."""
+    for stages in earlier_runs(run, same_date=False):
+        return RunFiles(run.records, stages)
+    log.info("No earlier date is published, so training starts from scratch")
+    return None

@@ -1,0 +1,40 @@
+"""Read the stages of format 1, whose files are never rewritten."""
+
+from dataclasses import replace
+from operator import attrgetter
+
+from intentgc.config import Config
+from intentgc.dataset.views import Relation, plan_relations, through_items
+from intentgc.errors import InputError
+from intentgc.runs.records import StageRecord
+
+# Under these keys, format 1 prepared too little, or let labels into their own inputs.
+_UNSOUND_KEYS = ("window", "interactions.weights", "interactions.item_attributes", "interactions.user_attributes")
+
+
+def stored_relations(translated: StageRecord) -> list[Relation]:
+    """The relations of a translate stage. Format 1 kept one table for all views of an attribute on event rows."""
+    config = Config.model_validate(translated.config)
+
+    def has_one_table(relation: Relation) -> bool:
+        is_carried = relation.via in config.interactions.carried(relation.side)
+        return translated.format_version == 1 and is_carried and not through_items(config, relation.side, relation.via)
+
+    return [replace(one, changes=False) if has_one_table(one) else one for one in plan_relations(config)]
+
+
+def has_token_times(prepared: StageRecord) -> bool:
+    """Whether a prepare stage stored the time from which each token of a user is known."""
+    return prepared.format_version > 1 and bool(Config.model_validate(prepared.config).timed_fields("user"))
+
+
+def require_sound(record: StageRecord) -> None:
+    """Refuse to build on a stage that would give a wrong result."""
+    if record.stage != "prepare" or record.format_version > 1:
+        return
+    config = Config.model_validate(record.config)
+    if used := [key for key in _UNSOUND_KEYS if attrgetter(key)(config)]:
+        raise InputError(
+            f"The prepare stage of {record.run_date} is from an earlier release, which was wrong about "
+            f"{' and '.join(used)}. Run `intentgc run`, or every stage from `intentgc prepare` on."
+        )

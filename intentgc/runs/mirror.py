@@ -1,0 +1,36 @@
+"""Find a published run without Spark, from the copy of its `publish` row among the files.
+
+The `runs` table decides, and the copy is written just after each commit to it. A marker stands meanwhile, so that a
+reader never trusts a copy that may be behind. If a kill leaves the marker, the next run, `status`, `rollback` or
+`clean` brings the copies up to date.
+"""
+
+import datetime as dt
+import time
+
+from intentgc.config import Config
+from intentgc.errors import InputError, IntentGCError
+from intentgc.runs.records import Records, StageRecord, started_at
+
+_LONGEST_COMMIT = dt.timedelta(seconds=30)
+
+
+def published_files(config: Config, date: dt.date | None) -> tuple[Records, dict[str, StageRecord]]:
+    records = Records(config)
+    _wait_for_commits(records)
+    for key in records.published():
+        if date in (None, key.date):
+            return records, records.stages_of(key.run_id)
+    raise InputError(f"{config.output} has no published run{f' for {date}' if date else ''}.")
+
+
+def _wait_for_commits(records: Records) -> None:
+    """A marker's name holds the time at which its commit began."""
+    asked = dt.datetime.now(dt.UTC)
+    while markers := records.pending().names():
+        if dt.datetime.now(dt.UTC) - min(asked, started_at(markers[0]) or asked) > _LONGEST_COMMIT:
+            raise IntentGCError(
+                f"A publish or rollback has not finished ({records.pending() / markers[0]}), so the files cannot tell "
+                "which run is published. Run `intentgc status`, which settles it from the `runs` table."
+            )
+        time.sleep(0.2)

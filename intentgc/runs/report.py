@@ -1,0 +1,144 @@
+"""One self-contained HTML page about a run."""
+
+import base64
+import io
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from intentgc.evaluation.metrics import MODEL, POPULARITY, RARE_BELOW, TRENDING, TYPE_SEGMENT
+from intentgc.runs.records import StageRecord
+
+_Z = 1.96
+_SEGMENTS = {
+    "": "All",
+    "/new_items": "New items (no events)",
+    "/rare_items": f"Rare items (under {RARE_BELOW} events)",
+    "/popular_items": "Popular items",
+    "/light_users": f"Light users (under {RARE_BELOW} items)",
+    "/heavy_users": "Heavy users",
+}
+
+
+@dataclass(frozen=True)
+class Sample:
+    user_id: str
+    history: list[str]  # titles, latest first
+    recommended: list[str]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    against: str
+    other: float
+    lead: float
+    margin: float | None  # of the 95% interval; None with a single user
+
+    @property
+    def word(self) -> str:
+        if self.margin is None or abs(self.lead) <= self.margin:
+            return "level"
+        return "ahead" if self.lead > 0 else "behind"
+
+
+def render_report(
+    stages: Mapping[str, StageRecord],
+    previous: Mapping[str, StageRecord] | None,
+    curve: Sequence[Mapping[str, float]],
+    rejects: Sequence[tuple[str, str, int]],
+    samples: Sequence[Sample],
+    warnings: Sequence[str],
+) -> str:
+    figures, k = stages["evaluate"].figures, stages["evaluate"].config["evaluate"]["k"]
+    split = "test" if any(key.startswith("test:") for key in figures) else "validation"
+    trained, types = stages.get("train"), stages["evaluate"].config["interactions"]["weights"]
+    segments = _SEGMENTS | {TYPE_SEGMENT + name: f"Events of type {name}" for name in types}
+
+    def metric(model: str, name: str) -> float | None:
+        return figures.get(f"{split}:{model}:{name}")
+
+    environment = Environment(loader=PackageLoader("intentgc.runs"), autoescape=True, undefined=StrictUndefined)
+    environment.filters["figure"] = _figure
+    return environment.get_template("report.html").render(
+        record=stages["infer"],
+        counts=stages["prepare"].counts,
+        split=split,
+        k=k,
+        metric=metric,
+        models=(MODEL, POPULARITY, TRENDING),
+        verdicts=_verdicts(figures, previous, split, k),
+        segments={suffix: name for suffix, name in segments.items() if metric(MODEL, f"users{suffix}")},
+        charts=_charts(curve, trained.counts["best_step"] if trained else 0),
+        importance=_importance(trained.figures if trained else {}),
+        graph=_by_prefix(stages["translate"].counts, "/"),
+        sources=_by_prefix(stages["prepare"].counts, "."),
+        rejects=rejects,
+        stages=[record for record in stages.values() if record.stage in record.timings],
+        samples=samples,
+        warnings=warnings,
+    )
+
+
+def _verdicts(
+    figures: Mapping[str, float], previous: Mapping[str, StageRecord] | None, split: str, k: int
+) -> list[Verdict]:
+    key = f"{split}:{MODEL}:ndcg@{k}"
+    if key not in figures:
+        return []
+    # Popularity is scored on the same users, so its interval is of the paired difference.
+    popular, error = figures[f"{split}:{POPULARITY}:ndcg@{k}"], figures.get(f"{key}_lead_stderr")
+    verdicts = [Verdict("popularity", popular, figures[key] - popular, error and _Z * error)]
+    earlier = previous["evaluate"].figures if previous and "evaluate" in previous else {}
+    if previous and key in earlier:
+        errors = [side[f"{key}_stderr"] for side in (figures, earlier) if f"{key}_stderr" in side]
+        margin = _Z * math.hypot(*errors) if len(errors) == 2 else None
+        against = f"the previous run ({previous['prepare'].run_date})"
+        verdicts.append(Verdict(against, earlier[key], figures[key] - earlier[key], margin))
+    return verdicts
+
+
+def _importance(figures: Mapping[str, float]) -> dict[str, list[tuple[str, float]]]:
+    towers: dict[str, list[tuple[str, float]]] = {}
+    for key, value in sorted(figures.items(), key=lambda pair: -pair[1]):
+        if key.startswith("importance/"):
+            _, tower, relation = key.split("/", 2)
+            towers.setdefault(tower, []).append((relation, value))
+    return towers
+
+
+def _by_prefix(counts: Mapping[str, int], separator: str) -> dict[str, dict[str, int]]:
+    grouped: dict[str, dict[str, int]] = {}
+    for key, value in counts.items():
+        prefix, found, name = key.rpartition(separator)
+        if found:
+            grouped.setdefault(prefix, {})[name] = value
+    return grouped
+
+
+def _charts(curve: Sequence[Mapping[str, float]], best_step: int) -> dict[str, str]:
+    """SVG data URIs, by title."""
+    from matplotlib.figure import Figure
+
+    charts = {}
+    for column, title in (("loss", "Training loss"), ("ndcg@10", "Validation NDCG@10")):
+        if not curve or column not in curve[0]:
+            continue
+        figure = Figure(figsize=(4.4, 2.5))
+        axes = figure.add_axes((0.16, 0.19, 0.81, 0.77))
+        axes.plot([point["epoch"] for point in curve], [point[column] for point in curve], "o-", color="#2458b3", ms=4)
+        for point in curve:
+            if point["step"] == best_step:
+                axes.axvline(point["epoch"], color="#888", linestyle=":")
+        axes.set_xlabel("epoch")
+        axes.spines[["top", "right"]].set_visible(False)
+        picture = io.BytesIO()
+        figure.savefig(picture, format="svg", metadata={"Date": None})
+        charts[title] = "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()
+    return charts
+
+
+def _figure(value: Any, form: str = ".4f") -> str:
+    return "–" if value is None else format(value, form)

@@ -1,0 +1,77 @@
+"""Where the files of a run's stages are. It needs no Spark."""
+
+import datetime as dt
+from dataclasses import dataclass, replace
+
+from intentgc.config import SIDES, Side
+from intentgc.errors import DamagedFile
+from intentgc.inference.passes import Vectors
+from intentgc.model.folder import ModelFolder
+from intentgc.node_store.store import StoreFiles
+from intentgc.runs.migrations import has_token_times, stored_relations
+from intentgc.runs.records import Records, StageRecord
+from intentgc.storage.paths import StoragePath
+
+# What every finished run has, also one of format 1, whose records list no files.
+_ALWAYS_WRITTEN = {
+    "prepare": ("nodes", "events", "attributes", "histories", "activity", "tokens"),
+    "translate": ("neighbors",),
+    "infer": ("vectors", "index"),
+}
+
+
+@dataclass(frozen=True)
+class RunFiles:
+    records: Records
+    stages: dict[str, StageRecord]
+
+    @property
+    def date(self) -> dt.date:
+        date = self.stages["prepare"].run_date
+        assert date is not None, "prepare settles the date"
+        return date
+
+    @property
+    def sizes(self) -> dict[Side, int]:
+        return {side: self.stages["prepare"].counts[f"{side}s"] for side in SIDES}
+
+    def of(self, stage: str) -> StoragePath:
+        return self.records.files_of(self.stages[stage])
+
+    def require_whole(self) -> None:
+        """Check that a finished run still has every file that it wrote."""
+        for record in self.stages.values():
+            self.records.require_files(record)
+        for stage, names in _ALWAYS_WRITTEN.items():
+            if stage not in self.stages:
+                raise DamagedFile(f"{self.records.root / 'records'} (files) has no record of this run's {stage} stage.")
+            if missing := [name for name in names if not (self.of(stage) / name).exists()]:
+                raise DamagedFile(f"{self.of(stage) / missing[0]} is missing. Restore it, or run that date again.")
+        if "train" not in self.stages and not (self.of("infer") / "tokens").exists():
+            raise DamagedFile(f"{self.records.root / 'records'} (files) has no record of this run's train stage.")
+
+    def model(self) -> ModelFolder:
+        """The model that infer applied, or before that the one that train made."""
+        applied = self.stages["infer"].model if "infer" in self.stages else None
+        return ModelFolder(self.records.place_of(applied) if applied else self.of("train") / "model")
+
+    def vectors(self) -> Vectors:
+        return Vectors(self.of("infer") / "vectors", self.model().config(), self.sizes)
+
+    def report(self) -> StoragePath:
+        return self.records.folder(self.stages["infer"].run_id) / "report.html"
+
+    def store(self) -> StoreFiles:
+        return StoreFiles(
+            prepared=self.of("prepare"),
+            tokens=self.of("prepare") / "tokens",
+            neighbors=self.of("translate") / "neighbors",
+            sizes=self.sizes,
+            relations=tuple(stored_relations(self.stages["translate"])),
+            has_token_times=has_token_times(self.stages["prepare"]),
+        )
+
+    def model_store(self) -> StoreFiles:
+        """The store as the model reads it: a model of another run has its own tokens, and maybe fewer relations."""
+        store = self.store().with_relations_of(self.model().config())
+        return store if "train" in self.stages else replace(store, tokens=self.of("infer") / "tokens")

@@ -1,0 +1,49 @@
+"""Log a published run to MLflow."""
+
+import importlib.util
+import re
+import tempfile
+from pathlib import Path
+
+from intentgc.config.settings import Tracking
+from intentgc.errors import InputError
+from intentgc.runs.records import flatten
+from intentgc.runs.run_files import RunFiles
+from intentgc.storage.paths import StoragePath
+
+_LONGEST_VALUE = 500
+
+
+def require_mlflow() -> None:
+    if importlib.util.find_spec("mlflow") is None:
+        raise InputError("The config has `mlflow`, but MLflow is not installed. Install the extra `mlflow`.")
+
+
+def log_to_mlflow(files: RunFiles, settings: Tracking) -> None:
+    """Through a client of its own, which leaves the caller's active run and tracking URI alone."""
+    from mlflow import MlflowClient
+    from mlflow.entities import Metric, Param
+
+    client, record = MlflowClient(settings.uri), files.stages["infer"]
+    experiment = client.get_experiment_by_name(settings.experiment)
+    experiment_id = experiment.experiment_id if experiment else client.create_experiment(settings.experiment)
+    tags = {"run_date": str(files.date), "intentgc_run_id": record.run_id}
+    tracked = client.create_run(experiment_id, tags=tags, run_name=str(files.date)).info
+
+    figures = {name: value for stage in files.stages.values() for name, value in stage.figures.items()}
+    figures |= {f"seconds/{name}": value for stage in files.stages.values() for name, value in stage.timings.items()}
+    params = [Param(_key(key), str(value)[:_LONGEST_VALUE]) for key, value in flatten(record.config).items()]
+    client.log_batch(tracked.run_id, params=params)
+    client.log_batch(
+        tracked.run_id, [Metric(_key(name), value, tracked.start_time, 0) for name, value in figures.items()]
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        files.model().copy_to(StoragePath(folder) / "model")
+        Path(folder, "report.html").write_bytes(files.report().read())
+        client.log_artifacts(tracked.run_id, folder)
+    client.set_terminated(tracked.run_id)
+
+
+def _key(name: str) -> str:
+    """MLflow allows few characters in a name."""
+    return re.sub(r"[^\w\-./ ]", "_", name.replace("@", "_at_").replace(":", "/"))

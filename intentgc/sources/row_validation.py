@@ -1,0 +1,154 @@
+"""Give each row of a source its parsed values and its outcome: accepted, filtered or rejected."""
+
+import datetime as dt
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from intentgc.config.sources import Limits, Sources, TimeFormat
+from intentgc.sources.expressions import select_once
+from intentgc.sources.limits import past_limit
+from intentgc.sources.request import Field, Period, Request
+from intentgc.sources.table import Table
+from intentgc.sources.values.ids import has_lost_digits, id_text
+from intentgc.sources.values.lists import GAP, as_text, is_missing, packed
+from intentgc.sources.values.numbers import decimal_evidence, number
+from intentgc.sources.values.times import instant, order_evidence
+from intentgc.utils.dates import start_of
+
+ACCEPTED, FILTERED, REJECTED = OUTCOMES = ("accepted", "filtered", "rejected")
+UNREADABLE_TIME = "an unreadable time"
+_KEPT_OF_REJECT = 10_000
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """How doubtful values are read; None where nothing has settled it."""
+
+    time_format: TimeFormat | None = None
+    decimal: str | None = None
+    is_spelled: bool = False  # some times are in neither ISO nor epoch form
+
+
+def judge(table: Table, request: Request, config: Sources, conventions: Conventions) -> DataFrame:
+    """Columns: file, outcome, reason, record (of a reject), the ids, time, weight and type.
+
+    For field number n, `value<n>` has its packed values, and `unread<n>` a number that could not be read.
+    `time_format` and `decimal<n>` hold evidence for the conventions that are not settled.
+    """
+    rows = table.rows.withColumn("wanted", F.lit(True))
+    for condition in request.conditions():
+        rows = condition.marked(rows, table, conventions.decimal)
+    time = F.lit(None).cast("timestamp")
+    if request.time:
+        time = instant(
+            table.cells[request.time.column], config.timezone, conventions.time_format, conventions.is_spelled
+        )
+    ids = {name: id_text(table.cells[named.column]) for name, named in request.ids.items()}
+    rows = rows.withColumns(ids | {"time": time, "type": _type(table, request)})
+    rows = rows.withColumn("weight", _weight(request))
+
+    in_period = F.coalesce(_within(request.period, config.timezone), F.lit(True))
+    rows = rows.withColumn("wanted", F.col("wanted") & in_period & F.col("weight").isNotNull())
+    unusable = F.when(F.col("wanted"), F.coalesce(*_problems(table, request, config.limits)))
+    rows = rows.withColumn("reason", F.coalesce("fault", unusable))
+
+    usable = F.col("wanted") & F.col("reason").isNull()
+    values = {
+        f"value{n}": F.when(usable, _value(table, field, config, conventions)) for n, field in enumerate(request.fields)
+    }
+    reason = F.coalesce("reason", *_overlong_lists(request, config.limits))
+    is_kept = F.col("wanted") & (F.col("value0").isNotNull() if request.needs_value else F.lit(True))
+    rows = rows.withColumns(values).withColumn("reason", reason)
+
+    is_rejected = F.col("reason").isNotNull()
+    return select_once(
+        rows,
+        "file",
+        F.when(is_rejected, REJECTED).when(is_kept, ACCEPTED).otherwise(FILTERED).alias("outcome"),
+        "reason",
+        F.when(is_rejected, F.substring("record", 1, _KEPT_OF_REJECT)).alias("record"),
+        *[F.when(usable, F.col(name)).alias(name) for name in (*ids, "time", "weight", "type")],
+        *values,
+        *_unread_numbers(table, request, config, usable),
+        *_evidence(table, request, conventions, in_period),
+    )
+
+
+def _within(period: Period, zone: str) -> Column:
+    def micros(date: dt.date) -> int:
+        return int(start_of(date, zone).timestamp()) * 10**6
+
+    time = F.unix_micros("time")
+    from_first = time >= micros(period.first) if period.first else F.lit(True)
+    return from_first & (time < micros(period.end)) if period.end else from_first
+
+
+def _type(table: Table, request: Request) -> Column:
+    """The event's type as the config's `weights` spell it, or null."""
+    if request.type is None:
+        return F.lit(None).cast("string")
+
+    def plain(name: Column) -> Column:
+        return F.regexp_replace(F.lower(F.trim(name)), r"^(\d+)\.0+$", "$1")
+
+    given = plain(as_text(table.cells[request.type.column]))
+    return F.coalesce(*[F.when(given == plain(F.lit(name)), F.lit(name)) for name in request.weights])
+
+
+def _weight(request: Request) -> Column:
+    """Null for an event type that has no weight."""
+    if request.type is None:
+        return F.lit(1.0)
+    return F.coalesce(*[F.when(F.col("type") == name, weight) for name, weight in request.weights.items()])
+
+
+def _problems(table: Table, request: Request, limits: Limits) -> Iterator[Column]:
+    """Reasons to reject a row, of which the first that applies is given."""
+    used = [(named.column, named.key) for named in request.ids.values()]
+    for column, key in used + [(column, field.key) for field in request.fields for column in field.columns]:
+        is_long = F.length(as_text(table.cells[column])) > limits.field_length
+        yield F.when(is_long, f"{past_limit('field_length', limits)} in {key}")
+    for name, named in request.ids.items():
+        yield F.when(F.col(name).isNull(), f"no id for {named.key}")
+        yield F.when(has_lost_digits(table.cells[named.column]), f"a rounded id for {named.key}")
+    if request.time:
+        is_empty = F.coalesce(F.trim(as_text(table.cells[request.time.column])) == "", F.lit(True))
+        unreadable = f"{UNREADABLE_TIME} (see {request.key}.time_format)"
+        yield F.when(F.col("time").isNull(), F.when(is_empty, "no time").otherwise(unreadable))
+
+
+def _value(table: Table, field: Field, config: Sources, conventions: Conventions) -> Column:
+    cells = {name: table.cells[name] for name in field.columns}
+    if field.attribute.kind == "number":
+        return number(cells[field.columns[0]], conventions.decimal).cast("string")
+    return packed(cells, field.attribute, config.placeholders)
+
+
+def _overlong_lists(request: Request, limits: Limits) -> Iterator[Column]:
+    for n, field in enumerate(request.fields):
+        name = "nesting" if field.attribute.kind == "hierarchy" else "list_length"
+        gaps = F.regexp_count(f"value{n}", F.lit(GAP))
+        yield F.when(gaps >= getattr(limits, name), f"{past_limit(name, limits)} in {field.key}")
+
+
+def _unread_numbers(table: Table, request: Request, config: Sources, usable: Column) -> Iterator[Column]:
+    for n, field in enumerate(request.fields):
+        if field.attribute.kind == "number":
+            cell = table.cells[field.columns[0]]
+            is_unread = usable & F.col(f"value{n}").isNull() & ~is_missing(cell, config.placeholders)
+            yield F.when(is_unread, F.substring(as_text(cell), 1, 40)).alias(f"unread{n}")
+
+
+def _evidence(table: Table, request: Request, conventions: Conventions, in_period: Column) -> Iterator[Column]:
+    is_whole = F.col("fault").isNull()
+    if request.time and conventions.is_spelled and conventions.time_format is None:
+        yield F.when(is_whole, order_evidence(table.cells[request.time.column])).alias("time_format")
+    if conventions.decimal is None:
+        numbers = [field.columns[0] for field in request.fields if field.attribute.kind == "number"]
+        numbers += [name for condition in request.conditions() for name in condition.numbers()]
+        for n, name in enumerate(dict.fromkeys(numbers)):
+            if table.cells[name].is_text:
+                yield F.when(is_whole & in_period, decimal_evidence(table.cells[name])).alias(f"decimal{n}")

@@ -1,1 +1,0 @@
-"""One file a stage: read, call, write. Only here do logic and storage meet."""

@@ -1,0 +1,230 @@
+"""Files on a local disk or an object store, reachable from Spark and from plain Python alike."""
+
+import datetime as dt
+import json
+import os
+import posixpath
+import re
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyarrow import fs
+
+from intentgc.config.loading import is_uri
+from intentgc.errors import DamagedFile, InputError
+from intentgc.utils.globs import unglobbed
+
+_CHUNK = 2**24
+_HIDDEN = re.compile(r"(^|/)[._]")
+_FAULTS_SHOWN = 3
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[Path]:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    try:
+        partial.touch()
+        mode = partial.stat().st_mode
+        yield partial
+        partial.chmod(mode)  # a writer may have put a private temporary file in its place
+        with partial.open("rb") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@cache
+def _bucket(uri: str) -> fs.FileSystem:
+    return fs.FileSystem.from_uri(uri)[0]
+
+
+@dataclass(frozen=True)
+class StoragePath:
+    """An absolute path or a URI. It holds no connection, so it can be sent to executors."""
+
+    location: str
+
+    @classmethod
+    def given(cls, place: str | Path) -> "StoragePath":
+        """As a user wrote it: a URI, or a path from the working directory."""
+        return cls(str(place) if is_uri(str(place)) else str(Path(place).expanduser().absolute()))
+
+    def __truediv__(self, name: str) -> "StoragePath":
+        return StoragePath(f"{self.location.rstrip('/')}/{name}")
+
+    def __str__(self) -> str:
+        return self.location
+
+    @property
+    def local_path(self) -> Path | None:
+        if self.location.startswith("dbfs:/"):
+            rest = self.location.removeprefix("dbfs:")
+            return Path(rest if rest.startswith("/Volumes/") else f"/dbfs{rest}")
+        if self.location.startswith("file:"):
+            return Path("/", self.location.removeprefix("file:").lstrip("/"))
+        return None if is_uri(self.location) else Path(self.location)
+
+    @property
+    def on_plain_disk(self) -> bool:
+        """Whether this is an ordinary file system, and not an object store or a Databricks mount of one."""
+        path = self.local_path
+        return path is not None and not str(path).startswith(("/Volumes/", "/dbfs/"))
+
+    @property
+    def for_spark(self) -> str:
+        if self.location.startswith("/dbfs/"):
+            return f"dbfs:{self.location.removeprefix('/dbfs')}"
+        # Without a scheme, a cluster would look on its default file system.
+        return f"file:{self.local_path}" if self.on_plain_disk else self.location
+
+    @property
+    def as_spark_pattern(self) -> str:
+        """For Spark's file readers, which take brackets and braces in a path for a glob."""
+        return unglobbed(self.for_spark)
+
+    def resolve(self) -> tuple[fs.FileSystem, str]:
+        if path := self.local_path:
+            return fs.LocalFileSystem(), str(path)
+        try:
+            scheme, _, rest = re.sub(r"^s3[an]:", "s3:", self.location).partition("://")
+            if scheme in ("s3", "gs"):  # their keys are plain text, and a client is slow to make
+                return _bucket(f"{scheme}://{rest.partition('/')[0]}"), rest.rstrip("/")
+            return fs.FileSystem.from_uri(self.location)
+        except pa.ArrowInvalid as error:
+            raise InputError(f"Cannot keep files at {self} ({error}). Set `files` to another place.") from None
+
+    def require_writable(self, key: str) -> None:
+        """Make the folder, if it is on a local disk. `key` is the setting that named it."""
+        if folder := self.local_path:
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+            except (FileExistsError, NotADirectoryError, PermissionError) as error:
+                raise InputError(f"Cannot make the folder {folder} ({key}): {error.strerror}.") from None
+
+    def exists(self) -> bool:
+        system, path = self.resolve()
+        return system.get_file_info(path).type != fs.FileType.NotFound
+
+    def modified(self) -> dt.datetime:
+        system, path = self.resolve()
+        return system.get_file_info(path).mtime
+
+    def names(self) -> list[str]:
+        """What a folder holds, hidden and half-written files aside; nothing if there is no such folder."""
+        system, path = self.resolve()
+        found = system.get_file_info(fs.FileSelector(path, allow_not_found=True))
+        return sorted(info.base_name for info in found if not info.base_name.startswith((".", "_")))
+
+    def sizes(self) -> dict[str, int]:
+        """The bytes in each file under a folder, by its path from there. Hidden and half-written files are left out."""
+        system, path = self.resolve()
+        found = system.get_file_info(fs.FileSelector(path, allow_not_found=True, recursive=True))
+        files = {posixpath.relpath(info.path, path): info.size for info in found if info.is_file}
+        return {name: size for name, size in sorted(files.items()) if not _HIDDEN.search(name)}
+
+    def require_sizes(self, sizes: Mapping[str, int], advice: str) -> None:
+        """Check a folder against what `sizes` gave when it was written."""
+        found = self.sizes() if sizes else {}
+        faults = [
+            f"{self / name} has {found[name]:,} bytes, but {size:,} were written"
+            if name in found
+            else f"{self / name} is missing"
+            for name, size in sizes.items()
+            if found.get(name) != size
+        ]
+        if faults:
+            more = f"; and {len(faults) - _FAULTS_SHOWN:,} more" if len(faults) > _FAULTS_SHOWN else ""
+            raise DamagedFile(f"{'; '.join(faults[:_FAULTS_SHOWN])}{more}. {advice}")
+
+    @contextmanager
+    def checked(self, *parse_errors: type[Exception]) -> Iterator[None]:
+        """Name this file if the block finds it missing, or raises one of `parse_errors`."""
+        try:
+            yield
+        except FileNotFoundError:
+            raise DamagedFile(f"{self} is missing.") from None
+        except parse_errors as error:
+            raise DamagedFile(f"{self} is cut short or damaged: {str(error).strip()[:300]}") from None
+
+    def read(self) -> bytes:
+        system, path = self.resolve()
+        with self.checked(), system.open_input_stream(path, compression=None) as stream:
+            return stream.read()
+
+    def write(self, content: bytes | memoryview) -> None:
+        """Write the whole file, or leave the old one."""
+        with self.writing() as path:
+            path.write_bytes(content)
+
+    @contextmanager
+    def writing(self) -> Iterator[Path]:
+        """A local file to fill, which then takes this place whole."""
+        path = self.local_path
+        if path is None or not self.on_plain_disk:  # a mounted store takes only writes from start to end
+            with tempfile.TemporaryDirectory() as folder:
+                yield Path(folder, "file")
+                self._copy_from(Path(folder, "file"))
+            return
+        with _replacing(path) as partial:
+            yield partial
+
+    @contextmanager
+    def reading(self) -> Iterator[Path]:
+        """This file, or a local copy of it."""
+        if path := self.local_path:
+            yield path
+            return
+        system, key = self.resolve()
+        with tempfile.TemporaryDirectory() as folder:
+            with system.open_input_stream(key, compression=None) as stream, Path(folder, "file").open("wb") as copy:
+                shutil.copyfileobj(stream, copy, _CHUNK)
+            yield Path(folder, "file")
+
+    def _copy_from(self, source: Path) -> None:
+        if path := self.local_path:
+            with _replacing(path) as partial:
+                shutil.copyfile(source, partial)
+            return
+        system, key = self.resolve()
+        # An object appears on close, also after an error, so one of several chunks is first given another name.
+        staged = key if source.stat().st_size <= _CHUNK else f"{key.rpartition('/')[0]}/.{uuid.uuid4().hex}"
+        with source.open("rb") as file, system.open_output_stream(staged, compression=None) as stream:
+            shutil.copyfileobj(file, stream, _CHUNK)
+        if staged != key:
+            system.move(staged, key)
+
+    def read_json(self) -> Any:
+        with self.checked(ValueError):
+            return json.loads(self.read())
+
+    def write_json(self, value: Any) -> None:
+        self.write(json.dumps(value, indent=1, default=str).encode())
+
+    def read_table(self) -> pa.Table:
+        with self.checked(pa.ArrowInvalid):
+            return pq.ParquetFile(pa.BufferReader(self.read())).read(use_threads=False)
+
+    def write_table(self, table: pa.Table, use_dictionary: bool = True) -> None:
+        sink = pa.BufferOutputStream()
+        pq.write_table(table, sink, use_dictionary=use_dictionary)
+        self.write(memoryview(sink.getvalue()))
+
+    def remove(self) -> None:
+        """Remove a file, or a folder with all that it holds, if it is there."""
+        system, path = self.resolve()
+        kind = system.get_file_info(path).type
+        if kind == fs.FileType.Directory:
+            system.delete_dir(path)
+        elif kind == fs.FileType.File:
+            system.delete_file(path)

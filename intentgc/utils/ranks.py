@@ -1,0 +1,53 @@
+"""Exact ranks and top lists, from a row of scores for each user or from one row for all."""
+
+import numpy as np
+
+from intentgc.utils.ragged import Ragged, positions_in_rows
+
+UNRANKED = np.iinfo(np.int32).max
+
+
+def exact_ranks(scores: np.ndarray, rows: np.ndarray, items: np.ndarray) -> np.ndarray:
+    """Each item's rank in its row, from 1. Ties go to the lower item, as in the lists. A NaN score is UNRANKED."""
+    ranks = np.empty(len(rows), np.int64)
+    for pair, (row, item) in enumerate(zip(rows.tolist(), items.tolist(), strict=True)):
+        line = scores[row]
+        ranks[pair] = 1 + np.count_nonzero(line[:item] >= line[item]) + np.count_nonzero(line[item:] > line[item])
+    return np.where(np.isnan(scores[rows, items]), UNRANKED, ranks)
+
+
+def top_of_rows(scores: np.ndarray, k: int) -> Ragged:
+    """The k best items of each row that have a finite score, best first."""
+    # The k-th largest of some chunks' maxima bounds the k-th largest score from below, and is far cheaper.
+    size = scores.shape[1]
+    maxima = np.fmax.reduceat(scores, np.arange(0, size, max(1, size // (8 * k))), axis=1)
+    maxima[np.isnan(maxima)] = -np.inf
+    floor = np.sort(maxima, axis=1)[:, -min(k, maxima.shape[1])]
+    rows, items = np.divmod(np.flatnonzero(scores >= np.maximum(floor, np.finfo(np.float32).min)[:, None]), size)
+    order = np.lexsort((-scores[rows, items], rows))
+    counts = np.bincount(rows, minlength=len(scores))
+    return _first_of_rows(Ragged.from_lengths(counts, items[order].astype(np.int32)), k)
+
+
+class SharedOrder:
+    """Scores that are the same for every user, sorted once. `skipped` has each user's distinct items to leave out."""
+
+    def __init__(self, scores: np.ndarray) -> None:
+        self.scores = scores.astype(np.float32)
+        self._items = np.argsort(-self.scores, kind="stable").astype(np.int32)
+        self._places = np.argsort(self._items)
+
+    def ranks(self, rows: np.ndarray, items: np.ndarray, skipped: Ragged) -> np.ndarray:
+        """As `exact_ranks`, for items that are not skipped."""
+        gone = np.sort((skipped.row_ids() << 32) + self._places[skipped.values])
+        gone_before = np.searchsorted(gone, (rows << 32) + self._places[items]) - skipped.starts[rows]
+        return np.where(np.isnan(self.scores[items]), UNRANKED, 1 + self._places[items] - gone_before)
+
+    def top(self, k: int, skipped: Ragged) -> Ragged:
+        depths = np.minimum(k + skipped.lengths, len(self._items))
+        best = Ragged.from_lengths(depths, self._items[positions_in_rows(depths)])
+        return _first_of_rows(best.where(~skipped.membership()(best.row_ids(), best.values)), k)
+
+
+def _first_of_rows(rows: Ragged, k: int) -> Ragged:
+    return Ragged(rows.starts, np.minimum(rows.lengths, k), rows.values).take(np.arange(len(rows)))

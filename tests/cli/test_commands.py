@@ -1,0 +1,143 @@
+"""The commands, in this process, where they find the tests' Spark session active."""
+
+import csv
+import shutil
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+import intentgc
+from intentgc.cli import main
+from intentgc.runs.records import Records
+from intentgc.storage.export import export_frame, without_formulas
+from intentgc.storage.paths import StoragePath
+from tests.support import run_command
+
+HOSTILE = "=1+1 [bold]loud[/bold] <script>alert(1)</script> \x1b[31m"
+
+
+@pytest.fixture
+def command(shop, published, capsys):
+    def call(*arguments, status=0, output=published.config.output):
+        with pytest.raises(SystemExit) as exited:
+            main([*map(str, arguments), "--config", str(shop), "--output", output])
+        printed = capsys.readouterr()
+        assert exited.value.code == status, printed.err
+        assert "Traceback" not in printed.err
+        return printed.err if status else printed.out
+
+    return call
+
+
+def test_export_writes_the_published_table_in_order(spark, command, published, tmp_path):
+    command("export", "recommendations", "--to", tmp_path / "lists.parquet")
+    command("export", "interactions", "--to", tmp_path / "events.parquet")
+    command("export", "runs", "--to", tmp_path / "new/runs.csv")
+
+    expected = intentgc.read("recommendations", published.config, spark).orderBy("user_id", "rank").toPandas()
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "lists.parquet"), expected)
+    assert sorted(pd.read_parquet(tmp_path / "events.parquet").time.astype("int64") / 1e6) == sorted(
+        published.prepared("events").seconds
+    )
+    assert pd.read_csv(tmp_path / "new/runs.csv").stage.tolist() == [
+        "prepare",
+        "translate",
+        "train",
+        "infer",
+        "evaluate",
+        "publish",
+    ]
+
+
+def test_no_text_in_an_exported_csv_can_run_as_a_formula(spark, tmp_path):
+    texts = [HOSTILE, "+cmd", "-2+3", "@SUM(1)", "\t=1", " =1", "-7", 'a "b",\nc', None]
+    frame = spark.createDataFrame([(text, -1.5) for text in texts], "title string, score double").coalesce(1)
+
+    export_frame(frame, tmp_path / "out.csv", StoragePath(str(tmp_path)))
+
+    rows = list(csv.reader((tmp_path / "out.csv").open(newline="")))[1:]
+    assert rows == [[text, "-1.5"] for text in [*(f"'{text}" for text in texts[:6]), "-7", 'a "b",\nc', ""]]
+    assert without_formulas(pa.table({"n": [-1]})).to_pydict() == {"n": [-1]}
+
+
+def test_score_takes_a_file_of_pairs(command, tmp_path):
+    (tmp_path / "pairs.csv").write_text("user_id,item_id\nu1,i1\nu1,missing\n")
+
+    command("score", tmp_path / "pairs.csv", "--to", tmp_path / "scores.csv")
+
+    assert pd.read_csv(tmp_path / "scores.csv").score.isna().tolist() == [False, True]
+
+
+def test_titles_stay_text_in_the_terminal_and_the_report(spark, command, published, output_copy):
+    nodes = Path(str(published.run.files.of("prepare")).replace(published.config.output, output_copy.output), "nodes")
+    table = pd.read_parquet(nodes).assign(title=HOSTILE)
+    shutil.rmtree(nodes)
+    nodes.mkdir()
+    table.to_parquet(nodes / "part.parquet")
+    record = published.run.stages["prepare"].model_copy(update={"files": StoragePath(str(nodes.parent)).sizes()})
+    Records(output_copy).write(record)
+
+    for arguments in (
+        ["recommend", "--user", "u1"],
+        ["similar", "--item", "i1"],
+        ["explain", "--user", "u1", "--item", "i1"],
+    ):
+        printed = command(*arguments, output=output_copy.output)
+        assert "[bold]loud[/bold]" in printed
+        assert "\x1b" not in printed
+    intentgc.evaluate(output_copy, spark)
+    page = intentgc.report_html(output_copy)
+    assert "&lt;script&gt;alert(1)" in page
+    assert "<script" not in page
+
+
+def test_the_report_leads_with_the_verdict_and_needs_nothing_else(published):
+    page = intentgc.report_html(published.config)
+
+    assert page.index("Beats popularity") < page.index("<h2>")
+    assert f"NDCG@10 {published.result.metrics['test', 'intentgc', 'ndcg@10']:.4f}" in page
+    assert page.count("src=") == page.count('src="data:') == 2
+    assert "href=" not in page
+
+
+def test_status_lists_the_run(command, published):
+    [line] = [line for line in command("status").splitlines() if published.result.run_id in line]
+
+    assert "published" in line
+    assert f"{published.result.metrics['test', 'intentgc', 'ndcg@10']:.4f}" in line
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "--set", "interactions.user=customer"], 'no column "customer"'),
+        (["run", "--set", "items.path=missing.csv"], "missing.csv"),
+        (["run", "--date", "20/04/2025"], "YYYY-MM-DD"),
+        (["run", "--set", "trian.epochs=1"], 'Did you mean "train"?'),
+        (["train"], "Run `intentgc prepare` first"),
+        (["export", "lists", "--to", "x.csv"], 'There is no table "lists"'),
+        (["export", "metrics", "--to", "x.json"], "must end in .parquet or .csv"),
+        (["export", "metrics", "--to", "x.csv"], "has no published run"),
+        (["similar"], "either --item or --user"),
+    ],
+)
+def test_a_users_mistake_exits_with_2_and_names_it(command, tmp_path, arguments, message):
+    assert message in command(*arguments, status=2, output=str(tmp_path))
+
+
+def test_an_unknown_item_is_named(command):
+    assert 'has no item "x\'; --"' in command("explain", "--user", "u1", "--item", "x'; --", status=2)
+
+
+def test_help_loads_nothing_heavy():
+    imports = run_command(sys.executable, "-X", "importtime", "-m", "intentgc", "--help").stderr
+
+    assert not {line.rpartition("|")[2].strip() for line in imports.splitlines()} & {
+        "pyspark",
+        "torch",
+        "pandas",
+        "pyarrow",
+    }
