@@ -62,18 +62,16 @@ class Config(Sources):
         if self.model.start == "identity" and self.model.dense[-1] != self.model.width:
             raise ValueError("model.start: identity needs the last of model.dense to equal model.width")
         cap = self.recommend.cap
-        if cap and self.attributes("item").get(cap.attribute) not in ("label", "hierarchy"):
+        if cap and not self.is_category(cap.attribute):
             raise ValueError(f'recommend.cap needs a label or hierarchy attribute of items, not "{cap.attribute}"')
         if self.train.batch_size < self.train.processes:
             raise ValueError("train.batch_size must be at least train.processes")
         return self
 
     def _offered(self, side: Side) -> list[str]:
-        kinds = list(self.fields(side).items())
         if side == "user":
-            kinds += self.attributes("item").items()
-        names = {name for name, kind in kinds if kind != "number"}
-        return ["item" if side == "user" else "user", *sorted(names)]
+            return ["item", *sorted({*self.relation_fields(side), *self.inherited_fields()})]
+        return ["user", *sorted(self.relation_fields(side))]
 
     def auxiliaries(self, side: Side) -> list[str]:
         """What each kept relation of one side runs through, in the order that the model uses."""

@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from intentgc.config.base import Section
+from intentgc.config.kinds import KINDS, Kind, LinkKind
 
-Kind = Literal["text", "label", "labels", "hierarchy", "number"]
 Side = Literal["user", "item"]
 Format = Literal["csv", "jsonl", "python", "xlsx", "parquet", "delta"]
 TimeFormat = Literal["dmy", "mdy", "ymd", "seconds", "milliseconds", "excel"]
@@ -84,7 +84,7 @@ class Attribute(Section):
 
     @model_validator(mode="after")
     def _number_is_single(self) -> Self:
-        if self.kind == "number" and (self.separator or isinstance(self.column, list)):
+        if KINDS[self.kind].is_numeric and (self.separator or isinstance(self.column, list)):
             raise ValueError("a number takes one column and no separator")
         return self
 
@@ -134,7 +134,7 @@ class Link(TimedSource):
     user: str | None = Field(None, description="Column of user ids, for a link that starts at users.")
     item: str | None = Field(None, description="Column of item ids, for a link that starts at items.")
     value: str = Field(description="Column of the linked objects.")
-    kind: Literal["text", "label", "labels"] = Field("label", description="How the values are read.")
+    kind: LinkKind = Field("label", description="How the values are read.")
     separator: str | None = Field(None, min_length=1, description="Text between the values of a list.")
     time: str | None = Field(None, description="Column of link times; without one, links are timeless.")
 
@@ -188,6 +188,19 @@ class Sources(Section):
         links: dict[str, Kind] = {name: link.kind for name, link in self.links.items() if link.side == side}
         return links | self.attributes(side)
 
+    def relation_fields(self, side: Side) -> list[str]:
+        """The attributes and links of one side whose kind makes a relation."""
+        return [name for name, kind in self.fields(side).items() if KINDS[kind].makes_relation]
+
+    def inherited_fields(self) -> list[str]:
+        """The item attributes that also make a relation between users, through the users' items."""
+        return [name for name in self.relation_fields("item") if name in self.attributes("item")]
+
+    def is_category(self, name: str) -> bool:
+        """Whether `name` is an item attribute that puts each item in one group."""
+        kind = self.attributes("item").get(name)
+        return kind is not None and KINDS[kind].is_category
+
     def timed_fields(self, side: Side) -> list[str]:
         """The fields whose values have a time, and so differ between views: those of event rows and of timed links."""
         return [
@@ -204,7 +217,7 @@ class Sources(Section):
         """The item attribute that negatives are drawn within."""
         if self.items and self.items.category:
             return self.items.category
-        return next((name for name, kind in self.attributes("item").items() if kind == "hierarchy"), None)
+        return next((name for name, kind in self.attributes("item").items() if KINDS[kind].is_default_category), None)
 
     @field_validator("timezone")
     @classmethod
@@ -228,6 +241,6 @@ class Sources(Section):
         for name, link in self.links.items():
             if name in self.attributes(link.side):
                 raise ValueError(f'"{name}" names both a link and a {link.side} attribute')
-        if self.category and self.attributes("item").get(self.category) not in ("label", "hierarchy"):
+        if self.category and not self.is_category(self.category):
             raise ValueError(f'items.category must name a label or hierarchy attribute, not "{self.category}"')
         return self

@@ -14,7 +14,7 @@ from pyspark.sql import functions as F
 
 from intentgc.dataset.events import has_view, seconds_of, view_bits
 from intentgc.dataset.views import VALIDATION, VIEWS
-from intentgc.sources.attributes import unpacked_values
+from intentgc.sources.attributes import kind_is, unpacked_values
 
 _COLUMNS = ["side", "node", "field", "position", "value", "number", "seconds"]
 _ALL_VIEWS = sum(1 << view for view in VIEWS)
@@ -71,7 +71,7 @@ def number_carried_attributes(entries: DataFrame, events: DataFrame) -> DataFram
             F.min("seconds").alias("since"),
         )
     )
-    is_list = F.col("kind") == "labels"
+    is_list = kind_is(lambda kind: kind.unites_rows)
 
     def bit(view: int) -> Column:
         count = F.col("counts")[view]

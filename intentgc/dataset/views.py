@@ -59,7 +59,7 @@ class Relation:
 
 def through_items(config: Config, side: Side, via: str) -> bool:
     """Whether users reach the auxiliary nodes through the attributes of their items."""
-    return side == "user" and config.attributes("item").get(via, "number") != "number"
+    return side == "user" and via in config.inherited_fields()
 
 
 def plan_relations(config: Config) -> list[Relation]:

@@ -5,7 +5,7 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-from intentgc.config import SIDES, Config
+from intentgc.config import KINDS, SIDES, Config
 from intentgc.dataset.behaviour import LEVELS
 from intentgc.dataset.vocabulary import (
     FIELD,
@@ -59,7 +59,7 @@ def _frequent_values(attributes: DataFrame, events: DataFrame, config: Config) -
 
 def _bucket_edges(attributes: DataFrame, config: Config) -> dict[str, list[float]]:
     """Exact quantiles of a sample: node numbers follow a hash, so the lowest are a random one."""
-    names = {name for side in SIDES for name, kind in config.fields(side).items() if kind == "number"}
+    names = {name for side in SIDES for name, kind in config.fields(side).items() if KINDS[kind].is_numeric}
     if not names:
         return {}
     sample = attributes.where(F.col("number").isNotNull() & (F.col("node") < _QUANTILE_SAMPLE))

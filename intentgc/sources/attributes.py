@@ -1,15 +1,16 @@
 """From the checked rows to one row for each word, label, hierarchy level or number."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import reduce
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from intentgc.config import SIDES
+from intentgc.config import KINDS, SIDES, AttributeKind
 from intentgc.config.sources import Side, Sources
 from intentgc.sources.checking import Checked
-from intentgc.sources.expressions import let, no_text
+from intentgc.sources.expressions import no_text
 from intentgc.sources.values.lists import GAP
 from intentgc.sources.values.words import words
 
@@ -23,7 +24,7 @@ def merged_attributes(spark: SparkSession, sources: Sequence[Checked], config: S
     alphabetical order.
     """
     entries = [
-        _entries(source, side, _title_field(config, side))
+        _entries(source, side, config)
         for source in sources
         for side in SIDES
         if list(source.request.ids) == [f"{side}_id"] or any(f.side == side for f in source.request.fields)
@@ -34,7 +35,7 @@ def merged_attributes(spark: SparkSession, sources: Sequence[Checked], config: S
     counted = reduce(DataFrame.union, entries).groupBy(*keys, "packed").count()
     votes = F.when(F.col("packed").isNotNull(), F.struct(-F.col("count"), "packed"))
     ranked = counted.groupBy(*keys).agg(F.sort_array(F.collect_list(votes))["packed"].alias("ranked"))
-    kept = F.when(F.col("kind") == "labels", F.array_join("ranked", GAP)).otherwise(F.get("ranked", 0))
+    kept = F.when(kind_is(lambda kind: kind.unites_rows), F.array_join("ranked", GAP)).otherwise(F.get("ranked", 0))
     return ranked.select(*keys, F.nullif(kept, F.lit("")).alias("packed"))
 
 
@@ -67,8 +68,12 @@ def carried_entries(events: Checked) -> DataFrame | None:
 
 def unpacked_values(entries: DataFrame, node: str, *kept: str) -> DataFrame:
     """(side, `node`, field, position, value, number, *kept) for each value in rows that have `kind` and `packed`."""
-    rows = entries.select("*", F.posexplode(_unpacked(F.col("packed"), F.col("kind"))).alias("position", "one"))
-    is_number = F.col("kind") == "number"
+    parsed = _ParsedAttribute(F.col("packed"))
+    encoded = F.lit(None)
+    for name, kind in KINDS.items():
+        encoded = F.when(F.col("kind") == name, kind.encode(parsed)).otherwise(encoded)
+    rows = entries.select("*", F.posexplode(encoded).alias("position", "one"))
+    is_number = kind_is(lambda kind: kind.is_numeric)
     return rows.select(
         "side",
         node,
@@ -80,13 +85,19 @@ def unpacked_values(entries: DataFrame, node: str, *kept: str) -> DataFrame:
     )
 
 
+def kind_is(test: Callable[[AttributeKind], bool]) -> Column:
+    """Whether the kind that a row names in its column `kind` passes the test."""
+    return F.col("kind").isin([name for name, kind in KINDS.items() if test(kind)])
+
+
 def _title_field(config: Sources, side: Side) -> str:
-    return next((name for name, kind in config.attributes(side).items() if kind == "text"), "")
+    return next((name for name, kind in config.attributes(side).items() if KINDS[kind].is_title), "")
 
 
-def _entries(source: Checked, side: Side, title_field: str) -> DataFrame:
+def _entries(source: Checked, side: Side, config: Sources) -> DataFrame:
     # Every node gets an entry for its title, empty or not, so that those entries list the nodes.
-    fields = {title_field: ("text", no_text())}
+    title = _title_field(config, side)
+    fields = {title: (config.attributes(side).get(title, ""), no_text())}
     for n, field in enumerate(source.request.fields):
         if field.side == side:
             fields[field.name] = (field.attribute.kind, F.col(f"value{n}"))
@@ -104,13 +115,14 @@ def _link_entries(link: Checked) -> DataFrame:
     return link.accepted().select(*named, "value0", "time")
 
 
-def _unpacked(packed: Column, kind: Column) -> Column:
-    def paths(levels: Column) -> Column:
-        return F.transform(levels, lambda _, depth: F.array_join(F.slice(levels, 1, depth + 1), " > "))
+@dataclass(frozen=True)
+class _ParsedAttribute:
+    """What a kind's `encode` reads from: see `config.kinds.ParsedAttribute`."""
 
-    values = F.split(packed, GAP)
-    return (
-        F.when(kind == "text", words(packed))
-        .when(kind == "hierarchy", let(values, paths))
-        .otherwise(F.array_distinct(values))
-    )
+    packed: Column
+
+    def values(self) -> Column:
+        return F.split(self.packed, GAP)
+
+    def words(self) -> Column:
+        return words(self.packed)

@@ -75,7 +75,7 @@ class Checked:
         return [
             Finding(field.key, count, min(self.tally.of_accepted(f"unread{n}_example")))
             for n, field in enumerate(self.request.fields)
-            if field.attribute.kind == "number" and (count := sum(self.tally.of_accepted(f"unread{n}_count")))
+            if field.kind.is_numeric and (count := sum(self.tally.of_accepted(f"unread{n}_count")))
         ]
 
     def summary(self) -> str:

@@ -4,7 +4,7 @@ import datetime as dt
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from intentgc.config import SIDES
+from intentgc.config import KINDS, SIDES, AttributeKind
 from intentgc.config.sources import Attribute, Side, Source, Sources
 from intentgc.sources.where import Condition
 
@@ -25,6 +25,10 @@ class Field:
     name: str
     attribute: Attribute
     key: str
+
+    @property
+    def kind(self) -> AttributeKind:
+        return KINDS[self.attribute.kind]
 
     @property
     def columns(self) -> list[str]:

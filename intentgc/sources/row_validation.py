@@ -14,7 +14,7 @@ from intentgc.sources.request import Field, Period, Request
 from intentgc.sources.table import Table
 from intentgc.sources.values.ids import has_lost_digits, id_text
 from intentgc.sources.values.lists import GAP, as_text, is_missing, packed
-from intentgc.sources.values.numbers import decimal_evidence, number
+from intentgc.sources.values.numbers import decimal_evidence
 from intentgc.sources.values.times import instant, order_evidence
 from intentgc.utils.dates import start_of
 
@@ -122,21 +122,19 @@ def _problems(table: Table, request: Request, limits: Limits) -> Iterator[Column
 
 def _value(table: Table, field: Field, config: Sources, conventions: Conventions) -> Column:
     cells = {name: table.cells[name] for name in field.columns}
-    if field.attribute.kind == "number":
-        return number(cells[field.columns[0]], conventions.decimal).cast("string")
-    return packed(cells, field.attribute, config.placeholders)
+    return packed(cells, field.attribute, config.placeholders, conventions.decimal)
 
 
 def _overlong_lists(request: Request, limits: Limits) -> Iterator[Column]:
     for n, field in enumerate(request.fields):
-        name = "nesting" if field.attribute.kind == "hierarchy" else "list_length"
+        name = field.kind.length_limit
         gaps = F.regexp_count(f"value{n}", F.lit(GAP))
         yield F.when(gaps >= getattr(limits, name), f"{past_limit(name, limits)} in {field.key}")
 
 
 def _unread_numbers(table: Table, request: Request, config: Sources, usable: Column) -> Iterator[Column]:
     for n, field in enumerate(request.fields):
-        if field.attribute.kind == "number":
+        if field.kind.is_numeric:
             cell = table.cells[field.columns[0]]
             is_unread = usable & F.col(f"value{n}").isNull() & ~is_missing(cell, config.placeholders)
             yield F.when(is_unread, F.substring(as_text(cell), 1, 40)).alias(f"unread{n}")
@@ -147,7 +145,7 @@ def _evidence(table: Table, request: Request, conventions: Conventions, in_perio
     if request.time and conventions.is_spelled and conventions.time_format is None:
         yield F.when(is_whole, order_evidence(table.cells[request.time.column])).alias("time_format")
     if conventions.decimal is None:
-        numbers = [field.columns[0] for field in request.fields if field.attribute.kind == "number"]
+        numbers = [field.columns[0] for field in request.fields if field.kind.is_numeric]
         numbers += [name for condition in request.conditions() for name in condition.numbers()]
         for n, name in enumerate(dict.fromkeys(numbers)):
             if table.cells[name].is_text:

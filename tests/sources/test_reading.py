@@ -1,11 +1,13 @@
 import datetime as dt
 
 import pytest
+from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
+from intentgc.config import KINDS, AttributeKind
 from intentgc.config.sources import Source
 from intentgc.errors import InputError
-from intentgc.sources import inputs, read_events_between, read_ids
+from intentgc.sources import inputs, read_events_between, read_ids, read_inputs
 
 LOG = """user,item,time,kind,shop,note
 u1,a,2024-01-09 23:59:59,view,old,
@@ -109,6 +111,28 @@ def test_catalogue_attributes_of_every_kind(read, write):
         ("user", "1", None),
     ]
     assert result.events() == [("u1", "a", "2024-01-15 10:30", 1.0)]  # on an item that the catalogue lacks
+
+
+class Email(AttributeKind):
+    def parse(self, raw):
+        return F.transform(super().parse(raw), lambda address: F.lower(address))
+
+    def encode(self, parsed):
+        return F.transform(parsed.values(), lambda address: F.substring_index(address, "@", -1))
+
+
+def test_a_new_kind_needs_only_its_class_and_a_line_in_the_table(spark, configure, write, monkeypatch):
+    monkeypatch.setitem(KINDS, "email", Email())
+    path = write("users.csv", "id,contact\nu1,Ann@Example.org\nu2,n/a\n")
+    config = configure(users={"path": path, "id": "id", "attributes": {"contact": "label"}})
+    attributes = config.users.attributes
+    attributes["contact"] = attributes["contact"].model_copy(update={"kind": "email"})  # which `Kind` would refuse
+
+    found = read_inputs(spark, config, None)
+
+    assert found.attributes.select("node_id", "field", "value").collect() == [("u1", "contact", "example.org")]
+    assert config.auxiliaries("user") == ["item", "contact"]
+    found.release()
 
 
 def test_float_tails_go_only_where_a_whole_file_has_them(read, write, tmp_path):

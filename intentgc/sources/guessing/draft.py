@@ -5,11 +5,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import get_args
 
 import yaml
 from pyspark.sql import SparkSession
 
 from intentgc.config import SIDES, Side
+from intentgc.config.kinds import LinkKind
 from intentgc.config.loading import is_uri
 from intentgc.config.sources import Attribute, Source
 from intentgc.errors import InputError
@@ -152,7 +154,7 @@ def _write_links(draft: Draft, files: Sequence[tuple[FileProfile, dict[Side, Gue
     for file, ids in files:
         time = time_column(file)
         guesses = [(column, guess_attribute(column)) for column in _others(file, time, *ids.values())]
-        usable = [(c, a) for c, a in guesses if isinstance(a, Attribute) and a.kind in ("text", "label", "labels")]
+        usable = [(c, a) for c, a in guesses if isinstance(a, Attribute) and a.kind in get_args(LinkKind)]
         if not (ids and usable):
             draft.note(0, f"{file.source.path} is left out: it links no user or item to a word or label")
             continue

@@ -2,15 +2,18 @@
 
 import unicodedata
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql.types import ArrayType, DoubleType, FloatType, MapType, StructType, TimestampType
 
+from intentgc.config import KINDS
 from intentgc.config.sources import Attribute
 from intentgc.sources.expressions import let, literal_pattern
 from intentgc.sources.table import Cell
 from intentgc.sources.values.ids import id_text
+from intentgc.sources.values.numbers import number
 
 # Between packed values. Cleaning removes control characters, so no value holds it.
 GAP = "\x1f"
@@ -31,20 +34,33 @@ def as_text(cell: Cell) -> Column:
     return id_text(cell) if isinstance(cell.type, FloatType | DoubleType) else cell.value.cast("string")
 
 
-def packed(cells: Mapping[str, Cell], attribute: Attribute, placeholders: Sequence[str]) -> Column:
-    """The values in the attribute's columns, joined by GAP. Null if there are none."""
-    lists = []
-    for name, cell in cells.items():
-        values = _cleaned(_values(as_text(cell), attribute), placeholders)
-        if attribute.kind in ("label", "labels"):
-            # Whether a shop is 12 or 12.0 depends on what wrote the file.
-            values = F.transform(values, lambda value: F.regexp_replace(value, r"^(\d+)\.0$", "$1"))
-        # "yes" in one column is not "yes" in another.
-        lists.append(_prefixed(values, name) if attribute.kind == "labels" and len(cells) > 1 else values)
-    every = F.concat(*lists)
-    kept = F.slice(every, 1, 1) if attribute.kind == "label" else every
+@dataclass(frozen=True)
+class _RawAttribute:
+    """What a kind's `parse` reads from: see `config.kinds.RawAttribute`."""
+
+    cells: Mapping[str, Cell]
+    separator: str | None
+    placeholders: Sequence[str]
+    decimal: str | None
+
+    def lists(self, first_path: bool = False) -> dict[str, Column]:
+        return {
+            name: _cleaned(_values(as_text(cell), self.separator, first_path), self.placeholders)
+            for name, cell in self.cells.items()
+        }
+
+    def number(self) -> Column:
+        [cell] = self.cells.values()
+        return number(cell, self.decimal)
+
+
+def packed(
+    cells: Mapping[str, Cell], attribute: Attribute, placeholders: Sequence[str], decimal: str | None = None
+) -> Column:
+    """Parse an attribute's columns as its kind says, and join the values by GAP. Null if there are none."""
+    values = KINDS[attribute.kind].parse(_RawAttribute(cells, attribute.separator, placeholders, decimal))
     # Not nullif, which under a condition computes its argument twice.
-    return let(kept, lambda found: F.when(F.size(found) > 0, F.array_join(found, GAP)))
+    return let(values, lambda found: F.when(F.size(found) > 0, F.array_join(found, GAP)))
 
 
 def is_missing(cell: Cell, placeholders: Sequence[str]) -> Column:
@@ -57,10 +73,10 @@ def composed(text: Column) -> Column:
     return F.coalesce(changed(F.when(text.rlike(DECOMPOSED), text)), text)
 
 
-def _values(text: Column, attribute: Attribute) -> Column:
+def _values(text: Column, separator: str | None, first_path: bool) -> Column:
     def flatten(outer: Column) -> Column:
         inner = F.transform(F.array_compact(outer), _elements)
-        if attribute.kind != "hierarchy":
+        if not first_path:
             return F.flatten(inner)
         # A list of lists is a list of paths, of which the first counts.
         is_paths = F.exists(outer, lambda element: element.rlike(_LIST))
@@ -71,9 +87,9 @@ def _values(text: Column, attribute: Attribute) -> Column:
         return F.when(whole.rlike(r"^[\[{]"), let(_elements(whole), flatten)).otherwise(F.array(whole))
 
     found = let(text, values)
-    if attribute.separator is None:
+    if separator is None:
         return found
-    pattern = literal_pattern(attribute.separator)
+    pattern = literal_pattern(separator)
     return F.flatten(F.transform(F.array_compact(found), lambda value: F.split(value, pattern)))
 
 
@@ -95,7 +111,3 @@ def _cleaned(values: Column, placeholders: Sequence[str]) -> Column:
 
 def _is_placeholder(value: Column, placeholders: Sequence[str]) -> Column:
     return value.rlike(f"(?iu)^(?:{'|'.join(map(literal_pattern, ['', *placeholders]))})$")
-
-
-def _prefixed(values: Column, name: str) -> Column:
-    return F.transform(values, lambda value: F.concat(F.lit(f"{name}: "), value))
