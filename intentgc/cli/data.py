@@ -1,4 +1,4 @@
-"""Commands for getting data in."""
+"""The commands `init` and `check`, which write a config and report on its sources."""
 
 import datetime as dt
 import logging
@@ -16,7 +16,7 @@ from intentgc.utils.dates import parse_date
 if TYPE_CHECKING:
     from intentgc.config import Config
     from intentgc.sources import Inputs
-    from intentgc.sources.reading import Reading
+    from intentgc.sources.reading import CheckedSources
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ def init(
     from intentgc.config import Config
     from intentgc.sources.guessing.draft import draft_config
 
-    with spark_for(Config.model_construct(), work="much") as spark:  # type: ignore[call-arg]
+    with spark_for(Config.model_construct()) as spark:  # type: ignore[call-arg]
         text = draft_config(spark, files, to.parent, encoding)
     try:
         to.parent.mkdir(parents=True, exist_ok=True)
@@ -48,19 +48,19 @@ def init(
 
 def check(config: ConfigOption, date: DateOption = None, overrides: SetOption = None) -> None:
     """Read the sources without training, and report what they hold."""
-    checked, day = config_from(config, None, overrides), parse_date(date)
+    loaded, day = config_from(config, None, overrides), parse_date(date)
     from intentgc.cli.terminal import spark_for
-    from intentgc.sources.reading import inputs_of, read_sources
+    from intentgc.sources.reading import build_inputs, read_sources
 
-    with spark_for(checked) as spark:
-        reading = read_sources(spark, checked, day)
-        _print_sources(reading)
-        reading.require_usable(checked)
-        inputs = inputs_of(spark, reading, checked)
-        _print_ids(reading, inputs)
-        _print_relations(inputs, checked)
+    with spark_for(loaded) as spark:
+        checked = read_sources(spark, loaded, day)
+        _print_sources(checked)
+        checked.require_usable(loaded)
+        inputs = build_inputs(spark, checked, loaded)
+        _print_ids(checked, inputs)
+        _print_relations(inputs, loaded)
         inputs.release()
-    _check_freshness(inputs, day, checked)
+    _check_freshness(inputs, day, loaded)
 
 
 def _check_freshness(inputs: "Inputs", given: dt.date | None, config: "Config") -> None:
@@ -73,18 +73,18 @@ def _check_freshness(inputs: "Inputs", given: dt.date | None, config: "Config") 
         log.warning("%s", reason)
 
 
-def _print_sources(reading: "Reading") -> None:
+def _print_sources(checked: "CheckedSources") -> None:
     from intentgc.cli.terminal import print_table
 
     rows, fields, rejects = [], [], []
-    for key, source in reading.sources.items():
-        times = [f"{time:%Y-%m-%d %H:%M}" for time in source.tally.times or ()]
-        rows.append([key, *source.tally.counts.values(), " to ".join(times)])
+    for key, source in checked.sources.items():
+        times = [f"{time:%Y-%m-%d %H:%M}" for time in source.statistics.times or ()]
+        rows.append([key, *source.statistics.counts.values(), " to ".join(times)])
         for n, field in enumerate(source.request.fields):
-            filled = sum(source.tally.of_accepted(f"value{n}_count"))
+            filled = sum(source.statistics.of_accepted(f"value{n}_count"))
             fields.append([field.name, field.side, field.attribute.kind, key, filled])
-        rejects += [[key, one.what, one.count, one.example[:_SHOWN]] for one in source.rejects_by_reason()]
-    title = f"Rows, for a run dated {reading.date}" if reading.date else "Rows"
+        rejects += [[key, one.description, one.count, one.example[:_SHOWN]] for one in source.rejects_by_reason()]
+    title = f"Rows, for a run dated {checked.date}" if checked.date else "Rows"
     print_table(title, ["source", "read", "accepted", "filtered", "rejected", "accepted times (UTC)"], rows)
     if rejects:
         print_table("Rejects", ["source", "reason", "rows", "example"], rejects)
@@ -92,7 +92,7 @@ def _print_sources(reading: "Reading") -> None:
         print_table("Attributes and links", ["name", "of", "kind", "source", "rows with a value"], fields)
 
 
-def _print_ids(reading: "Reading", inputs: "Inputs") -> None:
+def _print_ids(checked: "CheckedSources", inputs: "Inputs") -> None:
     from intentgc.cli.terminal import print_table
     from intentgc.sources.review import event_sizes, id_matches
 
@@ -102,7 +102,7 @@ def _print_ids(reading: "Reading", inputs: "Inputs") -> None:
         ["items in interactions", sizes.items, None],
         ["events that repeat another", sizes.repeats, None],
     ]
-    for match in id_matches(reading):
+    for match in id_matches(checked):
         rows += [
             [f"ids in {match.source} that {match.catalogue} lacks", match.unknown, match.unknown_example],
             ["  rows with those ids", match.unknown_rows, None],

@@ -22,13 +22,13 @@ _URI = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+:/")
 _SCHEMA = re.compile(r"[A-Za-z_][\w-]*\.[A-Za-z_][\w-]*")
 
 
-def is_uri(place: str) -> bool:
-    return bool(_URI.match(place))
+def is_uri(path: str) -> bool:
+    return bool(_URI.match(path))
 
 
-def is_schema(place: str) -> bool:
-    """Whether a place reads as `catalog.schema`. A folder so named is written `./catalog.schema`."""
-    return bool(_SCHEMA.fullmatch(place))
+def is_schema(path: str) -> bool:
+    """Whether a path reads as `catalog.schema`. A folder of such a name is written `./catalog.schema`."""
+    return bool(_SCHEMA.fullmatch(path))
 
 
 def load_config(source: ConfigLike, overrides: Sequence[str] = (), output: str | None = None) -> Config:
@@ -43,11 +43,11 @@ def load_config(source: ConfigLike, overrides: Sequence[str] = (), output: str |
     else:
         values, origin, folder = _read_yaml(Path(source)), str(source), Path(source).absolute().parent
     for override in overrides:
-        values = _overridden(values, override)
+        values = _apply_override(values, override)
     if output is not None:
         values["output"] = output
     try:
-        return _anchored(Config.model_validate(values), folder)
+        return _with_absolute_paths(Config.model_validate(values), folder)
     except ValidationError as error:
         problems = [_describe(problem) for problem in error.errors()]
         raise InputError("\n".join(f"{origin}: {problem}" for problem in problems)) from None
@@ -59,16 +59,19 @@ def as_override(key: str, value: Any) -> str:
 
 
 def rewritten(source: Path, overrides: Sequence[str], output: str | None, folder: Path) -> str:
-    """A config file with overrides, as YAML for a file in `folder`. Paths stay relative if that is its own folder."""
+    """Return a config file's YAML with overrides applied, to be saved in `folder`.
+
+    Its paths stay relative if `folder` is the file's own, and become absolute otherwise.
+    """
     if folder.resolve() != source.absolute().parent.resolve():
         values = _as_given(load_config(source, overrides, output))
     else:
-        values = reduce(_overridden, overrides, _read_yaml(source)) | ({"output": output} if output else {})
+        values = reduce(_apply_override, overrides, _read_yaml(source)) | ({"output": output} if output else {})
     return yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
 
 
 def _as_given(config: Config) -> dict[str, Any]:
-    """Without what the recipe filled in, so that an override can change the recipe."""
+    """Return the values that the user set, without the recipe's, so that an override can change the recipe."""
     values = config.model_dump(mode="json", exclude_unset=True)
     for section, filled in RECIPES[config.recipe].items():
         values[section] = {key: value for key, value in values[section].items() if (key, value) not in filled.items()}
@@ -87,7 +90,7 @@ def _read_yaml(path: Path) -> dict[str, Any]:
     return values
 
 
-def _overridden(values: dict[str, Any], override: str) -> dict[str, Any]:
+def _apply_override(values: dict[str, Any], override: str) -> dict[str, Any]:
     key, equals, text = override.partition("=")
     if not (key and equals):
         raise InputError(f'--set takes key=value, not "{override}".')
@@ -106,11 +109,11 @@ def _with_value(values: Any, path: list[str], value: Any) -> Any:
     return section | {path[0]: _with_value(section.get(path[0]), path[1:], value)}
 
 
-def _anchored(config: Config, folder: Path) -> Config:
+def _with_absolute_paths(config: Config, folder: Path) -> Config:
     """Make every local path absolute, so that it means the same in every process."""
 
-    def absolute(place: str, base: Path) -> str:
-        return place if is_uri(place) else str(base / Path(place).expanduser())
+    def absolute(path: str, base: Path) -> str:
+        return path if is_uri(path) else str(base / Path(path).expanduser())
 
     def anchor(value: Any) -> Any:
         if isinstance(value, dict):
@@ -122,10 +125,10 @@ def _anchored(config: Config, folder: Path) -> Config:
             changes["path"] = absolute(changes["path"], folder)
         return value.model_copy(update=changes)
 
-    places = {"files": config.files and absolute(config.files, Path.cwd())}
+    paths = {"files": config.files and absolute(config.files, Path.cwd())}
     if not is_schema(config.output):
-        places["output"] = absolute(config.output, Path.cwd())
-    return anchor(config).model_copy(update=places)
+        paths["output"] = absolute(config.output, Path.cwd())
+    return anchor(config).model_copy(update=paths)
 
 
 def _describe(problem: Mapping[str, Any]) -> str:

@@ -74,12 +74,12 @@ class Config(Sources):
         return ["user", *sorted(self.relation_fields(side))]
 
     def auxiliaries(self, side: Side) -> list[str]:
-        """What each kept relation of one side runs through, in the order that the model uses."""
+        """Name the auxiliary nodes ("item", "brand") of each kept relation of a side, in the model's order."""
         kept = self.relations
         return [via for via in self._offered(side) if kept is None or relation_name(side, via) in kept]
 
     def layers(self, side: Side) -> int:
-        """Convolution layers of a tower; none if it has no relations."""
+        """Count a tower's convolution layers. A tower with no relations has none."""
         return self.model.layers if self.auxiliaries(side) else 0
 
     @property

@@ -8,7 +8,7 @@ from pydantic import Field, PositiveInt
 from intentgc.config.base import Section
 from intentgc.config.sources import Source
 
-# Log counts under three half-lives of decay, the log count, and whether the item is new.
+# An item's trend features: its log count under each of three half-lives, its plain log count, and whether it is new.
 TREND_WIDTH = 5
 
 
@@ -111,7 +111,7 @@ class Train(Section):
         "auto", description="`auto` multiplies matrices in bfloat16 where the processor has it."
     )
     processes: int = Field(1, ge=1, description="DDP ranks.")
-    place: Literal["auto", "driver", "executors"] = Field(
+    path: Literal["auto", "driver", "executors"] = Field(
         "auto", description="Where the ranks run; `auto` is the driver for one rank, or if Spark is local."
     )
     device: Literal["auto", "cpu", "gpu"] = Field("auto", description="`auto` uses GPUs where present.")
@@ -120,7 +120,7 @@ class Train(Section):
 
     @property
     def category_levels(self) -> tuple[str, ...]:
-        """Where a negative is looked for, narrowest first."""
+        """The category levels that a triplet negative is drawn from, in the order in which they are tried."""
         return ("leaf", "root") if self.negative_category == "leaf" else ("root",)
 
 
@@ -162,10 +162,6 @@ class Recommend(Section):
     def seen_seconds(self) -> float:
         """How long an event keeps its item out of the user's list."""
         return (self.seen_window or math.inf) * 86_400 if self.exclude_seen else 0
-
-    @property
-    def most_in_group(self) -> int | None:
-        return self.cap.most if self.cap else None
 
 
 class Evaluate(Section):

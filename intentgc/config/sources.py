@@ -40,7 +40,7 @@ class Source(Section):
     )
     sheet: str | None = Field(None, description="Sheet of an .xlsx file; by default the one with the columns.")
     decimal: Literal[".", ","] | None = Field(
-        None, description="Decimal mark of numbers written as text; settled from the values if unset."
+        None, description="Decimal mark of numbers written as text; inferred from the values if unset."
     )
 
     @field_validator("encoding")
@@ -55,7 +55,7 @@ class Source(Section):
         return codecs.lookup(name).name
 
     @model_validator(mode="after")
-    def _one_place(self) -> Self:
+    def _path_or_table(self) -> Self:
         if self.path and self.table:
             raise ValueError("give either path or table, not both")
         return self
@@ -65,7 +65,7 @@ class TimedSource(Source):
     time_format: TimeFormat | None = Field(
         None,
         description="Order of dates such as 01/02/2024, or the unit of times given as numbers "
-        "(`excel`: days since 1900); settled from the values if unset.",
+        "(`excel`: days since 1900); inferred from the values if unset.",
     )
 
 
@@ -116,6 +116,7 @@ class Interactions(TimedSource):
         return self
 
     def carried(self, side: Side) -> dict[str, Attribute]:
+        """The attributes of one side that are columns of the event rows."""
         return self.user_attributes if side == "user" else self.item_attributes
 
 
@@ -178,7 +179,7 @@ class Sources(Section):
         return self.users if side == "user" else self.items
 
     def attributes(self, side: Side) -> dict[str, Kind]:
-        """The kind of each attribute of one side, links aside."""
+        """The kind of each attribute of one side, from its own source or from the event rows."""
         nodes = self.nodes(side)
         attributes = (nodes.attributes if nodes else {}) | self.interactions.carried(side)
         return {name: attribute.kind for name, attribute in attributes.items()}
@@ -202,7 +203,7 @@ class Sources(Section):
         return kind is not None and KINDS[kind].is_category
 
     def timed_fields(self, side: Side) -> list[str]:
-        """The fields whose values have a time, and so differ between views: those of event rows and of timed links."""
+        """The attributes on event rows and the links with a time. Their values differ between views."""
         return [
             *self.interactions.carried(side),
             *(n for n, link in self.links.items() if link.side == side and link.time),

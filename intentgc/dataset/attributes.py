@@ -1,9 +1,9 @@
-"""Mark which views hold each value of an attribute or link, so that no value gives away the event that it came from.
+"""Mark which views hold each value of an attribute or link, so that no value leaks the event that it came from.
 
 The rows have side, node, field, position, value and number, and
 
 seconds  the time by which a field's latest values are chosen; null to choose by position
-since    the time of the first basket that the value could give away; null if every view holds it at all times
+since    the time of the first basket that the value could leak; null if every view holds it at all times
 views    a bit for each view that holds the value
 """
 
@@ -14,7 +14,7 @@ from pyspark.sql import functions as F
 
 from intentgc.dataset.events import has_view, seconds_of, view_bits
 from intentgc.dataset.views import VALIDATION, VIEWS
-from intentgc.sources.attributes import kind_is, unpacked_values
+from intentgc.sources.attributes import kind_is, unpack_values
 
 _COLUMNS = ["side", "node", "field", "position", "value", "number", "seconds"]
 _ALL_VIEWS = sum(1 << view for view in VIEWS)
@@ -22,10 +22,10 @@ _VIEWS_WITH_SLICE = sum(1 << view for view in VIEWS if view > VALIDATION)
 
 
 def number_attributes(attributes: DataFrame, nodes: DataFrame, events: DataFrame, timed_links: bool) -> DataFrame:
-    """For the values of catalogues and links.
+    """Add node numbers and views to the values that come from catalogues and links.
 
-    A search often leads straight to a click. So a user's timed link is only in the views that hold the whole of the
-    user's next basket.
+    A search often leads straight to a click, and would leak it. So a user's timed link is only in the views that hold
+    the whole of the user's next basket.
     """
     numbered = attributes.join(nodes.select("side", "node_id", "node"), ["side", "node_id"], "inner")
     numbered = numbered.withColumn("seconds", seconds_of(F.col("time"))).select(*_COLUMNS)
@@ -55,10 +55,10 @@ def number_attributes(attributes: DataFrame, nodes: DataFrame, events: DataFrame
 
 
 def number_carried_attributes(entries: DataFrame, events: DataFrame) -> DataFrame:
-    """For the attributes on event rows. Each view gets the values that its own events would give.
+    """Add node numbers and views to the attributes on event rows. A view gets values from its own events only.
 
-    As in a catalogue, lists of labels are united. Of any other kind the commonest value is kept, ties going to the
-    first in alphabetical order.
+    Rows are merged as in a catalogue: a kind that unites rows keeps every value, and any other kind the commonest,
+    with ties going to the first in alphabetical order.
     """
     event_key, field_key = ["user_id", "item_id", "time"], ["side", "node", "field", "kind"]
     marks = events.select(*event_key, "user", "item", "seconds", view_bits().alias("views")).distinct()
@@ -80,7 +80,7 @@ def number_carried_attributes(entries: DataFrame, events: DataFrame) -> DataFram
 
     kept = counted.withColumn("views", sum(map(bit, VIEWS), F.lit(0))).where("views > 0")
     return (
-        unpacked_values(kept, "node", "kind", "since", "views")
+        unpack_values(kept, "node", "kind", "since", "views")
         .groupBy(*field_key, "value", "number")
         .agg(F.min("position").alias("position"), F.min("since").alias("since"), F.bit_or("views").alias("views"))
         .withColumn("seconds", F.when(is_list, F.col("since")))
@@ -89,7 +89,10 @@ def number_carried_attributes(entries: DataFrame, events: DataFrame) -> DataFram
 
 
 def late_items(nodes: DataFrame, events: DataFrame, attributes: DataFrame, catalogue: DataFrame | None) -> DataFrame:
-    """(node): the items that are known only from the validation slice, so that to know of them is to know a label."""
+    """Select the `node` of each item that is known only from held-out events.
+
+    That such an item exists at all would leak a validation label.
+    """
     items = nodes.where(F.col("side") == "item")
     if catalogue is not None:
         items = items.join(catalogue, F.col("node_id") == F.col("item_id"), "left_anti")

@@ -1,4 +1,4 @@
-"""Features that come from events. Each is computed by view, so never from an example's own label."""
+"""Features computed from events. Each is computed for each view, so that no example sees its own label."""
 
 import math
 
@@ -16,22 +16,22 @@ _UNIT = 2**24
 
 
 def activity(events: DataFrame, latest_share: float, weighted: bool) -> DataFrame:
-    """(side, node, view, events, freshness, visitor_events, recent) for each node with an event in a view.
+    """Count each node's events in each view, as (side, node, view, events, freshness, visitor_events, recent).
 
-    A user-item pair counts once. `recent` is that count under each half-life of decay; if events are `weighted`, a
-    pair counts there as its heaviest event does.
+    A user-item pair counts once. `recent` is that count under each half-life of decay. If events are `weighted`, a
+    pair adds the weight of its heaviest event to `recent`.
     """
     trained = F.count_if(F.col("is_first") & ~F.col("held_out")).over(Window.partitionBy("user"))
     ends = F.array(*(F.struct(F.lit(side).alias("side"), F.col(side).alias("node")) for side in SIDES))
     counted = _with_gain(events) if weighted else events.where("is_first").withColumn("gain", F.lit(1.0))
     pairs = counted.withColumn("trained", F.when(F.col("is_first"), trained)).select("*", F.inline(ends))
-    # The validation view's present is where the latest events were cut off.
+    # The validation view measures age from where the held-out events start ("then"), and the others from "now".
     ages = {"now": F.col("age"), "then": F.greatest(F.col("age") - latest_share, F.lit(0.0))}
-    # Whole numbers add up to the same sum in any order.
+    # Summed as integers, because a sum of floats would depend on the order of the rows.
     decayed = {
-        f"{clock}_{place}": F.sum((F.exp(age * (math.log(0.5) / life)) * F.col("gain") * _UNIT).cast("long"))
+        f"{clock}_{position}": F.sum((F.exp(age * (math.log(0.5) / life)) * F.col("gain") * _UNIT).cast("long"))
         for clock, age in ages.items()
-        for place, life in enumerate(HALF_LIVES)
+        for position, life in enumerate(HALF_LIVES)
     }
     # Summing each fold first leaves only a few rows to repeat for every view.
     by_fold = pairs.groupBy("side", "node", "held_out", "fold").agg(
@@ -41,16 +41,16 @@ def activity(events: DataFrame, latest_share: float, weighted: bool) -> DataFram
         *(total.alias(name) for name, total in decayed.items()),
     )
 
-    def in_its_present(suffix: str) -> Column:
+    def at_view_time(suffix: str) -> Column:
         return F.when(F.col("view") == VALIDATION, F.col(f"then{suffix}")).otherwise(F.col(f"now{suffix}"))
 
-    recent = (F.sum(in_its_present(f"_{place}")) / _UNIT for place in range(len(HALF_LIVES)))
+    recent = (F.sum(at_view_time(f"_{position}")) / _UNIT for position in range(len(HALF_LIVES)))
     return (
         by_view(by_fold.repartition("side", "node"))
         .groupBy("side", "node", "view")
         .agg(
             F.sum("events").cast("int").alias("events"),
-            (1 - F.min(in_its_present(""))).cast("float").alias("freshness"),
+            (1 - F.min(at_view_time(""))).cast("float").alias("freshness"),
             (F.sum("trained") / F.sum("events")).alias("visitor_events"),
             F.array(*recent).cast("array<float>").alias("recent"),
         )
@@ -58,11 +58,14 @@ def activity(events: DataFrame, latest_share: float, weighted: bool) -> DataFram
 
 
 def _with_gain(events: DataFrame) -> DataFrame:
-    """The events that raise their pair's weight, with the rise as `gain`. A pair's gains add up to 1 on average."""
+    """Keep the events that raise their pair's highest weight, with the rise as `gain`.
+
+    Gains are scaled so that a pair's add up to 1 on average.
+    """
     of_pair = Window.partitionBy("user", "item").orderBy("seconds", "weight", F.desc("is_first"))
     before = F.max("weight").over(of_pair.rowsBetween(Window.unboundedPreceding, -1))
     rises = events.withColumn("gain", F.col("weight") - F.coalesce(before, F.lit(0.0))).where("gain > 0")
-    # Decimals add up to the same sum in any order.
+    # Summed as decimals, because a sum of floats would depend on the order of the rows.
     mean = rises.agg(
         (F.sum(F.col("gain").cast("decimal(38,18)")).cast("double") / F.count_if("is_first")).alias("mean")
     )
@@ -70,7 +73,7 @@ def _with_gain(events: DataFrame) -> DataFrame:
 
 
 def count_values(counts: DataFrame) -> DataFrame:
-    """(side, node, view, feature, value), from the rows of `activity`."""
+    """Bucket the counts of `activity` on a log scale, as (side, node, view, feature, value)."""
     events = F.col("events") * F.lit([count_scale(view) for view in VIEWS])[F.col("view")]
 
     def level(feature: str, count: Column) -> Column:
@@ -83,7 +86,7 @@ def count_values(counts: DataFrame) -> DataFrame:
 
 
 def visitor_values(events: DataFrame, values: DataFrame, config: Config) -> DataFrame:
-    """(side, node, view, feature, value): the commonest values of each user attribute among an item's visitors."""
+    """Find the commonest values of each user attribute among an item's users: (side, node, view, feature, value)."""
     wanted = F.col("feature").isin([FIELD + name for name in config.attributes("user")])
     profiles = values.where((F.col("side") == "user") & wanted).withColumnRenamed("node", "user")
     profiles = profiles.select("user", "feature", "value", "views")
@@ -100,8 +103,8 @@ def visitor_values(events: DataFrame, values: DataFrame, config: Config) -> Data
     )
     order = Window.partitionBy("item", "view", "feature").orderBy(F.desc("count"), F.xxhash64("item", "value"))
     return (
-        counted.withColumn("place", F.row_number().over(order))
-        .where(F.col("place") <= _PROFILE_VALUES)
+        counted.withColumn("rank", F.row_number().over(order))
+        .where(F.col("rank") <= _PROFILE_VALUES)
         .select(
             F.lit("item").alias("side"),
             F.col("item").alias("node"),

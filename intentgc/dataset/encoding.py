@@ -1,4 +1,4 @@
-"""Apply a vocabulary: the rows of the node store."""
+"""Encode histories, categories and features as the rows of the node store."""
 
 import math
 
@@ -20,7 +20,7 @@ _NODES_AT_ONCE = 8192
 
 
 def history_rows(events: DataFrame) -> DataFrame:
-    """Each user's events, oldest first. The first `trained` of them are not held out."""
+    """Collect each user's events, oldest first. The first `trained` of them are not held out."""
     # Within a basket the order follows a hash, so that no item is always last.
     event = F.struct("seconds", F.hash("user", "item").alias("tie"), "item", "weight", "is_first", "fold")
     rows = events.groupBy(F.col("user").alias("node")).agg(
@@ -34,7 +34,7 @@ def history_rows(events: DataFrame) -> DataFrame:
 
 
 def rows_before_window(pairs: DataFrame, items: DataFrame) -> DataFrame:
-    """(user_id, item, seconds), in the form of `history_rows`. These users need not be nodes of the run."""
+    """Collect each user's items from before the window, as (user_id, item, seconds). The user need not be a node."""
     event = F.struct(seconds_of(F.col("time")).alias("seconds"), "item")
     rows = (
         pairs.join(items, "item_id", "inner")
@@ -45,7 +45,7 @@ def rows_before_window(pairs: DataFrame, items: DataFrame) -> DataFrame:
 
 
 def category_rows(attributes: DataFrame, category: str | None) -> DataFrame:
-    """Each item's leaf and root category, as non-negative hashes plus one; 0 is none."""
+    """Hash each item's leaf and root category to a positive number. 0 is reserved for no category."""
     levels = attributes.where((F.col("side") == "item") & (F.col("field") == F.lit(category)))
     hashed = F.shiftrightunsigned(F.xxhash64("value"), 2) + 1
     return levels.groupBy("node").agg(
@@ -63,9 +63,9 @@ def token_rows(
     config: Config,
     timed: bool,
 ) -> DataFrame:
-    """_TOKEN_ROWS: each node's tokens, weighted so that a feature is the mean of its values.
+    """Look up each node's tokens, weighted so that a feature is the mean of its values. The schema is _TOKEN_ROWS.
 
-    Tokens that no view changes are stored once, under EVERY_VIEW. `since` is as in `graph.attributes`, and
+    Tokens that are the same in all views are stored once, under EVERY_VIEW. `since` is as in `dataset.attributes`, and
     `timed` says whether any attribute has one.
     """
     vocabulary = Vocabulary.load(vocabulary_file)
@@ -73,7 +73,7 @@ def token_rows(
         vocabulary_file.as_spark_pattern
     )
     values = attributes.withColumns({"feature": F.concat(F.lit(FIELD), "field"), "value": _value_or_bucket(vocabulary)})
-    # Of too many values, an attribute keeps its first and a timed link its latest.
+    # Past features.max_values, an attribute keeps its first values and a timed link its latest.
     values = values.withColumn("order", F.coalesce(-F.col("seconds"), F.col("position"), F.lit(0.0)))
     columns = ["side", "node", "view", "feature", "value", "order", "since", "held"]
     always = {"since": F.lit(-math.inf), "held": F.lit(True)}
@@ -90,7 +90,7 @@ def token_rows(
     for frame in derived:
         rows = rows.union(frame.withColumns({"order": F.lit(0.0), **always}))
 
-    # An item id has no unknown slot: an item without one stands on its attributes.
+    # An item id has no unknown slot: an item whose id has no token is represented by its attributes alone.
     slots = [
         part
         for token, feature in _unknown_slots(vocabulary)
@@ -102,14 +102,14 @@ def token_rows(
     firsts, most = np.flatnonzero(np.diff(vocabulary.feature_of_token, prepend=-1)), config.features.max_values
     part = F.call_function("div", "node", F.lit(_NODES_AT_ONCE)) * 2 + (F.col("side") == "item").cast("int")
     groups = known.select(part.alias("part"), "node", "view", "token", "order", "since", "held").groupBy("part")
-    return groups.applyInArrow(lambda group: _packed_tokens(group, firsts, most), _TOKEN_ROWS)
+    return groups.applyInArrow(lambda group: _pack_tokens(group, firsts, most), _TOKEN_ROWS)
 
 
 def _by_view(values: DataFrame, config: Config) -> DataFrame:
-    """Each timed value once for each view that stores it, with `held` set if that view holds it.
+    """Repeat each timed value for each view that stores it, with `held` set if that view also holds it.
 
-    A view also stores a user's links of the fold that it leaves out, with no weight. An example reads those that came
-    before its label, which a log of large baskets would otherwise never train.
+    A view stores a user's links of its left-out fold too, with weight 0, and an example reads those that came before
+    its label. Without them, links would hardly be trained on a log whose baskets are large enough to span the folds.
     """
     view, views = F.col("view"), F.col("views")
     is_link = (F.col("side") == "user") & ~F.col("field").isin(list(config.attributes("user")))
@@ -118,8 +118,11 @@ def _by_view(values: DataFrame, config: Config) -> DataFrame:
     return rows.where(F.col("held") | (is_link & has_view(views, whole)))
 
 
-def _packed_tokens(group: pa.Table, firsts: np.ndarray, most: int) -> pa.Table:
-    """_TOKEN_ROWS for some nodes of one side. A feature's tokens start at one of `firsts`; a node keeps its `most`."""
+def _pack_tokens(group: pa.Table, firsts: np.ndarray, most: int) -> pa.Table:
+    """Pack the tokens of a group of nodes of one side into _TOKEN_ROWS.
+
+    `firsts` has each feature's first token. A node keeps at most `most` tokens of a feature.
+    """
     node, view, token, order, since, held = (
         group[name].to_numpy() for name in ("node", "view", "token", "order", "since", "held")
     )

@@ -13,7 +13,7 @@ _TICKS = 50_000
 def number_events(events: DataFrame, nodes: DataFrame, span: tuple[float, float], settings: Validation) -> DataFrame:
     """Add to each event: user, item, seconds, and
 
-    age       the share of all events that came later: a clock that runs with the traffic
+    age       the share of all events that came later, so that time is measured in traffic and not in days
     is_first  whether it is the user's first with this item
     held_out  whether it is in the validation slice, which is always the end of a user's history
     fold      which training view leaves it out
@@ -40,14 +40,14 @@ def seconds_of(time: Column) -> Column:
 
 
 def _with_age(events: DataFrame, span: tuple[float, float]) -> DataFrame:
-    """From an exact histogram, since approximate quantiles depend on partitioning."""
+    """Add `age` and `middle_age` from an exact histogram of times. Approximate quantiles would vary by partitioning."""
     first, last = span
     ticked = events.withColumn("tick", F.floor((F.col("seconds") - first) / max(last - first, 1e-6) * _TICKS))
     everything = Window.partitionBy("one")  # a bounded number of rows
     later = F.sum("count").over(everything.orderBy(F.desc("tick"))) - F.col("count")
     total = F.sum("count").over(everything)
     ticks = ticked.groupBy("tick").count().withColumn("one", F.col("tick") >= 0)
-    # A tick is among the latest if its middle is, so one huge last tick is not held out whole.
+    # A tick is one bin of the histogram. It is held out by the age of its middle, so that a huge last bin is not.
     ages = ticks.select(
         "tick", (later / total).alias("age"), ((later + F.col("count") / 2) / total).alias("middle_age")
     )
@@ -61,12 +61,12 @@ def in_view(view: Column) -> Column:
 
 
 def view_bits() -> Column:
-    """Bit v is set if view v holds the row."""
+    """A bit mask for a row with held_out and fold, in which bit v is set if view v holds the row."""
     return sum((F.when(in_view(F.lit(view)), 1 << view).otherwise(0) for view in VIEWS), F.lit(0))
 
 
 def by_view(rows: DataFrame) -> DataFrame:
-    """Each row once for each view that holds it."""
+    """Repeat each row for each view that holds it."""
     return rows.withColumn("view", F.explode(F.lit(list(VIEWS)))).where(in_view(F.col("view")))
 
 
@@ -80,7 +80,7 @@ def in_full_view(rows: DataFrame) -> DataFrame:
 
 
 def with_views(attributes: DataFrame) -> DataFrame:
-    """Attributes of any format. Format 1 marked them as events are marked, by held_out and fold."""
+    """Give stored attributes their `views` and `since`. Format 1 stored held_out and fold in their place."""
     if "views" in attributes.columns:
         return attributes
     return attributes.withColumns({"since": F.col("seconds"), "views": view_bits()}).drop("held_out", "fold")

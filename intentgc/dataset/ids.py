@@ -16,15 +16,15 @@ def number_nodes(nodes: DataFrame) -> DataFrame:
     bucketed = nodes.withColumn("bucket", F.pmod(F.xxhash64("node_id"), F.lit(_BUCKETS)))
     before = F.sum("count").over(Window.partitionBy("side").orderBy("bucket")) - F.col("count")
     starts = bucketed.groupBy("side", "bucket").count().select("side", "bucket", before.alias("start"))
-    place = F.row_number().over(Window.partitionBy("side", "bucket").orderBy("node_id")) - 1
+    position = F.row_number().over(Window.partitionBy("side", "bucket").orderBy("node_id")) - 1
     return (
-        bucketed.withColumn("place", place)
+        bucketed.withColumn("position", position)
         .join(F.broadcast(starts), ["side", "bucket"], "inner")
-        .select(*nodes.columns, (F.col("start") + F.col("place")).cast("int").alias("node"))
+        .select(*nodes.columns, (F.col("start") + F.col("position")).cast("int").alias("node"))
     )
 
 
 def id_map(nodes: DataFrame, side: str, number: str, name: str, size: int | None = None) -> DataFrame:
-    """One side's map, with the dense id as column `number` and the user's own as column `name`."""
+    """Select one side's id map, with the dense id as column `number` and the original id as column `name`."""
     ids = nodes.where(F.col("side") == side).select(F.col("node").alias(number), F.col("node_id").alias(name))
     return F.broadcast(ids) if size is not None and size <= _MOST_BROADCAST else ids

@@ -1,8 +1,8 @@
 """Views: the subsets of events that graphs and behavioural features are built from.
 
-Neighbours built from an event give it away, because they were chosen for sharing it. So every
-training example reads a view that does not hold its label. User-item pairs are hashed into folds,
-and a fold's labels read the view that leaves the fold out.
+Neighbours that were built from an event leak it, because they were chosen for sharing it. So every training example
+reads a view that does not hold its label. User-item pairs are hashed into folds, and the examples of a fold read the
+view that leaves that fold out.
 """
 
 from dataclasses import dataclass
@@ -16,13 +16,14 @@ FULL = 2 * FOLDS + 1  # every event
 VIEWS = tuple(range(FULL + 1))
 EVERY_VIEW = -1  # marks stored rows that no view changes
 
-# Of an item's recent counts. As shares of all events, they suit a week of clicks and a decade of reviews alike.
+# The half-lives of an item's recent counts. They are shares of all events, not days, so that they suit both a week of
+# clicks and a decade of reviews.
 HALF_LIVES = (0.01, 0.04, 0.16)
-TRENDING_HALF_LIFE = 1  # its place in HALF_LIVES
+TRENDING_HALF_LIFE = 1  # a position in HALF_LIVES
 
 
 def left_out(view: int) -> int:
-    """The fold that a view leaves out; FOLDS, which no event has, for none."""
+    """The fold that a view leaves out. For VALIDATION and FULL it is FOLDS, which matches no event."""
     return view % (FOLDS + 1)
 
 
@@ -32,11 +33,12 @@ def whole_of(view: int) -> int:
 
 
 def without_fold(whole: int, fold: int) -> int:
+    """The view that is `whole` (VALIDATION or FULL) less one fold."""
     return whole - FOLDS + fold
 
 
 def count_scale(view: int) -> float:
-    """Makes the counts of a view that lacks a fold look like those that inference reads."""
+    """The factor that scales the counts of a view that lacks a fold up to the size of those that inference reads."""
     return FOLDS / (FOLDS - 1) if left_out(view) < FOLDS else 1.0
 
 
@@ -45,7 +47,7 @@ class Relation:
     number: int
     side: Side
     via: str
-    changes: bool  # with the view: whether events or timed links feed it
+    changes: bool  # whether it differs between views, as it does if events or timed links feed it
 
     @property
     def name(self) -> str:

@@ -15,7 +15,7 @@ ITEM_ID = "id"
 ITEM_EVENTS = "item_events"
 USER_EVENTS = "user_events"
 VISITOR_EVENTS = "visitor_events"
-# Followed by the name of an attribute or link. Users and items share the values of one name.
+# Prefixes for the name of an attribute or link. A user field and an item field of the same name share their tokens.
 FIELD = "field:"
 VISITORS = "visitors:"
 
@@ -56,7 +56,7 @@ class Vocabulary:
 
     @cached_property
     def feature_of_token(self) -> np.ndarray:
-        """As places in `features`."""
+        """For each token, the position of its feature in `features`."""
         return pc.index_in(self.table["feature"], pa.array(self.features)).to_numpy().astype(np.int64)
 
     @cached_property
@@ -72,11 +72,11 @@ class Vocabulary:
 
         return pc.index_in(keys(self.table), keys(other.table)).fill_null(-1).to_numpy()
 
-    def save(self, place: StoragePath) -> None:
+    def save(self, path: StoragePath) -> None:
         table = self.table.append_column("token", pa.array(np.arange(len(self), dtype=np.int32)))
-        place.write_table(table.replace_schema_metadata({"edges": json.dumps(self.edges)}))
+        path.write_table(table.replace_schema_metadata({"edges": json.dumps(self.edges)}))
 
     @classmethod
-    def load(cls, place: StoragePath) -> "Vocabulary":
-        table = place.read_table()
+    def load(cls, path: StoragePath) -> "Vocabulary":
+        table = path.read_table()
         return cls(table.select(["feature", "value"]), json.loads(table.schema.metadata[b"edges"]))

@@ -51,14 +51,17 @@ def _frequent_values(attributes: DataFrame, events: DataFrame, config: Config) -
         .where(F.col("count") >= settings.min_count)
     )
     of_ids = events.groupBy(F.lit(ITEM_ID).alias("feature"), F.col("item_id").alias("value")).count()
-    place = F.row_number().over(Window.partitionBy("feature").orderBy(F.desc("count"), "value"))
+    rank = F.row_number().over(Window.partitionBy("feature").orderBy(F.desc("count"), "value"))
     cap = F.when(F.col("feature") == ITEM_ID, settings.max_item_ids).otherwise(settings.max_vocabulary)
-    kept = of_fields.union(of_ids).withColumn("place", place).where(F.col("place") <= cap)
+    kept = of_fields.union(of_ids).withColumn("rank", rank).where(F.col("rank") <= cap)
     return kept.select("feature", "value").toArrow()
 
 
 def _bucket_edges(attributes: DataFrame, config: Config) -> dict[str, list[float]]:
-    """Exact quantiles of a sample: node numbers follow a hash, so the lowest are a random one."""
+    """Find the bucket edges of each numeric attribute, as exact quantiles of a sample.
+
+    Node numbers follow a hash, so the nodes with the lowest numbers are a random sample.
+    """
     names = {name for side in SIDES for name, kind in config.fields(side).items() if KINDS[kind].is_numeric}
     if not names:
         return {}

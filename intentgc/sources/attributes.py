@@ -1,4 +1,7 @@
-"""From the checked rows to one row for each word, label, hierarchy level or number."""
+"""Turn checked rows into one row for each word, label, hierarchy level or number.
+
+An entry is one attribute of one node. Its column `packed` holds the parsed values as one string.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,18 +12,16 @@ from pyspark.sql import functions as F
 
 from intentgc.config import KINDS, SIDES, AttributeKind
 from intentgc.config.sources import Side, Sources
-from intentgc.sources.checking import Checked
+from intentgc.sources.checking import CheckedSource
 from intentgc.sources.expressions import no_text
-from intentgc.sources.values.lists import GAP
+from intentgc.sources.values.lists import SEPARATOR
 from intentgc.sources.values.words import words
 
-_ENTRIES = "side string, node_id string, field string, kind string, packed string"
 
+def merge_attributes(spark: SparkSession, sources: Sequence[CheckedSource], config: Sources) -> DataFrame:
+    """Merge the rows that describe a node into one entry for each attribute.
 
-def merged_attributes(spark: SparkSession, sources: Sequence[Checked], config: Sources) -> DataFrame:
-    """One entry for each node and attribute, however many rows describe the node.
-
-    Lists of labels are united. Of any other kind the commonest value is kept, ties going to the first in
+    A kind that unites rows keeps every value. Any other kind keeps the commonest, with ties going to the first in
     alphabetical order.
     """
     entries = [
@@ -29,45 +30,41 @@ def merged_attributes(spark: SparkSession, sources: Sequence[Checked], config: S
         for side in SIDES
         if list(source.request.ids) == [f"{side}_id"] or any(f.side == side for f in source.request.fields)
     ]
-    if not entries:
-        return spark.range(0).select(*[no_text().alias(pair.split()[0]) for pair in _ENTRIES.split(",")])
     keys = ["side", "node_id", "field", "kind"]
+    if not entries:
+        return spark.range(0).select(*[no_text().alias(name) for name in (*keys, "packed")])
     counted = reduce(DataFrame.union, entries).groupBy(*keys, "packed").count()
     votes = F.when(F.col("packed").isNotNull(), F.struct(-F.col("count"), "packed"))
     ranked = counted.groupBy(*keys).agg(F.sort_array(F.collect_list(votes))["packed"].alias("ranked"))
-    kept = F.when(kind_is(lambda kind: kind.unites_rows), F.array_join("ranked", GAP)).otherwise(F.get("ranked", 0))
+    kept = F.when(kind_is(lambda kind: kind.unites_rows), F.array_join("ranked", SEPARATOR)).otherwise(
+        F.get("ranked", 0)
+    )
     return ranked.select(*keys, F.nullif(kept, F.lit("")).alias("packed"))
 
 
-def nodes_of(merged: DataFrame, config: Sources) -> DataFrame:
+def select_nodes(merged: DataFrame, config: Sources) -> DataFrame:
     title_field = F.when(F.col("side") == "user", _title_field(config, "user")).otherwise(_title_field(config, "item"))
-    title = F.replace("packed", F.lit(GAP), F.lit(" ")).alias("title")
+    title = F.replace("packed", F.lit(SEPARATOR), F.lit(" ")).alias("title")
     return merged.where(F.col("field") == title_field).select("side", "node_id", title)
 
 
-def long_attributes(merged: DataFrame, links: Sequence[Checked]) -> DataFrame:
+def explode_attributes(merged: DataFrame, links: Sequence[CheckedSource]) -> DataFrame:
     timeless = merged.withColumn("time", F.lit(None).cast("timestamp"))
-    return unpacked_values(reduce(DataFrame.union, map(_link_entries, links), timeless), "node_id", "time")
+    return unpack_values(reduce(DataFrame.union, map(_link_entries, links), timeless), "node_id", "time")
 
 
-def carried_entries(events: Checked) -> DataFrame | None:
-    """(user_id, item_id, time, side, field, kind, packed) for each attribute that an event row has a value of."""
+def event_attribute_entries(events: CheckedSource) -> DataFrame | None:
+    """Select the attributes on event rows, as (user_id, item_id, time, side, field, kind, packed)."""
     entries = [
-        F.struct(
-            F.lit(field.side).alias("side"),
-            F.lit(field.name).alias("field"),
-            F.lit(field.attribute.kind).alias("kind"),
-            F.col(f"value{n}").alias("packed"),
-        )
-        for n, field in enumerate(events.request.fields)
+        _entry(f.side, f.name, f.attribute.kind, F.col(f"value{n}")) for n, f in enumerate(events.request.fields)
     ]
     if not entries:
         return None
     return events.accepted().select("user_id", "item_id", "time", F.inline(F.array(*entries))).where("packed != ''")
 
 
-def unpacked_values(entries: DataFrame, node: str, *kept: str) -> DataFrame:
-    """(side, `node`, field, position, value, number, *kept) for each value in rows that have `kind` and `packed`."""
+def unpack_values(entries: DataFrame, node: str, *kept: str) -> DataFrame:
+    """Encode entries by their kind, as (side, `node`, field, position, value, number, *kept) for each value."""
     parsed = _ParsedAttribute(F.col("packed"))
     encoded = F.lit(None)
     for name, kind in KINDS.items():
@@ -94,22 +91,24 @@ def _title_field(config: Sources, side: Side) -> str:
     return next((name for name, kind in config.attributes(side).items() if KINDS[kind].is_title), "")
 
 
-def _entries(source: Checked, side: Side, config: Sources) -> DataFrame:
+def _entries(source: CheckedSource, side: Side, config: Sources) -> DataFrame:
     # Every node gets an entry for its title, empty or not, so that those entries list the nodes.
     title = _title_field(config, side)
     fields = {title: (config.attributes(side).get(title, ""), no_text())}
     for n, field in enumerate(source.request.fields):
         if field.side == side:
             fields[field.name] = (field.attribute.kind, F.col(f"value{n}"))
-    entries = [
-        F.struct(F.lit(name).alias("field"), F.lit(kind).alias("kind"), value.alias("packed"))
-        for name, (kind, value) in fields.items()
-    ]
-    node = F.col(f"{side}_id").alias("node_id")
-    return source.accepted().select(F.lit(side).alias("side"), node, F.inline(F.array(*entries)))
+    entries = F.array(*(_entry(side, name, kind, value) for name, (kind, value) in fields.items()))
+    return source.accepted().select(F.col(f"{side}_id").alias("node_id"), F.inline(entries))
 
 
-def _link_entries(link: Checked) -> DataFrame:
+def _entry(side: Side, name: str, kind: str, packed: Column) -> Column:
+    return F.struct(
+        F.lit(side).alias("side"), F.lit(name).alias("field"), F.lit(kind).alias("kind"), packed.alias("packed")
+    )
+
+
+def _link_entries(link: CheckedSource) -> DataFrame:
     [field] = link.request.fields
     named = [F.lit(field.side), F.col(f"{field.side}_id"), F.lit(field.name), F.lit(field.attribute.kind)]
     return link.accepted().select(*named, "value0", "time")
@@ -122,7 +121,7 @@ class _ParsedAttribute:
     packed: Column
 
     def values(self) -> Column:
-        return F.split(self.packed, GAP)
+        return F.split(self.packed, SEPARATOR)
 
     def words(self) -> Column:
         return words(self.packed)

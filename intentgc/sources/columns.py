@@ -19,30 +19,30 @@ _SHOWN_NAMES = 40
 class Part:
     """Rows that have the same columns: a table, or the files of one layout.
 
-    The rows of a text file also have `file`, `record` (the row as read) and `fault` (why it is unreadable).
+    The rows of a text file also have `file`, `record` (the row as read) and `parse_error` (why it is unreadable).
     """
 
     rows: DataFrame
-    place: str
+    location: str
     names: Sequence[str]
     column: Callable[[int], Column]  # by position in `names`
     delimiter: str | None = None
 
 
-def loosely(name: str) -> str:
-    """The form in which "User Id ", "userId" and "user_id" are one name."""
+def normalize_name(name: str) -> str:
+    """Normalize a column name, so that "User Id ", "userId" and "user_id" are equal."""
     return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def find_column(part: Part, name: str, key: str, required: bool = True) -> Column | None:
-    """The column or nested field `name`, which the config gives under `key`."""
-    steps = [name] if _position(name, part.names, part.place, key) is not None else name.split(".")
-    position = _position(steps[0], part.names, part.place, key)
+    """Find the column or nested field `name`, which the config gives under `key`."""
+    steps = [name] if _position(name, part.names, part.location, key) is not None else name.split(".")
+    position = _position(steps[0], part.names, part.location, key)
     column = None if position is None else part.column(position)
     if column is not None and len(steps) > 1:
         kind = part.rows.select(column).schema[0].dataType
-        column = _nested(column, kind, steps[1:], part.place, key)
-        # The keys of maps and JSON are in no schema; only the rows can show a misspelt one.
+        column = _nested(column, kind, steps[1:], part.location, key)
+        # No schema lists the keys of maps and JSON, so a key counts as missing if no row has a value for it.
         is_unproven = required and isinstance(kind, StringType | MapType)
         if column is not None and is_unproven and not _has_values(part.rows, column):
             column = None
@@ -53,34 +53,34 @@ def find_column(part: Part, name: str, key: str, required: bool = True) -> Colum
             advice = " If it has no header, name its columns under the key `columns`."
         elif part.delimiter and len(part.names) == 1:
             advice = " If its fields are not split, set the key `delimiter`."
-        raise InputError(f'{part.place} has no column "{name}" ({key}). Its columns are: {shown}.{advice}')
+        raise InputError(f'{part.location} has no column "{name}" ({key}). Its columns are: {shown}.{advice}')
     return column
 
 
-def _position(name: str, names: Sequence[str], place: str, key: str) -> int | None:
+def _position(name: str, names: Sequence[str], location: str, key: str) -> int | None:
     exact = [position for position, known in enumerate(names) if known == name]
-    found = exact or [position for position, known in enumerate(names) if loosely(known) == loosely(name)]
+    found = exact or [position for position, known in enumerate(names) if normalize_name(known) == normalize_name(name)]
     if len(found) > 1:
         raise InputError(
-            f'{place} has several columns that "{name}" could mean ({key}): '
+            f'{location} has several columns that "{name}" could mean ({key}): '
             f"{', '.join(names[position] for position in found)}."
         )
     return found[0] if found else None
 
 
-def _nested(column: Column, kind: DataType, steps: list[str], place: str, key: str) -> Column | None:
+def _nested(column: Column, kind: DataType, steps: list[str], location: str, key: str) -> Column | None:
     if not steps:
         return column
     if isinstance(kind, StringType):
         return _in_json(column, steps)
     if isinstance(kind, MapType):
-        return _nested(F.try_element_at(column, F.lit(steps[0])), kind.valueType, steps[1:], place, key)
+        return _nested(F.try_element_at(column, F.lit(steps[0])), kind.valueType, steps[1:], location, key)
     struct = kind.elementType if isinstance(kind, ArrayType) else kind
-    if not isinstance(struct, StructType) or (position := _position(steps[0], struct.names, place, key)) is None:
+    if not isinstance(struct, StructType) or (position := _position(steps[0], struct.names, location, key)) is None:
         return None
     field = struct[position]
     inner = ArrayType(field.dataType) if isinstance(kind, ArrayType) else field.dataType
-    return _nested(column.getField(field.name), inner, steps[1:], place, key)
+    return _nested(column.getField(field.name), inner, steps[1:], location, key)
 
 
 def _in_json(text: Column, steps: list[str]) -> Column:

@@ -1,4 +1,4 @@
-"""Small aids for building Spark expressions."""
+"""Helpers for building Spark expressions."""
 
 from collections.abc import Callable
 
@@ -26,5 +26,8 @@ def let(value: Column, body: Callable[[Column], Column]) -> Column:
 
 
 def select_once(rows: DataFrame, *columns: Column | str) -> DataFrame:
-    """`select`, as a fence: Spark would copy the expressions into each later filter and run every copy."""
+    """Select columns so that each is computed once.
+
+    After a plain `select`, Spark copies the expressions into each later filter and runs every copy.
+    """
     return rows.select(F.inline(F.array(F.struct(*columns))))

@@ -12,12 +12,12 @@ _NEWEST = ".newest"
 
 
 def as_counts(newest: Mapping[str, dt.datetime | None]) -> dict[str, int]:
-    """The time of each source's newest row, in epoch seconds, for the record of a run. 0 stands for no row."""
+    """Turn the time of each source's newest row into a count for the run's record: epoch seconds, or 0 for no row."""
     return {key + _NEWEST: int(time.timestamp()) if time else 0 for key, time in newest.items()}
 
 
 def stale_sources(counts: Mapping[str, int], date: dt.date, config: Config) -> dict[str, str]:
-    """A sentence for each source whose newest row is too long before `date`."""
+    """Return a warning for each source whose newest row is too long before `date`."""
     days, start = config.gate.max_event_age_days or _WARN_AFTER_DAYS, start_of(date, config.timezone).timestamp()
     stale = {}
     for key, seconds in ((key.removesuffix(_NEWEST), n) for key, n in counts.items() if key.endswith(_NEWEST)):
@@ -28,8 +28,12 @@ def stale_sources(counts: Mapping[str, int], date: dt.date, config: Config) -> d
     return stale
 
 
-def due_date(given: dt.date | None, settled: dt.date, config: Config) -> dt.date:
-    """The date that events should reach. A date that is `settled` by the last event can never show them to be late."""
+def due_date(given: dt.date | None, run_date: dt.date, config: Config) -> dt.date:
+    """Return the date against which the age of the newest event is measured.
+
+    A run date that is not `given` follows the last event, and so could never show it to be old. The gate then uses
+    today.
+    """
     if given is None and config.gate.max_event_age_days:
         return dt.datetime.now(ZoneInfo(config.timezone)).date()
-    return settled
+    return run_date

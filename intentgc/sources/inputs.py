@@ -27,7 +27,7 @@ class Inputs:
     counts: dict[str, int]  # "<source>.read", ".accepted", ".filtered" and ".rejected"
     newest: dict[str, dt.datetime | None]  # the last accepted time of each source that has times
     catalogue: DataFrame | None  # (item_id): the ids in the items source
-    carried: DataFrame | None  # what `attributes.carried_entries` gives, if event rows carry attributes
+    carried: DataFrame | None  # the attributes on event rows, if any: see `event_attribute_entries`
     before_window: DataFrame | None = None  # (user_id, item_id, time): the last event of each pair before the window
     cached: tuple[DataFrame, ...] = ()
 

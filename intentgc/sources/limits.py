@@ -1,4 +1,4 @@
-"""How input past a limit is named."""
+"""Messages for input that exceeds one of the config's `limits`."""
 
 from intentgc.config.sources import Limits
 from intentgc.errors import InputError
@@ -7,9 +7,9 @@ PAST_LIMIT = "past limits."
 
 
 def past_limit(name: str, limits: Limits) -> str:
-    """A reason for rejecting a row that also stops the run."""
+    """Word the reason for rejecting a row that exceeds a limit. Any such row stops the run."""
     return f"{PAST_LIMIT}{name} ({getattr(limits, name):,})"
 
 
-def too_long(place: str, limits: Limits) -> InputError:
-    return InputError(f"{place} has a row that is {past_limit('row_length', limits)}.")
+def too_long(location: str, limits: Limits) -> InputError:
+    return InputError(f"{location} has a row that is {past_limit('row_length', limits)}.")

@@ -1,4 +1,4 @@
-"""What the config asks of each source, in one shape for events, catalogues and links."""
+"""Describe what to read from a source, in one form for events, catalogues and links."""
 
 import datetime as dt
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from intentgc.sources.where import Condition
 
 
 @dataclass(frozen=True)
-class Named:
+class NamedColumn:
     """A column, and the config key that names it."""
 
     column: str
@@ -47,23 +47,23 @@ class Period:
 class Request:
     key: str
     source: Source
-    ids: Mapping[str, Named]  # by the name that the column gets
-    time: Named | None = None
+    ids: Mapping[str, NamedColumn]  # by the name that the column gets
+    time: NamedColumn | None = None
     period: Period = Period()
     fields: tuple[Field, ...] = ()
     needs_value: bool = False  # a row whose fields are empty is filtered out
-    type: Named | None = None
+    type: NamedColumn | None = None
     weights: Mapping[str, float] = field(default_factory=dict)
-    also: Condition | None = None
+    extra_condition: Condition | None = None  # besides the source's own `where`
 
     def conditions(self) -> list[Condition]:
         own = Condition(self.source.where, f"{self.key}.where") if self.source.where else None
-        return [condition for condition in (own, self.also) if condition]
+        return [condition for condition in (own, self.extra_condition) if condition]
 
     def required(self) -> dict[str, str]:
-        """The config key behind each column that must exist."""
-        named = [Named(m.name, condition.key) for condition in self.conditions() for m in condition.mentions]
-        named += [Named(name, f.key) for f in self.fields if f.attribute.required for name in f.columns]
+        """Map each column that must exist to the config key that names it."""
+        named = [NamedColumn(m.name, condition.key) for condition in self.conditions() for m in condition.mentions]
+        named += [NamedColumn(name, f.key) for f in self.fields if f.attribute.required for name in f.columns]
         named += filter(None, (self.type, self.time, *self.ids.values()))
         return {one.column: one.key for one in reversed(named)}
 
@@ -82,11 +82,11 @@ def events_request(config: Sources, period: Period, with_attributes: bool = True
     return Request(
         key,
         events,
-        ids={"user_id": Named(events.user, f"{key}.user"), "item_id": Named(events.item, f"{key}.item")},
-        time=Named(events.time, f"{key}.time"),
+        ids={"user_id": NamedColumn(events.user, f"{key}.user"), "item_id": NamedColumn(events.item, f"{key}.item")},
+        time=NamedColumn(events.time, f"{key}.time"),
         period=period,
         fields=tuple(fields) if with_attributes else (),
-        type=Named(events.type, f"{key}.type") if events.type else None,
+        type=NamedColumn(events.type, f"{key}.type") if events.type else None,
         weights=events.weights,
     )
 
@@ -96,7 +96,7 @@ def nodes_request(config: Sources, side: Side) -> Request | None:
     if nodes is None:
         return None
     fields = [Field(side, name, given, f"{key}.attributes.{name}") for name, given in nodes.attributes.items()]
-    return Request(key, nodes, {f"{side}_id": Named(nodes.id, f"{key}.id")}, fields=tuple(fields))
+    return Request(key, nodes, {f"{side}_id": NamedColumn(nodes.id, f"{key}.id")}, fields=tuple(fields))
 
 
 def link_request(config: Sources, name: str, period: Period) -> Request:
@@ -105,8 +105,8 @@ def link_request(config: Sources, name: str, period: Period) -> Request:
     return Request(
         key,
         link,
-        ids={f"{link.side}_id": Named(str(link.user or link.item), f"{key}.{link.side}")},
-        time=Named(link.time, f"{key}.time") if link.time else None,
+        ids={f"{link.side}_id": NamedColumn(str(link.user or link.item), f"{key}.{link.side}")},
+        time=NamedColumn(link.time, f"{key}.time") if link.time else None,
         period=period,
         fields=(Field(link.side, name, value, f"{key}.value"),),
         needs_value=True,

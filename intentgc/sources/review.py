@@ -1,4 +1,4 @@
-"""What the accepted rows amount to: how their ids match up, and the size of each relation."""
+"""The figures that `intentgc check` shows: how the sources' ids match up, and the size of each relation."""
 
 from dataclasses import dataclass
 from functools import reduce
@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 
 from intentgc.config import SIDES, Config, Side, relation_name
 from intentgc.sources.inputs import Inputs
-from intentgc.sources.reading import Reading
+from intentgc.sources.reading import CheckedSources
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class EventSizes:
 
 @dataclass(frozen=True)
 class IdMatch:
-    """The ids of one source against those of the items or users source, the `catalogue`."""
+    """How the ids of one source compare with those of the items or users source, the `catalogue`."""
 
     source: str
     catalogue: str
@@ -50,12 +50,12 @@ def event_sizes(events: DataFrame) -> EventSizes:
     return EventSizes(*events.agg(F.count_distinct("user_id"), F.count_distinct("item_id"), repeats).collect()[0])
 
 
-def id_matches(reading: Reading) -> list[IdMatch]:
+def id_matches(checked: CheckedSources) -> list[IdMatch]:
     return [
-        _id_match(reading, key, side)
+        _id_match(checked, key, side)
         for side in SIDES
-        if f"{side}s" in reading.sources
-        for key, source in reading.sources.items()
+        if f"{side}s" in checked.sources
+        for key, source in checked.sources.items()
         if key != f"{side}s" and f"{side}_id" in source.request.ids
     ]
 
@@ -83,10 +83,10 @@ def relation_sizes(inputs: Inputs, config: Config) -> list[RelationSize]:
     return [found.get(name, RelationSize(name)) for name in names]
 
 
-def _id_match(reading: Reading, key: str, side: Side) -> IdMatch:
+def _id_match(checked: CheckedSources, key: str, side: Side) -> IdMatch:
     name = f"{side}_id"
     used, listed = (
-        reading.sources[source].accepted().groupBy(name).agg(F.count("*").alias(count))
+        checked.sources[source].accepted().groupBy(name).agg(F.count("*").alias(count))
         for source, count in ((key, "used"), (f"{side}s", "listed"))
     )
     is_unknown, is_unused = F.col("listed").isNull(), F.col("used").isNull()
@@ -102,7 +102,7 @@ def _id_match(reading: Reading, key: str, side: Side) -> IdMatch:
 
 
 def _edges(inputs: Inputs, config: Config) -> DataFrame:
-    """Rows of (name, node, value), by the user's own ids and values so that a hub can be named."""
+    """List every relation's edges as (name, node, value). They keep the original values, so that a hub can be named."""
 
     def edges(rows: DataFrame, side: Column, via: Column, node: str, value: str) -> DataFrame:
         return rows.select(F.concat_ws("-", side, via, side), node, value).toDF("name", "node", "value")

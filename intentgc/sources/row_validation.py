@@ -13,9 +13,9 @@ from intentgc.sources.limits import past_limit
 from intentgc.sources.request import Field, Period, Request
 from intentgc.sources.table import Table
 from intentgc.sources.values.ids import has_lost_digits, id_text
-from intentgc.sources.values.lists import GAP, as_text, is_missing, packed
+from intentgc.sources.values.lists import SEPARATOR, as_text, is_missing, pack_values
 from intentgc.sources.values.numbers import decimal_evidence
-from intentgc.sources.values.times import instant, order_evidence
+from intentgc.sources.values.times import order_evidence, parse_time
 from intentgc.utils.dates import start_of
 
 ACCEPTED, FILTERED, REJECTED = OUTCOMES = ("accepted", "filtered", "rejected")
@@ -24,27 +24,27 @@ _KEPT_OF_REJECT = 10_000
 
 
 @dataclass(frozen=True)
-class Conventions:
-    """How doubtful values are read; None where nothing has settled it."""
+class ParseOptions:
+    """How ambiguous times and numbers are read. None means neither configured nor inferred yet."""
 
     time_format: TimeFormat | None = None
     decimal: str | None = None
-    is_spelled: bool = False  # some times are in neither ISO nor epoch form
+    try_all_formats: bool = False  # set once a time is found that is in neither ISO nor epoch form
 
 
-def judge(table: Table, request: Request, config: Sources, conventions: Conventions) -> DataFrame:
-    """Columns: file, outcome, reason, record (of a reject), the ids, time, weight and type.
+def validate_rows(table: Table, request: Request, config: Sources, options: ParseOptions) -> DataFrame:
+    """Parse and validate each row, giving file, outcome, reason, record (of a reject), the ids, time, weight and type.
 
-    For field number n, `value<n>` has its packed values, and `unread<n>` a number that could not be read.
-    `time_format` and `decimal<n>` hold evidence for the conventions that are not settled.
+    For field number n, `value<n>` has its packed values, and `unread<n>` the text of a number that could not be read.
+    `time_format` and `decimal<n>` hold the evidence for inferring the options that are still None.
     """
     rows = table.rows.withColumn("wanted", F.lit(True))
     for condition in request.conditions():
-        rows = condition.marked(rows, table, conventions.decimal)
+        rows = condition.apply(rows, table, options.decimal)
     time = F.lit(None).cast("timestamp")
     if request.time:
-        time = instant(
-            table.cells[request.time.column], config.timezone, conventions.time_format, conventions.is_spelled
+        time = parse_time(
+            table.cells[request.time.column], config.timezone, options.time_format, options.try_all_formats
         )
     ids = {name: id_text(table.cells[named.column]) for name, named in request.ids.items()}
     rows = rows.withColumns(ids | {"time": time, "type": _type(table, request)})
@@ -53,11 +53,11 @@ def judge(table: Table, request: Request, config: Sources, conventions: Conventi
     in_period = F.coalesce(_within(request.period, config.timezone), F.lit(True))
     rows = rows.withColumn("wanted", F.col("wanted") & in_period & F.col("weight").isNotNull())
     unusable = F.when(F.col("wanted"), F.coalesce(*_problems(table, request, config.limits)))
-    rows = rows.withColumn("reason", F.coalesce("fault", unusable))
+    rows = rows.withColumn("reason", F.coalesce("parse_error", unusable))
 
     usable = F.col("wanted") & F.col("reason").isNull()
     values = {
-        f"value{n}": F.when(usable, _value(table, field, config, conventions)) for n, field in enumerate(request.fields)
+        f"value{n}": F.when(usable, _value(table, field, config, options)) for n, field in enumerate(request.fields)
     }
     reason = F.coalesce("reason", *_overlong_lists(request, config.limits))
     is_kept = F.col("wanted") & (F.col("value0").isNotNull() if request.needs_value else F.lit(True))
@@ -73,7 +73,7 @@ def judge(table: Table, request: Request, config: Sources, conventions: Conventi
         *[F.when(usable, F.col(name)).alias(name) for name in (*ids, "time", "weight", "type")],
         *values,
         *_unread_numbers(table, request, config, usable),
-        *_evidence(table, request, conventions, in_period),
+        *_evidence(table, request, options, in_period),
     )
 
 
@@ -99,14 +99,14 @@ def _type(table: Table, request: Request) -> Column:
 
 
 def _weight(request: Request) -> Column:
-    """Null for an event type that has no weight."""
+    """The weight of the event's type, or null if the config gives it none."""
     if request.type is None:
         return F.lit(1.0)
     return F.coalesce(*[F.when(F.col("type") == name, weight) for name, weight in request.weights.items()])
 
 
 def _problems(table: Table, request: Request, limits: Limits) -> Iterator[Column]:
-    """Reasons to reject a row, of which the first that applies is given."""
+    """Yield a column for each reason to reject a row. The first that is not null is reported."""
     used = [(named.column, named.key) for named in request.ids.values()]
     for column, key in used + [(column, field.key) for field in request.fields for column in field.columns]:
         is_long = F.length(as_text(table.cells[column])) > limits.field_length
@@ -120,15 +120,15 @@ def _problems(table: Table, request: Request, limits: Limits) -> Iterator[Column
         yield F.when(F.col("time").isNull(), F.when(is_empty, "no time").otherwise(unreadable))
 
 
-def _value(table: Table, field: Field, config: Sources, conventions: Conventions) -> Column:
+def _value(table: Table, field: Field, config: Sources, options: ParseOptions) -> Column:
     cells = {name: table.cells[name] for name in field.columns}
-    return packed(cells, field.attribute, config.placeholders, conventions.decimal)
+    return pack_values(cells, field.attribute, config.placeholders, options.decimal)
 
 
 def _overlong_lists(request: Request, limits: Limits) -> Iterator[Column]:
     for n, field in enumerate(request.fields):
         name = field.kind.length_limit
-        gaps = F.regexp_count(f"value{n}", F.lit(GAP))
+        gaps = F.regexp_count(f"value{n}", F.lit(SEPARATOR))
         yield F.when(gaps >= getattr(limits, name), f"{past_limit(name, limits)} in {field.key}")
 
 
@@ -140,11 +140,11 @@ def _unread_numbers(table: Table, request: Request, config: Sources, usable: Col
             yield F.when(is_unread, F.substring(as_text(cell), 1, 40)).alias(f"unread{n}")
 
 
-def _evidence(table: Table, request: Request, conventions: Conventions, in_period: Column) -> Iterator[Column]:
-    is_whole = F.col("fault").isNull()
-    if request.time and conventions.is_spelled and conventions.time_format is None:
+def _evidence(table: Table, request: Request, options: ParseOptions, in_period: Column) -> Iterator[Column]:
+    is_whole = F.col("parse_error").isNull()
+    if request.time and options.try_all_formats and options.time_format is None:
         yield F.when(is_whole, order_evidence(table.cells[request.time.column])).alias("time_format")
-    if conventions.decimal is None:
+    if options.decimal is None:
         numbers = [field.columns[0] for field in request.fields if field.kind.is_numeric]
         numbers += [name for condition in request.conditions() for name in condition.numbers()]
         for n, name in enumerate(dict.fromkeys(numbers)):

@@ -48,29 +48,29 @@ class Cell:
 
 @dataclass(frozen=True)
 class Table:
-    rows: DataFrame  # file, record, fault, and the columns behind `cells`
-    place: str
+    rows: DataFrame  # file, record, parse_error, and the columns behind `cells`
+    location: str
     cells: Mapping[str, Cell]  # by the config's name for the column
     delimiters: frozenset[str]
 
 
 @contextmanager
-def blaming(source: Source, key: str, limits: Limits) -> Iterator[None]:
+def wrap_read_errors(source: Source, key: str, limits: Limits) -> Iterator[None]:
     """Turn Spark's failures to read a source into errors that name it."""
-    place = source.path or source.table or f"The {key} DataFrame"
+    location = source.path or source.table or f"The {key} DataFrame"
     try:
         yield
     except (PySparkException, Py4JJavaError) as error:
         if "exceeds the maximum number of characters" in str(error):
-            raise too_long(place, limits) from None
+            raise too_long(location, limits) from None
         if causes := _UNREADABLE.findall(str(error)):
             setting = f"{key}.table" if source.table else f"{key}.path"
-            raise InputError(f"Cannot read {place} ({setting}): {' '.join(dict.fromkeys(causes))[:600]}") from None
+            raise InputError(f"Cannot read {location} ({setting}): {' '.join(dict.fromkeys(causes))[:600]}") from None
         raise
 
 
 def open_parts(spark: SparkSession, source: Source, key: str, wanted: Collection[str], limits: Limits) -> list[Part]:
-    """The parts of a file, folder or table. `wanted` column names help to find a header."""
+    """Open the parts of a file, folder or table. The `wanted` column names help to find a header."""
     if source.table:
         return [_typed_part(spark.table(source.table), source.table)]
     if not source.path:
@@ -98,37 +98,39 @@ def open_table(
     optional: Collection[str] = (),
     frames: Frames | None = None,
 ) -> Table:
-    """The columns `wanted`, each given with the config key that names it. `optional` ones may be absent."""
+    """Open the `wanted` columns, each mapped to the config key that names it. `optional` ones may be absent."""
     if frames and key in frames:
         parts = [_typed_part(frames[key], f"The {key} DataFrame")]
     else:
         parts = open_parts(spark, source, key, wanted, limits)
-    return table_of(parts, wanted, optional)
+    return build_table(parts, wanted, optional)
 
 
-def table_of(parts: Sequence[Part], wanted: Mapping[str, str], optional: Collection[str] = ()) -> Table:
-    rows = reduce(DataFrame.union, [_selected(part, wanted, optional) for part in parts])
+def build_table(parts: Sequence[Part], wanted: Mapping[str, str], optional: Collection[str] = ()) -> Table:
+    rows = reduce(DataFrame.union, [_select_columns(part, wanted, optional) for part in parts])
     fields = rows.schema.fields[: len(wanted)]
     cells = {name: Cell(F.col(f.name), f.dataType) for name, f in zip(wanted, fields, strict=True)}
-    place = parts[0].place + (" (or a file beside it)" if len(parts) > 1 else "")
-    return Table(rows, place, cells, frozenset(part.delimiter for part in parts if part.delimiter))
+    location = parts[0].location + (" (or a file beside it)" if len(parts) > 1 else "")
+    return Table(rows, location, cells, frozenset(part.delimiter for part in parts if part.delimiter))
 
 
-def _selected(part: Part, wanted: Mapping[str, str], optional: Collection[str]) -> DataFrame:
+def _select_columns(part: Part, wanted: Mapping[str, str], optional: Collection[str]) -> DataFrame:
     found = {name: find_column(part, name, key, name not in optional) for name, key in wanted.items()}
     columns = {name: no_text() if column is None else column for name, column in found.items()}
     # Columns go by position from here on, so no name of the user's can clash with ours.
     values = [column.alias(f"c{position}") for position, column in enumerate(columns.values())]
     if "record" in part.rows.columns:
-        return part.rows.select(*values, "file", "record", "fault")
+        return part.rows.select(*values, "file", "record", "parse_error")
     named = F.struct(*[column.alias(name) for name, column in columns.items()])
     record = F.to_json(named, {"timeZone": "UTC", "ignoreNullFields": "false"})
-    return part.rows.select(*values, F.lit(part.place).alias("file"), record.alias("record"), no_text().alias("fault"))
+    return part.rows.select(
+        *values, F.lit(part.location).alias("file"), record.alias("record"), no_text().alias("parse_error")
+    )
 
 
-def _typed_part(rows: DataFrame, place: str) -> Part:
+def _typed_part(rows: DataFrame, location: str) -> Part:
     renamed = rows.toDF(*[f"given{position}" for position in range(len(rows.columns))])
-    return Part(renamed, place, rows.columns, lambda position: F.col(f"given{position}"))
+    return Part(renamed, location, rows.columns, lambda position: F.col(f"given{position}"))
 
 
 def _binary_format(file: File) -> str | None:

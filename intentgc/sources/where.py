@@ -1,4 +1,4 @@
-"""The user's SQL conditions, over columns that in a text file have no types.
+"""Apply the user's SQL conditions to a source, whose columns have no types if it is a text file.
 
 Spark would make `rating = 5` fail on "5.0" in ANSI mode and hold for "5.5" outside it. So each mention
 of a text column is read as the type that the condition uses it as.
@@ -18,7 +18,7 @@ from sqlglot import exp
 from intentgc.errors import InputError
 from intentgc.sources.expressions import quoted
 from intentgc.sources.table import Cell, Table
-from intentgc.sources.values.numbers import number
+from intentgc.sources.values.numbers import parse_number
 
 Use = Literal["text", "number", "boolean", "list", "map"]
 
@@ -35,7 +35,7 @@ class Mention:
     use: Use
     start: int
     end: int
-    ordered_with: str | None  # the column that it is said to be above or below
+    ordered_with: str | None  # the other column, if it is compared with one by <, <=, > or >=
 
 
 class Condition:
@@ -54,8 +54,8 @@ class Condition:
     def numbers(self) -> list[str]:
         return [mention.name for mention in self.mentions if mention.use == "number"]
 
-    def marked(self, rows: DataFrame, table: Table, decimal: str | None) -> DataFrame:
-        """The rows, with `wanted` cleared where the condition does not hold."""
+    def apply(self, rows: DataFrame, table: Table, decimal: str | None) -> DataFrame:
+        """Set the column `wanted` to false in the rows that do not meet the condition."""
         sql, typed = self.sql, {}
         for mention in reversed(self.mentions):
             cell = table.cells[mention.name]
@@ -73,12 +73,12 @@ class Condition:
             return rows.withColumn("wanted", F.col("wanted") & F.coalesce(F.expr(sql), F.lit(False)))
         except AnalysisException as error:
             cause = str(error).partition(" SQLSTATE")[0].strip()
-            raise InputError(f"{self.key} cannot be applied to {table.place}: {cause}") from None
+            raise InputError(f"{self.key} cannot be applied to {table.location}: {cause}") from None
 
 
 @contextmanager
-def blaming_conditions(conditions: list[Condition]) -> Iterator[None]:
-    """Name the conditions when a value makes an expression fail; the readers' own expressions never do."""
+def wrap_condition_errors(conditions: list[Condition]) -> Iterator[None]:
+    """Turn Spark's data errors into errors that name the conditions. No other expression here fails on a value."""
     try:
         yield
     except PySparkException as error:
@@ -118,7 +118,7 @@ def _use(node: exp.Expr) -> Use:
 def _is_number(node: exp.Expr) -> bool:
     if isinstance(node, exp.Cast):
         return node.to.is_type(*exp.DataType.NUMERIC_TYPES)
-    # A date less an interval is no number.
+    # Arithmetic on dates and intervals does not give a number.
     return node.is_number or (isinstance(node, _OF_NUMBERS) and not node.find(exp.Interval, exp.CurrentDate))
 
 
@@ -126,9 +126,9 @@ def _read_as(cell: Cell, use: Use, decimal: str | None) -> Column:
     if use == "text" or not cell.is_text:
         return cell.value
     if use == "number":
-        # A double would take 19-digit ids that differ for the same.
+        # Integers are read exactly, because two 19-digit ids can round to the same double.
         exact = F.when(cell.value.rlike(r"^-?\d+$"), cell.value.try_cast("decimal(38,12)"))
-        return F.coalesce(exact, number(cell, decimal).try_cast("decimal(38,12)"))
+        return F.coalesce(exact, parse_number(cell, decimal).try_cast("decimal(38,12)"))
     if use == "boolean":
         return cell.value.try_cast("boolean")
     return F.from_json(cell.value, "array<string>" if use == "list" else "map<string,string>")

@@ -1,8 +1,12 @@
 import datetime as dt
 from types import SimpleNamespace
 
+import pyarrow as pa
 import pytest
+from hypothesis import Phase, given, settings
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import to_arrow_type
+from pyspark.sql.types import DataType
 
 from intentgc.config import load_config
 from intentgc.sources import read_inputs
@@ -66,14 +70,35 @@ def read(spark, configure):
 
 @pytest.fixture(scope="session")
 def apply(spark):
-    """Put many values through one expression in one job; `parse` takes a Cell."""
+    """Put many values through one expression at once; `parse` takes a Cell.
+
+    The rows come from Arrow, so Spark evaluates them on the driver and starts neither a job nor a Python worker.
+    """
 
     def apply(parse, values, kind="string"):
-        rows = spark.createDataFrame(list(enumerate(zip(values))), f"n int, row struct<value:{kind}>")
-        cell = Cell(F.col("row.value"), rows.schema["row"].dataType["value"].dataType)
-        return [result for _, result in sorted(rows.select("n", parse(cell)).collect(), key=lambda r: r.n)]
+        cell = Cell(F.col("value"), DataType.fromDDL(kind))
+        rows = spark.createDataFrame(pa.table({"value": pa.array(values, to_arrow_type(cell.type))}))
+        return [row[0] for row in rows.select(parse(cell)).collect()]
 
     return apply
+
+
+@pytest.fixture(scope="session")
+def draw():
+    """Draw three lists from a Hypothesis strategy and join them, so that Spark plans one query for all."""
+
+    def draw(lists):
+        drawn = []
+
+        @settings(max_examples=3, phases=[Phase.generate])
+        @given(lists)
+        def collect(values):
+            drawn.extend(values)
+
+        collect()
+        return drawn
+
+    return draw
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from intentgc.errors import InputError
 from intentgc.sources.files import records, text
 from intentgc.sources.files.layout import Layout
 from intentgc.sources.files.listing import Listing
-from intentgc.sources.table import blaming, open_table
+from intentgc.sources.table import open_table, wrap_read_errors
 
 HEADER = ("item_id", "title")
 ROWS = [("007", 'Café "crème", 12; a|b'), ("NA", "two\nlines"), ("7", None)]
@@ -50,9 +50,9 @@ def rows_of(spark):
 
     def rows_of(path, names=HEADER, limits=None, **options):
         source, limits = Source(path=str(path), **options), Limits(**limits or {})
-        with blaming(source, "items", limits):
+        with wrap_read_errors(source, "items", limits):
             table = open_table(spark, source, "items", dict.fromkeys(names, "items.id"), limits)
-            rows = table.rows.select("fault", *[cell.value for cell in table.cells.values()]).collect()
+            rows = table.rows.select("parse_error", *[cell.value for cell in table.cells.values()]).collect()
         return sorted([(row[0],) if row[0] else row[1:] for row in rows], key=repr)
 
     return rows_of
@@ -157,7 +157,7 @@ def test_an_endless_line_is_found_without_reading_the_file(spark, write, large, 
     monkeypatch.setattr(records, "_PART_BYTES", 100_000)
     [file] = Listing(spark, write("endless.csv", as_csv([*large, ("1", "x" * 10**6)])), "items").files()
     with pytest.raises(InputError, match=r"endless\.csv has a row that is past limits\.row_length"):
-        records.verified(None, [file], Layout("csv", None), "", "items", Limits(row_length=1000))
+        records.verify_layout(None, [file], Layout("csv", None), "", "items", Limits(row_length=1000))
 
 
 def test_an_overlong_python_literal_is_not_parsed(rows_of, write):

@@ -50,7 +50,7 @@ def test_the_guessed_config_reads_the_files(spark, write, tmp_path):
     assert [inputs.counts[f"{key}.accepted"] for key in ("interactions", "items", "links.query")] == [32, 7, 6]
 
 
-def test_doubtful_guesses_are_said_to_be(spark, write, tmp_path):
+def test_uncertain_guesses_are_marked(spark, write, tmp_path):
     path = write("log.csv", lines(None, [f"{n % 3},{n % 4},{['pv', 'buy'][n % 2]},0{n}/02/2024" for n in range(1, 9)]))
     text = draft_config(spark, [path], tmp_path)
     assert "columns: [column_1, column_2, column_3, column_4]  # the file seems to have no header" in text

@@ -1,4 +1,4 @@
-from intentgc.sources.reading import inputs_of, read_sources
+from intentgc.sources.reading import build_inputs, read_sources
 from intentgc.sources.review import EventSizes, IdMatch, RelationSize, event_sizes, id_matches, relation_sizes
 
 
@@ -14,10 +14,10 @@ def test_figures_of_a_small_shop(spark, configure, write):
         links={"brand": {"path": write("follows.csv", "user,brand\nu3,Zeta\n"), "user": "user", "value": "brand"}},
         translate={"max_degree": 3},
     )
-    reading = read_sources(spark, config, None)
-    inputs = inputs_of(spark, reading, config)
+    checked = read_sources(spark, config, None)
+    inputs = build_inputs(spark, checked, config)
     assert event_sizes(inputs.events) == EventSizes(users=3, items=3, repeats=2)
-    assert id_matches(reading) == [IdMatch("interactions", "items", 1, 2, "007", 2, "7", repeated=1)]
+    assert id_matches(checked) == [IdMatch("interactions", "items", 1, 2, "007", 2, "7", repeated=1)]
     assert relation_sizes(inputs, config) == [
         RelationSize("user-item-user", 4, 3, pairs=2, largest="b", largest_degree=2),
         RelationSize("user-brand-user", 3, 2, pairs=2, largest="Acme", largest_degree=2),

@@ -38,7 +38,7 @@ def test_text_columns_take_the_type_that_the_condition_uses(spark, write, reques
     table = open_table(spark, Source(path=write("items.csv", CATALOGUE)), "items", names, Limits())
     rows = table.rows
     for n, condition in enumerate(conditions):
-        rows = condition.marked(rows.withColumn("wanted", F.lit(True)), table, None)
+        rows = condition.apply(rows.withColumn("wanted", F.lit(True)), table, None)
         rows = rows.withColumn(f"holds{n}", F.col("wanted"))
     found = rows.orderBy("c0").collect()
     holding = {sql: [row.c0 for row in found if row[f"holds{n}"]] for n, sql in enumerate(CONDITIONS)}

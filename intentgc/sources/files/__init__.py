@@ -1,1 +1,1 @@
-"""From files as people save them to rows."""
+"""Read rows from CSV, JSON Lines, Excel and Parquet files."""

@@ -1,4 +1,4 @@
-"""The grammar of CSV, once, for the sample on the driver and for Spark.
+"""Parse CSV with regular expressions that serve both the driver's sample and Spark.
 
 Spark's own CSV reader either breaks quoted line ends or reads each file in one task, and lets an
 unclosed quote swallow the rest of the file.
@@ -17,13 +17,16 @@ from intentgc.sources.expressions import literal_pattern
 
 @dataclass(frozen=True)
 class Dialect:
-    """Patterns are possessive, so they take linear time and no stack, and suit both Java and Python."""
+    """A CSV delimiter and escape character, with the patterns that parse them.
+
+    The patterns are possessive, so they take linear time and no stack. They are valid in Java and in Python.
+    """
 
     delimiter: str = ","
     escape: str = '"'
 
     @cached_property
-    def _gap(self) -> str:
+    def _sep(self) -> str:
         return literal_pattern(self.delimiter)
 
     @cached_property
@@ -36,8 +39,8 @@ class Dialect:
 
     @cached_property
     def _field(self) -> str:
-        """Quoted or bare. One that goes on after its quotes, like `"Weird Al" live`, is kept as it is."""
-        return f'(?:{self._pad}"{self._inside}"|(?!{self._pad}"))[^{self._gap}]*+'
+        """Matches a quoted or bare field. One that goes on after its quotes, like `"Weird Al" live`, is kept whole."""
+        return f'(?:{self._pad}"{self._inside}"|(?!{self._pad}"))[^{self._sep}]*+'
 
     @cached_property
     def _quoted_field(self) -> str:
@@ -50,17 +53,17 @@ class Dialect:
     @cached_property
     def unclosed(self) -> str:
         """Matches a line that ends inside quotes."""
-        return f'^(?:{self._field}{self._gap})*+{self._pad}"{self._inside}(?!")'
+        return f'^(?:{self._field}{self._sep})*+{self._pad}"{self._inside}(?!")'
 
     @cached_property
     def blank(self) -> str:
         """Matches a row with no value in it."""
-        return f'^(?:[\\s{self._gap}]|"")*+$'
+        return f'^(?:[\\s{self._sep}]|"")*+$'
 
     def is_tidy(self, row: str) -> bool:
         """Whether every quoted field ends at its closing quote."""
-        field = f'(?:{self._pad}"{self._inside}"{self._pad}|(?!{self._pad}")[^{self._gap}]*+)'
-        return bool(re.fullmatch(f"{field}(?:{self._gap}{field})*+", row))
+        field = f'(?:{self._pad}"{self._inside}"{self._pad}|(?!{self._pad}")[^{self._sep}]*+)'
+        return bool(re.fullmatch(f"{field}(?:{self._sep}{field})*+", row))
 
     def split(self, row: str) -> list[str]:
         """The cells of one row, on the driver."""
@@ -79,8 +82,8 @@ class Dialect:
             is_quoted = field.rlike(rf"^{self._quoted_field}\z")
             return F.when(is_quoted, F.regexp_replace(inside, self._escaped, "$1")).otherwise(field)
 
-        fields = F.regexp_extract_all(F.concat(row, F.lit(self.delimiter)), F.lit(rf"\G({self._field}){self._gap}"), 1)
-        return F.when(row.contains('"'), F.transform(fields, unquoted)).otherwise(F.split(row, self._gap))
+        fields = F.regexp_extract_all(F.concat(row, F.lit(self.delimiter)), F.lit(rf"\G({self._field}){self._sep}"), 1)
+        return F.when(row.contains('"'), F.transform(fields, unquoted)).otherwise(F.split(row, self._sep))
 
     def rows(self, lines: Iterable[str], longest: int) -> Iterator[str]:
         """Join the lines that a quoted field runs across.
@@ -88,7 +91,7 @@ class Dialect:
         Where the quote never closes properly, the lines come out one by one, so only the first is lost.
         """
         opens = re.compile(self.unclosed).match
-        continues = re.compile(f'{self._inside}(?:(?!")|"{self._pad}(?:{self._gap}|$))').match
+        continues = re.compile(f'{self._inside}(?:(?!")|"{self._pad}(?:{self._sep}|$))').match
         held: list[str] = []
         length = 0
         for line in lines:

@@ -1,4 +1,4 @@
-"""Tell a file's encoding from its bytes, or say that it cannot be told."""
+"""Detect a file's encoding from its bytes."""
 
 import codecs
 import re
@@ -24,7 +24,7 @@ _SUGGESTED = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "gbk",
 _ODD_SHARE = 0.05
 
 
-def marked_encoding(head: bytes) -> str | None:
+def encoding_from_bom(head: bytes) -> str | None:
     """The encoding that a byte-order mark states, or that the zero bytes of UTF-16 give away."""
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
@@ -34,8 +34,8 @@ def marked_encoding(head: bytes) -> str | None:
     return "utf-16-be" if re.match(rb"(?:\0[^\0]){4}", head) else None
 
 
-def detect_encoding(lines: bytes, place: str, key: str) -> str | None:
-    """UTF-8, Windows-1252 or GBK, if exactly one suits these whole lines. None if they are all ASCII."""
+def detect_encoding(lines: bytes, location: str, key: str) -> str | None:
+    """Detect UTF-8, Windows-1252 or GBK in whole lines, and fail unless exactly one fits. None if all are ASCII."""
     if lines.isascii():
         return None
     if _is_utf8(lines):
@@ -43,17 +43,17 @@ def detect_encoding(lines: bytes, place: str, key: str) -> str | None:
     fitting = [name for name, fits in (("cp1252", _is_western), ("gb18030", _is_chinese)) if fits(lines)]
     if len(fitting) == 1:
         return fitting[0]
-    # On a few words its ranking is too often wrong to act on, so it only suggests.
+    # charset_normalizer is often wrong on a few words, so its guess is only a suggestion in the error.
     likely = fitting or [m.encoding for m in charset_normalizer.from_bytes(lines, cp_isolation=_SUGGESTED)]
     example = next(line for line in lines.splitlines() if not line.isascii())
     raise InputError(
-        f"{place} is not UTF-8, and its encoding cannot be told from lines such as {example[:100]!r}. "
+        f"{location} is not UTF-8, and its encoding cannot be told from lines such as {example[:100]!r}. "
         f"Set {key}.encoding, for example to {' or '.join(likely[:3] or ['cp1252'])}."
     )
 
 
 def _is_utf8(lines: bytes) -> bool:
-    """A few damaged bytes among good characters cost their rows, not the file."""
+    """Whether the lines are mostly valid UTF-8. A few damaged bytes then reject only their own rows."""
     text = lines.decode("utf-8", "surrogateescape")
     return len(re.findall("[\udc80-\udcff]", text)) <= len(re.findall("[^\0-\x7f\udc80-\udcff]", text))
 

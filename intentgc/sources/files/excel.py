@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 
 from intentgc.config.sources import Limits, Source
 from intentgc.errors import InputError
-from intentgc.sources.columns import Part, loosely
+from intentgc.sources.columns import Part, normalize_name
 from intentgc.sources.expressions import no_text
 from intentgc.sources.files.layout import sample_table
 from intentgc.sources.files.listing import File
@@ -31,13 +31,13 @@ def excel_part(
         raise InputError(f"{file.name} has {problem}. Its sheets are: {', '.join(sheets)}.")
     as_csv = source.model_copy(update={"delimiter": ",", "escape": '"'})
     samples = {name: sample_table(sheets[name], as_csv, wanted, limits) for name in filled}
-    names = set(map(loosely, wanted))
-    found = {name: len(names.intersection(map(loosely, samples[name].names))) for name in filled}
+    names = set(map(normalize_name, wanted))
+    found = {name: len(names.intersection(map(normalize_name, samples[name].names))) for name in filled}
     best = [name for name in filled if found[name] == max(found.values())]
     if len(best) > 1 and wanted:
         raise InputError(f"{file.name} has several sheets that could be meant: {', '.join(best)}. Set {key}.sheet.")
     records = spark.createDataFrame(pa.table({"record": sheets[best[0]]}))
-    records = records.withColumns({"file": F.lit(file.name), "fault": no_text()})
+    records = records.withColumns({"file": F.lit(file.name), "parse_error": no_text()})
     return csv_part(records, samples[best[0]].layout, samples[best[0]].skipped, file.name)
 
 

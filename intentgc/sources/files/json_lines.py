@@ -22,7 +22,7 @@ def literal_as_json(line: str, longest: int) -> str:
         return line
 
 
-def keys_of(line: str) -> list[str] | None:
+def object_keys(line: str) -> list[str] | None:
     """The keys of a line that is a JSON object."""
     try:
         value = json.loads(line, strict=False)
@@ -31,7 +31,7 @@ def keys_of(line: str) -> list[str] | None:
     return list(value) if isinstance(value, dict) else None
 
 
-def fields_of(row: Column) -> Column:
+def parse_object(row: Column) -> Column:
     """A JSON object as a map of texts, in which lists and objects stay JSON. Null if it is no object."""
     # Spark would pass numbers through a double, which turns the id 17850000.0 into 1.785E7.
     exact = F.regexp_replace(row, rf'\G((?:{_STRING}|[^"\d-])*+)(-?\d[\d.eE+-]*+)', '$1"$2"')

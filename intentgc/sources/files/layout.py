@@ -1,4 +1,4 @@
-"""How a text file is laid out, from a sample of its first lines."""
+"""Detect a text file's format, encoding, dialect and header from a sample of its first lines."""
 
 import re
 from collections import Counter
@@ -8,10 +8,10 @@ from itertools import islice
 
 from intentgc.config.sources import Limits, Source
 from intentgc.errors import InputError
-from intentgc.sources.columns import loosely
+from intentgc.sources.columns import normalize_name
 from intentgc.sources.files.delimited import Dialect
-from intentgc.sources.files.encodings import detect_encoding, marked_encoding
-from intentgc.sources.files.json_lines import keys_of, literal_as_json
+from intentgc.sources.files.encodings import detect_encoding, encoding_from_bom
+from intentgc.sources.files.json_lines import literal_as_json, object_keys
 from intentgc.sources.files.listing import File
 from intentgc.sources.limits import too_long
 
@@ -61,47 +61,47 @@ def sample_file(
     lines, encoding, is_whole = _first_lines(file, size, source, key, limits)
     if not lines:
         return None
-    form = source.format or _format_of(lines, file.name)
+    form = source.format or _detect_format(lines, file.name)
     if form == "csv":
         sample = sample_table(lines, source, wanted, limits)
     else:
         objects = lines[:_SAMPLE_ROWS]
         if form == "python":
             objects = [literal_as_json(line, limits.field_length) for line in objects]
-        names = dict.fromkeys(name for line in objects for name in keys_of(line) or [])
+        names = dict.fromkeys(name for line in objects for name in object_keys(line) or [])
         sample = Sample(Layout(form, None), tuple(names))
     layout = replace(sample.layout, encoding=encoding, large_compressed=file.codec is not None and not is_whole)
     return replace(sample, layout=layout, is_whole=is_whole)
 
 
 def sample_table(lines: Sequence[str], source: Source, wanted: Collection[str], limits: Limits) -> Sample:
-    """The dialect and header under which the lines look most like a table with the wanted columns."""
+    """Choose the dialect and header under which the lines look most like a table with the wanted columns."""
     hint = re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE)
     delimiters = source.delimiter or (hint[1] if hint else _DELIMITERS)
-    names = {loosely(part) for name in wanted for part in (name, name.partition(".")[0])}
+    names = {normalize_name(part) for name in wanted for part in (name, name.partition(".")[0])}
     options = []
     escaped = [line for line in lines if '\\"' in line][:_SAMPLE_ROWS]
     for delimiter in delimiters:
-        dialect = Dialect(delimiter, source.escape or _escape_of(escaped, delimiter))
+        dialect = Dialect(delimiter, source.escape or _detect_escape(escaped, delimiter))
         rows = list(islice(dialect.rows(lines[bool(hint) :], limits.row_length), _SAMPLE_ROWS))
-        fit, header, start = _header_of([dialect.split(row) for row in rows] or [[]], source.columns, names)
+        fit, header, start = _find_header([dialect.split(row) for row in rows] or [[]], source.columns, names)
         options.append((fit, dialect, header, [*lines[: bool(hint)], *rows[:start]]))
     _, dialect, header, skipped = max(options, key=lambda option: option[0])
     multiline = any(map(re.compile(dialect.unclosed).match, (line for line in lines if '"' in line)))
     return Sample(Layout("csv", None, dialect, header, multiline), header, tuple(skipped))
 
 
-def _header_of(
+def _find_header(
     table: list[list[str]], given: list[str] | None, wanted: set[str]
 ) -> tuple[tuple[int, ...], tuple[str, ...], int]:
-    """How well a header fits the rows, its names, and the number of rows before the data."""
+    """Find the header row. Return its score, its names, and the number of rows before the data."""
     widths = Counter(map(len, table))
     if given:
         return (widths[len(given)], max(widths)), tuple(given), 0
     usual = max(widths, key=lambda width: (widths[width], width))
 
     def fit(cells: list[str]) -> tuple[int, ...]:
-        names = {loosely(cell) for cell in cells} - {""}
+        names = {normalize_name(cell) for cell in cells} - {""}
         # A title fills a cell or two of its row; a header fills most.
         return len(names & wanted), len(cells) >= usual and 2 * len(names) > usual
 
@@ -110,16 +110,16 @@ def _header_of(
     return (fit(table[position])[0], widths[usual] * (usual > 1), usual), header, position + 1
 
 
-def _escape_of(lines: Sequence[str], delimiter: str) -> str:
-    """Doubled quotes, unless backslashes, which Spark itself writes, explain more of the rows."""
+def _detect_escape(lines: Sequence[str], delimiter: str) -> str:
+    """Choose the escape character: a doubled quote, unless more rows parse with a backslash, which Spark writes."""
     return max('"\\', key=lambda escape: sum(map(Dialect(delimiter, escape).is_tidy, lines)))
 
 
-def _format_of(lines: Sequence[str], place: str) -> str:
+def _detect_format(lines: Sequence[str], location: str) -> str:
     objects = [line for line in lines[:10] if line.lstrip().startswith("{")]
     if re.match(r"\s*(\[\s*(\{|$)|\{\s*$)", lines[0]):
-        raise InputError(f"{place} is one JSON document. Write it as JSON Lines: one object on each line.")
-    if any(keys_of(line) is not None for line in objects):
+        raise InputError(f"{location} is one JSON document. Write it as JSON Lines: one object on each line.")
+    if any(object_keys(line) is not None for line in objects):
         return "jsonl"
     return "python" if any(re.match(r"""\s*\{\s*u?['"]""", line) for line in objects) else "csv"
 
@@ -141,7 +141,7 @@ def _first_lines(file: File, size: int, source: Source, key: str, limits: Limits
         size *= 2
         head = file.head(size)
     head = head if is_whole else head[:last_end]
-    encoding = marked_encoding(head) or source.encoding or detect_encoding(head, file.name, key)
+    encoding = encoding_from_bom(head) or source.encoding or detect_encoding(head, file.name, key)
     encoding = "utf-8" if encoding == "utf-8-sig" else encoding
     text = head.decode(encoding or "ascii", "replace").removeprefix("\ufeff")
     lines = [line for line in re.split(r"[\r\n]+", text) if line.strip()]

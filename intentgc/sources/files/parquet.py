@@ -29,10 +29,8 @@ def read_parquet(spark: SparkSession, roots: list[str], first: File) -> DataFram
     rows = spark.read.schema(from_arrow_schema(plain, prefer_timestamp_ntz=True)).parquet(*paths)
     for name, zone in nanos.items():
         micros = F.call_function("div", F.col(quoted(name)), F.lit(1000))
-        on_the_clock = F.expr("timestamp_ntz '1970-01-01'") + F.make_dt_interval(
-            secs=micros.cast("decimal(20)") / 10**6
-        )
-        rows = rows.withColumn(name, F.timestamp_micros(micros) if zone else on_the_clock)
+        local_time = F.expr("timestamp_ntz '1970-01-01'") + F.make_dt_interval(secs=micros.cast("decimal(20)") / 10**6)
+        rows = rows.withColumn(name, F.timestamp_micros(micros) if zone else local_time)
     return rows
 
 

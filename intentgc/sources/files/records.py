@@ -1,4 +1,4 @@
-"""From text files to one text for each row, whatever the encoding and line ends."""
+"""Read text files as one string for each row, whatever their encoding and line ends."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -24,10 +24,10 @@ _BATCH_BYTES = 2**24
 _EVIDENCE_LINES = 1000
 
 
-def verified(
-    spark: SparkSession, files: Sequence[File], layout: Layout, place: str, key: str, limits: Limits
+def verify_layout(
+    spark: SparkSession, files: Sequence[File], layout: Layout, location: str, key: str, limits: Limits
 ) -> Layout:
-    """Correct a layout by what lies beyond the samples: a quoted line end, or the first accented letter."""
+    """Scan whole files, and correct the layout for what the samples missed: quoted line ends or non-ASCII bytes."""
     if not _is_streamed(layout):
         for file in files:
             _refuse_endless_line(file, limits)
@@ -40,12 +40,12 @@ def verified(
         F.bool_and(F.is_valid_utf8(line)),
     ).collect()[0]
     if longest > limits.row_length:
-        raise too_long(place, limits)
+        raise too_long(location, limits)
     encoding = layout.encoding
     if encoding is None and not is_utf8:
         evidence = lines.where(line.rlike(r"[^\x00-\x7f]")).orderBy(F.xxhash64(line)).limit(_EVIDENCE_LINES)
         chosen = evidence.select(line.cast("binary").substr(1, 10_000)).collect()
-        encoding = detect_encoding(b"\n".join(row[0] for row in chosen), place, key)
+        encoding = detect_encoding(b"\n".join(row[0] for row in chosen), location, key)
     return replace(layout, encoding=encoding, multiline=layout.multiline or has_unclosed)
 
 
@@ -53,7 +53,7 @@ def read_records(spark: SparkSession, files: Sequence[File], layout: Layout, lim
     """Columns `file`, `record`, and `is_text`, which is false where the bytes do not suit the encoding."""
     lines = _lines(spark, files, layout, limits)
     if layout.multiline or layout.format == "python" or layout.encoding not in (None, "utf-8", *_WIDE):
-        convert = partial(_converted, layout=layout, limits=limits)
+        convert = partial(_convert_lines, layout=layout, limits=limits)
         as_bytes = lines.select("file", F.col("line").cast("binary"))
         lines = as_bytes.mapInArrow(convert, "file string, line binary")
     if _is_streamed(layout) and max(file.size for file in files) > 2 * _PART_BYTES:
@@ -75,8 +75,8 @@ def _lines(spark: SparkSession, files: Sequence[File], layout: Layout, limits: L
     file = F.col("_metadata.file_path").alias("file")
     if not _is_streamed(layout):
         return spark.read.text(paths, recursiveFileLookup=True).select(file, F.col("value").alias("line"))
-    # With marks that no text holds, the CSV reader gives each file's lines in order, and unlike the text
-    # reader it gives up on an endless line.
+    # Given a delimiter and a quote that occur in no text, the CSV reader returns each file's lines in order.
+    # Unlike the text reader, it fails on a line past the limit.
     wide = _WIDE.get(layout.encoding or "")
     lines = spark.read.csv(
         paths,
@@ -93,15 +93,15 @@ def _lines(spark: SparkSession, files: Sequence[File], layout: Layout, limits: L
 
 
 def _refuse_endless_line(file: File, limits: Limits) -> None:
-    """The text reader holds a line in memory however long it is, so look for a line end now and then."""
+    """Probe the file at intervals for a line past the limit, which Spark's text reader would load whole."""
     for offset in range(2 * _PART_BYTES, file.size - limits.row_length, 2 * _PART_BYTES):
         stretches = (file.read(offset, size) for size in (SAMPLE_BYTES, limits.row_length + 1))
         if not any(b"\n" in stretch or b"\r" in stretch for stretch in stretches):
             raise too_long(file.name, limits)
 
 
-def _converted(batches: Iterator[pa.RecordBatch], layout: Layout, limits: Limits) -> Iterator[pa.RecordBatch]:
-    """What Spark cannot do: decode a code page, join quoted lines, and read Python literals."""
+def _convert_lines(batches: Iterator[pa.RecordBatch], layout: Layout, limits: Limits) -> Iterator[pa.RecordBatch]:
+    """Do in Python what Spark cannot: decode a code page, join quoted lines, and read Python literals."""
     encoding = "utf-8" if layout.encoding in (None, *_WIDE) else str(layout.encoding)
     pairs = (pair for batch in batches for pair in zip(*batch.to_pydict().values(), strict=True))
     for file, group in itertools.groupby(pairs, key=lambda pair: pair[0]):

@@ -12,10 +12,10 @@ from intentgc.config.sources import Limits, Source
 from intentgc.errors import InputError
 from intentgc.sources.columns import Part
 from intentgc.sources.expressions import literal_pattern
-from intentgc.sources.files.json_lines import fields_of, has_second_object, is_deeper_than
+from intentgc.sources.files.json_lines import has_second_object, is_deeper_than, parse_object
 from intentgc.sources.files.layout import Layout, Sample, sample_file
 from intentgc.sources.files.listing import File
-from intentgc.sources.files.records import read_records, verified
+from intentgc.sources.files.records import read_records, verify_layout
 from intentgc.sources.limits import past_limit
 
 log = logging.getLogger(__name__)
@@ -45,16 +45,16 @@ def text_parts(
     parts = []
     for layout, group in groups.items():
         members = [file for file, _ in group]
-        place = members[0].name + (f" (or one of {len(group) - 1} files like it)" if len(group) > 1 else "")
+        location = members[0].name + (f" (or one of {len(group) - 1} files like it)" if len(group) > 1 else "")
         if not all(sample.is_whole for _, sample in group):
-            layout = verified(spark, members, layout, place, key, limits)
+            layout = verify_layout(spark, members, layout, location, key, limits)
         if layout.encoding in ("cp1252", "gb18030") and not source.encoding:
-            log.warning("%s is read as %s; set %s.encoding if that is wrong.", place, layout.encoding, key)
+            log.warning("%s is read as %s; set %s.encoding if that is wrong.", location, layout.encoding, key)
         records = read_records(spark, members, layout, limits)
-        fault = F.when(~F.col("is_text"), f"bytes that are not {layout.encoding or 'utf-8'}")
+        parse_error = F.when(~F.col("is_text"), f"bytes that are not {layout.encoding or 'utf-8'}")
         if layout.format == "python":
-            fault = fault.when(F.length("record") > limits.field_length, past_limit("field_length", limits))
-        records = records.withColumn("fault", fault)
+            parse_error = parse_error.when(F.length("record") > limits.field_length, past_limit("field_length", limits))
+        records = records.withColumn("parse_error", parse_error)
         if layout.format == "csv":
             skipped = {row for _, sample in group for row in sample.skipped}
             part = csv_part(records, layout, skipped, members[0].name)
@@ -65,15 +65,18 @@ def text_parts(
     return parts
 
 
-def csv_part(records: DataFrame, layout: Layout, skipped: Collection[str], place: str) -> Part:
-    """`skipped` rows go by their text, wherever they are, since a split of a file has no line numbers."""
+def csv_part(records: DataFrame, layout: Layout, skipped: Collection[str], location: str) -> Part:
+    """Split CSV records into cells.
+
+    The `skipped` rows, such as the header, are matched by their text, because a split of a file has no line numbers.
+    """
     record, cells, dialect = F.col("record"), F.col("cells"), layout.dialect
     rows = records.where(~record.rlike(dialect.blank) & ~record.isin(sorted(skipped)))
     width = len(layout.header)
     needed = max((position + 1 for position, name in enumerate(layout.header) if name), default=0)
     surplus = F.trim(F.array_join(F.slice(cells, width + 1, F.size(cells)), ""))
-    fault = (
-        F.when(F.col("fault").isNotNull(), F.col("fault"))
+    parse_error = (
+        F.when(F.col("parse_error").isNotNull(), F.col("parse_error"))
         .when(
             record.contains('"') & record.rlike(dialect.unclosed),
             "a quote not closed within limits.row_length",
@@ -81,24 +84,28 @@ def csv_part(records: DataFrame, layout: Layout, skipped: Collection[str], place
         .when(F.size(cells) < needed, "fewer fields than columns")
         .when((F.size(cells) > width) & (surplus != ""), "more fields than columns")
     )
-    rows = rows.withColumn("cells", dialect.cells(record)).withColumn("fault", fault)
-    return Part(rows, place, layout.header, lambda position: _cell(F.get(cells, position)), dialect.delimiter)
+    rows = rows.withColumn("cells", dialect.cells(record)).withColumn("parse_error", parse_error)
+    return Part(rows, location, layout.header, lambda position: _cell(F.get(cells, position)), dialect.delimiter)
 
 
-def _json_part(records: DataFrame, names: list[str], wanted: Collection[str], place: str, limits: Limits) -> Part:
+def _json_part(records: DataFrame, names: list[str], wanted: Collection[str], location: str, limits: Limits) -> Part:
     record, fields = F.col("record"), F.col("fields")
-    fault = (
-        F.when(F.col("fault").isNotNull(), F.col("fault"))
+    parse_error = (
+        F.when(F.col("parse_error").isNotNull(), F.col("parse_error"))
         .when(is_deeper_than(record, limits.nesting), past_limit("nesting", limits))
         .when(fields.isNull() | has_second_object(record), "not one JSON object")
     )
-    rows = records.where(record.rlike(r"\S")).withColumn("fields", fields_of(record)).withColumn("fault", fault)
+    rows = (
+        records.where(record.rlike(r"\S"))
+        .withColumn("fields", parse_object(record))
+        .withColumn("parse_error", parse_error)
+    )
     if not wanted or not all(name in names or name.partition(".")[0] in names for name in wanted):
-        # Keys come and go, so the sample cannot show that one is missing.
+        # A key that the sample lacks may appear in a later row, so scan them all.
         keys = rows.select(F.explode(F.map_keys(fields)).alias("key")).groupBy("key").count()
         commonest = keys.orderBy(F.desc("count"), "key").limit(_MOST_KEYS).collect()
         names = list(dict.fromkeys([*names, *(row.key for row in commonest)]))
-    return Part(rows, place, names, lambda position: _cell(F.try_element_at(fields, F.lit(names[position]))))
+    return Part(rows, location, names, lambda position: _cell(F.try_element_at(fields, F.lit(names[position]))))
 
 
 def _cell(text: Column) -> Column:
@@ -118,4 +125,4 @@ def _with_folder_columns(part: Part, file: File, root: str) -> Part:
         value = F.replace(F.regexp_extract("file", pattern, 1), F.lit("+"), F.lit("%252B"))
         return _cell(F.try_url_decode(F.try_url_decode(value)))
 
-    return Part(part.rows, part.place, [*part.names, *names], column, part.delimiter)
+    return Part(part.rows, part.location, [*part.names, *names], column, part.delimiter)

@@ -15,7 +15,7 @@ from intentgc.config.kinds import LinkKind
 from intentgc.config.loading import is_uri
 from intentgc.config.sources import Attribute, Source
 from intentgc.errors import InputError
-from intentgc.sources.columns import loosely
+from intentgc.sources.columns import normalize_name
 from intentgc.sources.expressions import quoted
 from intentgc.sources.guessing.kinds import describes, guess_attribute
 from intentgc.sources.guessing.profile import FILE_KEY, FileProfile, Profile, profile_file
@@ -70,7 +70,7 @@ class Draft:
 
     def attributes(self, key: str, side: Side, columns: Sequence[Profile]) -> None:
         # The first text attribute is shown as the title.
-        ordered = sorted(columns, key=lambda column: not loosely(column.name).endswith(("title", "name")))
+        ordered = sorted(columns, key=lambda column: not normalize_name(column.name).endswith(("title", "name")))
         guesses = [(column, guess_attribute(column, side)) for column in ordered]
         if any(isinstance(guess, Attribute) for _, guess in guesses):
             self.add(1, key)
@@ -98,7 +98,7 @@ def draft_config(spark: SparkSession, paths: Sequence[str], folder: Path, encodi
             described[listed[0]] = (file, ids[listed[0]])
         else:
             linking.append((file, ids))
-    _write_events(draft, log, events, carried=[side for side in SIDES if side not in described])
+    _write_events(draft, log, events, sides_without_source=[side for side in SIDES if side not in described])
     for side, (file, guess) in described.items():
         draft.add(0, f"{side}s")
         draft.source(1, file)
@@ -125,7 +125,7 @@ def _find_events(files: Sequence[FileProfile]) -> tuple[FileProfile, EventColumn
     raise InputError("\n".join(["No file has events: rows with a user, an item and a time. Their columns:", *seen]))
 
 
-def _write_events(draft: Draft, file: FileProfile, events: EventColumns, carried: Sequence[Side]) -> None:
+def _write_events(draft: Draft, file: FileProfile, events: EventColumns, sides_without_source: Sequence[Side]) -> None:
     draft.add(0, "interactions")
     draft.source(1, file)
     for key, guess in vars(events).items():
@@ -135,13 +135,13 @@ def _write_events(draft: Draft, file: FileProfile, events: EventColumns, carried
     if has_guests:
         draft.add(1, "where", f"{_sql(user.name)} is not null", "many rows have no user")
     for column in rest:
-        name = loosely(column.name)
+        name = normalize_name(column.name)
         if _RATING.search(name) and column.number_share > 0.9 and not has_guests:
             draft.add(1, "where", f"{_sql(column.name)} >= 4", "to count only good ratings", off=True)
         elif _TYPE.search(name) and 1 < column.distinct <= _MOST_TYPES and column.number_share == 0:
             draft.add(1, "type", column.name, "to weigh or leave out some types of event", off=True)
             draft.add(1, "weights", dict.fromkeys(sorted(column.values), 1), off=True)
-    for side in reversed(carried):
+    for side in reversed(sides_without_source):
         constant = [column for column in rest if describes(column, events.of(side).column)]
         draft.attributes(f"{side}_attributes", side, constant)
         rest = [column for column in rest if column not in constant]

@@ -5,7 +5,7 @@ from collections import defaultdict
 from statistics import mean
 
 from intentgc.config.sources import Attribute, Side
-from intentgc.sources.columns import loosely
+from intentgc.sources.columns import normalize_name
 from intentgc.sources.guessing.profile import Profile
 
 _CODE = re.compile(r"(id|code|no|key|zip|^column\d+)$")
@@ -17,7 +17,7 @@ _ENOUGH_ROWS = 20
 
 def guess_attribute(column: Profile, side: Side | None = None) -> Attribute | str:
     """The attribute, or the reason for leaving the column out."""
-    name, values = loosely(column.name), column.values
+    name, values = normalize_name(column.name), column.values
 
     def share(pattern: str) -> float:
         return mean(bool(re.search(pattern, value)) for value in values)

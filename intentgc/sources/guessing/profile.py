@@ -1,4 +1,4 @@
-"""A file's first rows, and what the readers make of each column."""
+"""Profile a file's columns from its first rows."""
 
 import re
 from collections import defaultdict
@@ -11,11 +11,11 @@ from pyspark.sql.types import StringType
 
 from intentgc.config.sources import PLACEHOLDERS, Limits, Source
 from intentgc.sources.columns import Part
-from intentgc.sources.table import Cell, blaming, open_parts, table_of
-from intentgc.sources.values.ambiguity import fitting_all
+from intentgc.sources.table import Cell, build_table, open_parts, wrap_read_errors
+from intentgc.sources.values.ambiguity import formats_fitting_all
 from intentgc.sources.values.lists import as_text
-from intentgc.sources.values.numbers import number
-from intentgc.sources.values.times import instant, order_evidence
+from intentgc.sources.values.numbers import parse_number
+from intentgc.sources.values.times import order_evidence, parse_time
 
 FILE_KEY = "FILE"  # stands for the config key in errors, there being no config yet
 _ROWS = 10_000
@@ -27,7 +27,7 @@ _EMPTY = {"", "[]", "{}", *(placeholder.lower() for placeholder in PLACEHOLDERS)
 
 @dataclass(frozen=True)
 class Profile:
-    """One column."""
+    """One column's sampled cells, and the shares of them that parse as numbers and as times."""
 
     name: str
     cells: list[str | None]  # row by row; None if empty
@@ -52,15 +52,15 @@ class FileProfile:
 
 
 def profile_file(spark: SparkSession, source: Source) -> FileProfile:
-    with blaming(source, FILE_KEY, Limits()):
+    with wrap_read_errors(source, FILE_KEY, Limits()):
         parts = open_parts(spark, source, FILE_KEY, [], Limits())
         if parts[0].delimiter and _is_data(list(parts[0].names)):
             source = source.model_copy(update={"columns": [f"column_{n + 1}" for n in range(len(parts[0].names))]})
             parts = open_parts(spark, source, FILE_KEY, [], Limits())
         names = [name for name in parts[0].names if name and parts[0].names.count(name) == 1][:_COLUMNS]
-        table = table_of(parts, dict.fromkeys(names, FILE_KEY), optional=names)
+        table = build_table(parts, dict.fromkeys(names, FILE_KEY), optional=names)
         texts = [F.substring(as_text(cell), 1, _VALUE_LENGTH) for cell in table.cells.values()]
-        rows = table.rows.where(F.col("fault").isNull()).select(*texts).limit(_ROWS).collect()
+        rows = table.rows.where(F.col("parse_error").isNull()).select(*texts).limit(_ROWS).collect()
     cells = {name: [_unless_empty(row[position]) for row in rows] for position, name in enumerate(names)}
     return FileProfile(source, _profiles(spark, cells), parts[0])
 
@@ -74,7 +74,7 @@ def _unless_empty(text: str | None) -> str | None:
 
 
 def _profiles(spark: SparkSession, cells: dict[str, list[str | None]]) -> list[Profile]:
-    """Some values of each column, spread over the sample, go through the readers' own parsers."""
+    """Profile each column by running some of its values through the parsers that a run uses."""
     tried = []
     for name, column in cells.items():
         distinct = list(dict.fromkeys(filter(None, column)))
@@ -83,8 +83,8 @@ def _profiles(spark: SparkSession, cells: dict[str, list[str | None]]) -> list[P
     schema = pa.schema({"name": pa.string(), "text": pa.string()})
     parsed = spark.createDataFrame(pa.Table.from_pylist(tried, schema)).select(
         "name",
-        number(cell, None).isNotNull().alias("is_number"),
-        instant(cell, "UTC", None, is_spelled=True).isNotNull().alias("is_time"),
+        parse_number(cell, None).isNotNull().alias("is_number"),
+        parse_time(cell, "UTC", None, try_all_formats=True).isNotNull().alias("is_time"),
         order_evidence(cell).alias("orders"),
     )
     by_name = defaultdict(list)
@@ -94,7 +94,7 @@ def _profiles(spark: SparkSession, cells: dict[str, list[str | None]]) -> list[P
     for name, column in cells.items():
         rows = by_name[name]
         orders = [row.orders for row in rows if row.orders]
-        fitting = fitting_all(one.fit for one in orders) if any(one.doubt for one in orders) else []
+        fitting = formats_fitting_all(one.fit for one in orders) if any(one.ambiguous for one in orders) else []
         shares = [sum(row[flag] for row in rows) / max(len(rows), 1) for flag in ("is_number", "is_time")]
         profiles.append(Profile(name, column, shares[0], shares[1], fitting))
     return profiles

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import PurePosixPath
 
 from intentgc.config.sources import Side
-from intentgc.sources.columns import loosely
+from intentgc.sources.columns import normalize_name
 from intentgc.sources.guessing.profile import FileProfile, Profile
 
-# The earlier wins: Amazon's 2023 catalogue lists parent_asin, not asin.
+# Names of id columns, in order of preference: Amazon's 2023 catalogue lists parent_asin, not asin.
 _NOUNS: dict[Side, list[str]] = {
     "user": [
         *("user", "customer", "household", "reviewer", "client", "member", "shopper", "buyer", "visitor"),
@@ -41,7 +41,10 @@ class EventColumns:
 
 
 def event_columns(file: FileProfile, by_position: bool) -> EventColumns | None:
-    """With `by_position`, ids that no name gives away are the first columns that could be ids."""
+    """Guess a file's user, item and time columns, or return None.
+
+    With `by_position`, an id that is not found by name is taken from the first columns that could hold ids.
+    """
     user, item, time = _named_id(file, "user"), _named_id(file, "item"), time_column(file)
     if time and by_position:
         taken = [guess.column.name for guess in (user, item, time) if guess]
@@ -52,10 +55,10 @@ def event_columns(file: FileProfile, by_position: bool) -> EventColumns | None:
 
 def time_column(file: FileProfile) -> Guess | None:
     def is_named(column: Profile) -> bool:
-        return bool(_TIME_NAME.search(loosely(column.name)))
+        return bool(_TIME_NAME.search(normalize_name(column.name)))
 
     # Ids of ten digits read as times too.
-    times = [c for c in file.columns if c.time_share > 0.8 and not loosely(c.name).endswith(("id", "asin"))]
+    times = [c for c in file.columns if c.time_share > 0.8 and not normalize_name(c.name).endswith(("id", "asin"))]
     best = max(reversed(times), key=lambda c: (is_named(c), not c.date_orders, c.distinct), default=None)
     return Guess(best, "by its name and values" if is_named(best) else "by its values") if best else None
 
@@ -64,17 +67,17 @@ def id_column(file: FileProfile, side: Side, events: EventColumns) -> Guess | No
     """The column of another file that holds the events' users or items."""
     known = events.of(side).column
     for column in file.columns:
-        if loosely(column.name) == loosely(known.name) and not file.source.columns:
+        if normalize_name(column.name) == normalize_name(known.name) and not file.source.columns:
             return Guess(column, "named as in the events")
-    stem = loosely(PurePosixPath(str(file.source.path)).name)
-    plain = [column for column in file.columns if loosely(column.name) == "id"]
+    stem = normalize_name(PurePosixPath(str(file.source.path)).name)
+    plain = [column for column in file.columns if normalize_name(column.name) == "id"]
     if plain and any(noun in stem for noun in _NOUNS[side] if len(noun) > 1):
         return Guess(plain[0], "by the file's name")
     return _named_id(file, side)
 
 
 def overlapping_id(file: FileProfile, events: EventColumns) -> tuple[Side, Guess] | None:
-    """The column and side with the most ids in common, where no name says."""
+    """Find the column and side that share the most ids with the events, for a file whose names give no hint."""
     options = [
         (len(set(column.values) & set(events.of(side).column.values)), side, column)
         for side in _NOUNS
@@ -86,7 +89,7 @@ def overlapping_id(file: FileProfile, events: EventColumns) -> tuple[Side, Guess
 
 
 def _named_id(file: FileProfile, side: Side) -> Guess | None:
-    columns = {loosely(column.name): column for column in file.columns if column.values}
+    columns = {normalize_name(column.name): column for column in file.columns if column.values}
     names: Sequence[str] = [noun + ending for noun in _NOUNS[side] for ending in _ID_ENDINGS]
     # A bare "stock" is a quantity.
     return next((Guess(columns[name], "by its name") for name in names if name in columns and name != "stock"), None)

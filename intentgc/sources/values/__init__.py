@@ -1,1 +1,1 @@
-"""From cells as people write them to ids, times, numbers, lists and words."""
+"""Parse cells as ids, times, numbers, lists and words."""

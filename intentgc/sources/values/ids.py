@@ -1,4 +1,4 @@
-"""Ids: the user's own, as text."""
+"""Read user and item ids as text."""
 
 from collections.abc import Mapping
 
@@ -8,14 +8,14 @@ from pyspark.sql.types import BinaryType, DataType, DoubleType, FloatType
 
 from intentgc.sources.table import Cell
 
-# Ordered, so that the greatest form in a file says what the whole column is.
+# The forms of an id: "12.0", "12", and anything else. The maximum over a file describes its whole column.
 DOTTED, WHOLE, OTHER = 0, 1, 2
 _SPACE = " \t\r\n\xa0\u3000"
 _EXACT_BELOW: dict[DataType, int] = {FloatType(): 2**24, DoubleType(): 2**53}
 
 
 def id_text(cell: Cell) -> Column:
-    """The id as given, less the spaces around it. Null if there is none."""
+    """Read an id as text, trimmed of spaces. Null if there is none."""
     value = cell.value
     if isinstance(cell.type, BinaryType):
         text = F.lower(F.hex(value))
@@ -38,10 +38,10 @@ def id_form(text: Column) -> Column:
     return F.when(text.rlike(r"^-?\d+\.0+$"), DOTTED).when(text.rlike(r"^-?\d+$"), WHOLE).otherwise(OTHER)
 
 
-def without_float_tail(text: Column, file: Column, forms: Mapping[str, int]) -> Column:
-    """17850.0 as 17850, in the files that write every id so. `forms` has the greatest form in each file.
+def strip_float_suffix(text: Column, file: Column, forms: Mapping[str, int]) -> Column:
+    """Turn 17850.0 into 17850, in the files that write every id so. `forms` has the greatest form in each file.
 
-    Files are judged one by one because pandas adds the tail only on the days when an id is missing.
+    Each file is decided by itself, because pandas writes ids as floats only in a file in which one is missing.
     """
     dotted = [name for name, form in forms.items() if form == DOTTED]
     if not dotted or OTHER in forms.values():

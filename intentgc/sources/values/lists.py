@@ -1,4 +1,4 @@
-"""An attribute's cells as a list of clean values, packed into one text."""
+"""Parse an attribute's cells as a list of clean values, packed into one string."""
 
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -13,14 +13,14 @@ from intentgc.config.sources import Attribute
 from intentgc.sources.expressions import let, literal_pattern
 from intentgc.sources.table import Cell
 from intentgc.sources.values.ids import id_text
-from intentgc.sources.values.numbers import number
+from intentgc.sources.values.numbers import parse_number
 
-# Between packed values. Cleaning removes control characters, so no value holds it.
-GAP = "\x1f"
-# Text that composing could change: combining marks, Hangul jamo, compatibility ideographs, Ω, K and Å.
+# Separates packed values. Cleaning removes control characters, so no value holds it.
+SEPARATOR = "\x1f"
+# Text that normalizing could change: combining marks, Hangul jamo, compatibility ideographs, Ω, K and Å.
 DECOMPOSED = r"[\p{M}\u1100-\u11ff\uf900-\ufaff\u2126\u212a\u212b]"
 
-# Stricter than a bracket at each end, which titles have too: "[2] Pack [Blue]".
+# A bracket at each end does not make a list, because titles have them too: "[2] Pack [Blue]".
 _LIST = r"""(?s)^\[\s*+(?:["'\[{].*|(?:[\d.,\s-]|null)*+)\]$"""
 _OBJECT = r"""(?s)^\{\s*+(?:["'].*)?\}$"""
 
@@ -45,30 +45,33 @@ class _RawAttribute:
 
     def lists(self, first_path: bool = False) -> dict[str, Column]:
         return {
-            name: _cleaned(_values(as_text(cell), self.separator, first_path), self.placeholders)
+            name: _clean(_values(as_text(cell), self.separator, first_path), self.placeholders)
             for name, cell in self.cells.items()
         }
 
     def number(self) -> Column:
         [cell] = self.cells.values()
-        return number(cell, self.decimal)
+        return parse_number(cell, self.decimal)
 
 
-def packed(
+def pack_values(
     cells: Mapping[str, Cell], attribute: Attribute, placeholders: Sequence[str], decimal: str | None = None
 ) -> Column:
-    """Parse an attribute's columns as its kind says, and join the values by GAP. Null if there are none."""
+    """Parse an attribute's columns as its kind says, and join the values by SEPARATOR. Null if there are none."""
     values = KINDS[attribute.kind].parse(_RawAttribute(cells, attribute.separator, placeholders, decimal))
     # Not nullif, which under a condition computes its argument twice.
-    return let(values, lambda found: F.when(F.size(found) > 0, F.array_join(found, GAP)))
+    return let(values, lambda found: F.when(F.size(found) > 0, F.array_join(found, SEPARATOR)))
 
 
 def is_missing(cell: Cell, placeholders: Sequence[str]) -> Column:
     return F.coalesce(_is_placeholder(F.trim(as_text(cell)), placeholders), F.lit(True))
 
 
-def composed(text: Column) -> Column:
-    """Unicode's form C, in which an accent typed apart equals the accented letter. Runs in Python."""
+def normalize_unicode(text: Column) -> Column:
+    """Normalize text to Unicode's form C, so that a letter and a combining accent equal the accented letter.
+
+    This is a Python UDF.
+    """
     changed = F.udf(lambda t: t and unicodedata.normalize("NFC", t), "string")
     return F.coalesce(changed(F.when(text.rlike(DECOMPOSED), text)), text)
 
@@ -104,7 +107,7 @@ def _elements(text: Column) -> Column:
     )
 
 
-def _cleaned(values: Column, placeholders: Sequence[str]) -> Column:
+def _clean(values: Column, placeholders: Sequence[str]) -> Column:
     spaced = F.transform(values, lambda value: F.trim(F.regexp_replace(value, r"[\p{Z}\p{Cc}\ufeff]+", " ")))
     return F.filter(spaced, lambda value: ~_is_placeholder(value, placeholders))
 

@@ -15,28 +15,33 @@ _LONGEST = 100
 _MARKS = (".", ",")
 
 
-def number(cell: Cell, decimal: str | None) -> Column:
-    """A finite double, or null. With no `decimal`, either mark is taken, and the point where both fit."""
+def parse_number(cell: Cell, decimal: str | None) -> Column:
+    """Parse a finite double, or give null. With no `decimal`, either mark is accepted, and the point is tried first."""
     if isinstance(cell.type, NumericType | BooleanType):
         value = cell.value.cast("double")
     else:
         marks = [decimal] if decimal else _MARKS
-        value = let(_bare(cell.value), lambda bare: F.coalesce(*[_reading(bare, mark) for mark in marks]))
+        value = let(
+            _strip_units(cell.value), lambda bare: F.coalesce(*[_parse_with_mark(bare, mark) for mark in marks])
+        )
     return let(value, lambda found: F.when(F.abs(found) < float("inf"), found))
 
 
 def decimal_evidence(cell: Cell) -> Column:
-    """What each value says about the decimal mark."""
-    return let(_bare(cell.value), lambda bare: evidence(bare, _MARKS, F.array(*[_reading(bare, m) for m in _MARKS])))
+    """Find which decimal marks fit each value."""
+    return let(
+        _strip_units(cell.value),
+        lambda bare: evidence(bare, _MARKS, F.array(*[_parse_with_mark(bare, m) for m in _MARKS])),
+    )
 
 
-def _bare(value: Column) -> Column:
+def _strip_units(value: Column) -> Column:
     text = F.trim(value.cast("string"))
     plain = F.translate(F.when(F.length(text) <= _LONGEST, text), *_LOOK_ALIKES)
     return F.regexp_replace(F.trim(plain), _UNIT, "$1")
 
 
-def _reading(bare: Column, decimal: str) -> Column:
+def _parse_with_mark(bare: Column, decimal: str) -> Column:
     group = "[, ']" if decimal == "." else "[. ']"
     # The groups of two are India's: 1,29,900.
     whole = rf"\d++|[1-9]\d{{0,2}}(?:{group}\d{{3}})++|[1-9]\d?(?:,\d\d(?=,))++,\d{{3}}(?!,)"

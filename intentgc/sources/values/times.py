@@ -29,30 +29,31 @@ _CLOCK = (
 )
 
 
-def instant(cell: Cell, zone: str, time_format: TimeFormat | None, is_spelled: bool) -> Column:
-    """The time, or null. One that names no zone is in `zone`.
+def parse_time(cell: Cell, zone: str, time_format: TimeFormat | None, try_all_formats: bool) -> Column:
+    """Parse a time, or give null. A time that names no zone is in `zone`.
 
-    Unless `is_spelled`, only epoch and full ISO times are read, for the rest cost a second to plan.
+    Without `try_all_formats` or a `time_format`, only epoch and full ISO times are read, because Spark takes a second
+    to plan the other formats.
     """
     if isinstance(cell.type, TimestampType):
         return F.when(_is_plausible(cell.value), cell.value)
     text = _text(cell)
-    readings = [] if time_format in (*_MICROS, "excel") else [_common(text, zone)]
-    if is_spelled or time_format:
-        readings.append(_uncommon(text, zone, time_format))
-    return let(F.coalesce(*readings), lambda time: F.when(_is_plausible(time), time))
+    parsed = [] if time_format in (*_MICROS, "excel") else [_parse_iso_or_epoch(text, zone)]
+    if try_all_formats or time_format:
+        parsed.append(_parse_other_formats(text, zone, time_format))
+    return let(F.coalesce(*parsed), lambda time: F.when(_is_plausible(time), time))
 
 
 def order_evidence(cell: Cell) -> Column:
-    """What each value says about the order of day, month and year."""
+    """Find which orders of day, month and year fit each value."""
 
-    def weigh(text: Column) -> Column:
+    def try_orders(text: Column) -> Column:
         date = F.regexp_extract(text, _NUMERIC_DATE, 0)
-        dates = F.array(*[_reordered(date, order) for order in _ORDERS])
-        return evidence(text, list(_ORDERS), F.transform(dates, lambda one: _on_the_clock(one, "UTC")))
+        dates = F.array(*[_reorder(date, order) for order in _ORDERS])
+        return evidence(text, list(_ORDERS), F.transform(dates, lambda one: _parse_ymd(one, "UTC")))
 
     could_be = _text(cell).rlike(r"^\D*\d\d?[/. -]")
-    return F.when(could_be, let(_tidy(_text(cell)), weigh))
+    return F.when(could_be, let(_normalize(_text(cell)), try_orders))
 
 
 def _text(cell: Cell) -> Column:
@@ -63,7 +64,7 @@ def _is_plausible(time: Column) -> Column:
     return F.unix_seconds(time).between(_SECONDS_OF_1901, _SECONDS_OF_2200)
 
 
-def _common(text: Column, zone: str) -> Column:
+def _parse_iso_or_epoch(text: Column, zone: str) -> Column:
     return (
         F.when(text.rlike(r"^[1-9]\d{8,9}$"), F.timestamp_seconds(text.try_cast("bigint")))
         .when(text.rlike(r"^[1-9]\d{12}$"), F.timestamp_millis(text.try_cast("bigint")))
@@ -73,9 +74,9 @@ def _common(text: Column, zone: str) -> Column:
     )
 
 
-def _uncommon(text: Column, zone: str, time_format: TimeFormat | None) -> Column:
+def _parse_other_formats(text: Column, zone: str, time_format: TimeFormat | None) -> Column:
     orders = [str(time_format)] if time_format in _ORDERS else list(_ORDERS)
-    dated = let(_tidy(text), lambda tidy: _first_on_the_clock([_reordered(tidy, o) for o in orders], zone))
+    dated = let(_normalize(text), lambda normalized: _parse_first_ymd([_reorder(normalized, o) for o in orders], zone))
     count = F.when(text.rlike(_NUMBER), text.try_cast("decimal(30,10)"))
     if time_format == "excel":
         return F.coalesce(let(count, lambda days: _since_1900(days, zone)), dated)
@@ -84,12 +85,12 @@ def _uncommon(text: Column, zone: str, time_format: TimeFormat | None) -> Column
     return F.coalesce(dated, let(count, _since_1970))
 
 
-def _first_on_the_clock(texts: list[Column], zone: str) -> Column:
-    return F.get(F.array_compact(F.transform(F.array(*texts), lambda text: _on_the_clock(text, zone))), 0)
+def _parse_first_ymd(texts: list[Column], zone: str) -> Column:
+    return F.get(F.array_compact(F.transform(F.array(*texts), lambda text: _parse_ymd(text, zone))), 0)
 
 
 def _since_1970(count: Column) -> Column:
-    """Seconds, milliseconds, microseconds or nanoseconds: only one gives a year from 1973 to 2286."""
+    """Read an epoch time in seconds, milliseconds, microseconds or nanoseconds: whichever falls in 1973 to 2286."""
     micros = (
         F.when(count.between(10**8, 10**10), count * 10**6)
         .when(count.between(10**11, 10**13), count * 1000)
@@ -105,8 +106,8 @@ def _since_1900(days: Column, zone: str) -> Column:
     return F.concat(clock.cast("string"), F.lit(f" {zone}")).try_cast("timestamp")
 
 
-def _tidy(text: Column) -> Column:
-    """Rewrite as y-m-d every date whose order is plain to see."""
+def _normalize(text: Column) -> Column:
+    """Rewrite as y-m-d every date whose order is unambiguous."""
     text = F.regexp_replace(text, r"\h+", " ")
     text = F.regexp_replace(text, r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", "")
     text = F.regexp_replace(text, rf"{_COMPACT}[T ]?(\d\d)(\d\d)(\d\d)(?!\d)", "$1-$2-$3 $4:$5:$6")
@@ -124,7 +125,7 @@ def _tidy(text: Column) -> Column:
     return let(text, with_month_number)
 
 
-def _reordered(text: Column, order: str) -> Column:
+def _reorder(text: Column, order: str) -> Column:
     return _with_century(F.regexp_replace(text, _NUMERIC_DATE, _ORDERS[order]))
 
 
@@ -133,7 +134,7 @@ def _with_century(text: Column) -> Column:
     return F.regexp_replace(recent, r"^([7-9]\d-)", "19$1")
 
 
-def _on_the_clock(text: Column, zone: str) -> Column:
+def _parse_ymd(text: Column, zone: str) -> Column:
     """Read y-m-d, followed by any of a time of day, am or pm, and a zone."""
 
     def assemble(parts: Column) -> Column:
@@ -141,8 +142,8 @@ def _on_the_clock(text: Column, zone: str) -> Column:
         hours = hour.try_cast("int")
         in_half = F.when(hours.between(1, 12), hours % 12 + (F.lower(half) == "pm").cast("int") * 12)
         hours = F.when(half == "", hours).otherwise(in_half)
-        place = F.when(named_zone == "", zone).otherwise(named_zone)
-        whole = F.concat(day, F.lit(" "), hours.cast("string"), rest, F.lit(" "), place)
+        zone_name = F.when(named_zone == "", zone).otherwise(named_zone)
+        whole = F.concat(day, F.lit(" "), hours.cast("string"), rest, F.lit(" "), zone_name)
         return whole.try_cast("timestamp")
 
     # Zeros stand in for the parts that are left out, and are taken off again where there was a part.

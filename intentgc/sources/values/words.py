@@ -15,9 +15,9 @@ _FOLDED = ("Iİ" + _FULL_WIDTH, "ii" + "".join(chr(ord(c) - 0xFEE0) for c in _FU
 
 
 def words(text: Column) -> Column:
-    """Distinct lower-case words in order of first appearance, HTML tags and entities aside."""
+    """Split text into distinct lower-case words, in order of appearance. HTML tags and entities are dropped."""
     plain = F.lower(F.translate(F.regexp_replace(text, _MARKUP, " "), *_FOLDED))
-    # The same words either way; most catalogues are ASCII, and its pattern is far cheaper.
+    # ASCII text, which most catalogues are, gets the same words from a far cheaper pattern.
     return F.array_distinct(
         F.when(text.rlike(r"[^\x00-\x7f]"), F.regexp_extract_all(plain, F.lit(_WORD), 1)).otherwise(
             F.regexp_extract_all(plain, F.lit("[a-z0-9]+"), 0)

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from intentgc.errors import InputError
-from intentgc.sources.files.encodings import detect_encoding, marked_encoding
+from intentgc.sources.files.encodings import detect_encoding, encoding_from_bom
 
 
 @pytest.mark.parametrize(
@@ -49,4 +49,4 @@ def test_any_utf8_is_taken_for_utf8(text):
 @given(st.text(), st.sampled_from(["utf-8", "utf-16-le", "utf-16-be", "utf-32-le"]))
 def test_a_mark_settles_the_encoding(text, encoding):
     data = f"\ufeffid{text}".encode(encoding)
-    assert data.decode(marked_encoding(data)).removeprefix("\ufeff") == f"id{text}"
+    assert data.decode(encoding_from_bom(data)).removeprefix("\ufeff") == f"id{text}"

@@ -1,11 +1,10 @@
 import json
 
-from hypothesis import Phase, given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
-from intentgc.sources.files.json_lines import fields_of, has_second_object, is_deeper_than, literal_as_json
+from intentgc.sources.files.json_lines import has_second_object, is_deeper_than, literal_as_json, parse_object
 
-in_batches = settings(max_examples=3, phases=[Phase.generate])
 texts = st.text("a1-\"'\\[]{} é中\n", max_size=6)
 values = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False, allow_infinity=False) | texts,
@@ -39,21 +38,19 @@ def test_code_is_never_run(tmp_path):
     assert not target.exists()
 
 
-@in_batches
-@given(st.lists(st.dictionaries(texts, texts | st.integers() | st.floats(0, 1e30), max_size=4), min_size=40))
-def test_numbers_keep_their_spelling(apply, rows):
+def test_numbers_keep_their_spelling(apply, draw):
+    rows = draw(st.lists(st.dictionaries(texts, texts | st.integers() | st.floats(0, 1e30), max_size=4), min_size=40))
     expected = [{key: v if isinstance(v, str) else json.dumps(v) for key, v in row.items()} for row in rows]
-    assert apply(lambda cell: fields_of(cell.value), list(map(json.dumps, rows))) == expected
+    assert apply(lambda cell: parse_object(cell.value), list(map(json.dumps, rows))) == expected
 
 
-@in_batches
-@given(st.lists(objects, min_size=30))
-def test_depth_counts_brackets_outside_strings(apply, rows):
+def test_depth_counts_brackets_outside_strings(apply, draw):
+    rows = draw(st.lists(objects, min_size=30))
     found = apply(lambda cell: is_deeper_than(cell.value, 2), list(map(json.dumps, rows)))
     assert found == [depth(row) > 2 for row in rows]
 
 
 def test_lines_that_are_not_one_object(apply):
     lines = ['{"a": 1', '{"a": 1, "b": [1, }', "[1]", "null", '{"a": 1}{"a": 2}', '{"a": "}{"}']
-    found = apply(lambda cell: fields_of(cell.value).isNull() | has_second_object(cell.value), lines)
+    found = apply(lambda cell: parse_object(cell.value).isNull() | has_second_object(cell.value), lines)
     assert found == [True] * 5 + [False]

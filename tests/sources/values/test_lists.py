@@ -1,18 +1,17 @@
 import json
 
 import pytest
-from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from intentgc.config.sources import PLACEHOLDERS, Attribute
-from intentgc.sources.values.lists import GAP, packed
+from intentgc.sources.values.lists import SEPARATOR, pack_values
 
 
 @pytest.fixture(scope="module")
 def values(apply):
     def values(cells, attribute, kind="string"):
-        found = apply(lambda cell: packed({"c": cell}, Attribute(**attribute), PLACEHOLDERS), cells, kind)
-        return [one and one.split(GAP) for one in found]
+        found = apply(lambda cell: pack_values({"c": cell}, Attribute(**attribute), PLACEHOLDERS), cells, kind)
+        return [one and one.split(SEPARATOR) for one in found]
 
     return values
 
@@ -47,8 +46,7 @@ def test_a_label_takes_the_first_of_a_list(values):
 labels = st.lists(st.text("ab\"'\\,]é中$.", min_size=1, max_size=5), min_size=1, max_size=4)
 
 
-@settings(max_examples=3, phases=[Phase.generate])
-@given(st.lists(labels, min_size=40))
-def test_any_list_survives_any_way_of_writing_it(values, lists):
+def test_any_list_survives_any_way_of_writing_it(values, draw):
+    lists = draw(st.lists(labels, min_size=40))
     cells = [write(one) for one in lists for write in (json.dumps, repr, "^*".join)]
     assert values(cells, {"kind": "labels", "separator": "^*"}) == [one for one in lists for _ in range(3)]

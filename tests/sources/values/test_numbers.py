@@ -1,11 +1,8 @@
 import math
 
-from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from intentgc.sources.values.numbers import decimal_evidence, number
-
-in_batches = settings(max_examples=3, phases=[Phase.generate])
+from intentgc.sources.values.numbers import decimal_evidence, parse_number
 
 SPELLINGS = {
     1299.5: [
@@ -34,12 +31,12 @@ SPELLINGS = {
 
 def test_spellings(apply):
     expected = {text: value for value, texts in SPELLINGS.items() for text in texts}
-    found = apply(lambda cell: number(cell, None), list(expected))
+    found = apply(lambda cell: parse_number(cell, None), list(expected))
     assert dict(zip(expected, found, strict=True)) == expected
 
 
 def test_typed_values_must_be_finite(apply):
-    assert apply(lambda cell: number(cell, ","), [1.5, math.nan, -math.inf], "double") == [1.5, None, None]
+    assert apply(lambda cell: parse_number(cell, ","), [1.5, math.nan, -math.inf], "double") == [1.5, None, None]
 
 
 def test_evidence_names_the_marks_that_fit(apply):
@@ -53,18 +50,16 @@ def test_evidence_names_the_marks_that_fit(apply):
     ]
 
 
-@in_batches
-@given(st.lists(st.decimals(-(10**12), 10**12, places=3), min_size=60, unique=True))
-def test_any_amount_survives_either_convention(apply, amounts):
+def test_any_amount_survives_either_convention(apply, draw):
+    amounts = draw(st.lists(st.decimals(-(10**12), 10**12, places=3), min_size=60, unique=True))
     for marks in (",.", ".,", " ,"):
         texts = [f"{amount:,} €".translate(str.maketrans(",.", marks)) for amount in amounts]
-        assert apply(lambda cell, mark=marks[1]: number(cell, mark), texts) == list(map(float, amounts))
+        assert apply(lambda cell, mark=marks[1]: parse_number(cell, mark), texts) == list(map(float, amounts))
 
 
-@in_batches
-@given(st.lists(st.text("0123456789-+., eE$%'\\", max_size=12), min_size=150, unique=True))
-def test_plain_numbers_agree_with_python_and_nothing_fails(apply, texts):
-    for text, found in zip(texts, apply(lambda cell: number(cell, "."), texts), strict=True):
+def test_plain_numbers_agree_with_python_and_nothing_fails(apply, draw):
+    texts = draw(st.lists(st.text("0123456789-+., eE$%'\\", max_size=12), min_size=150, unique=True))
+    for text, found in zip(texts, apply(lambda cell: parse_number(cell, "."), texts), strict=True):
         try:
             expected = float(text)
         except ValueError:

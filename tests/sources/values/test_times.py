@@ -2,18 +2,14 @@ import datetime as dt
 from zoneinfo import ZoneInfo
 
 import pytest
-from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from pyspark.sql import functions as F
 
-from intentgc.sources.values.times import instant, order_evidence
-
-# Each example is one Spark job over many values, which is too slow to shrink.
-in_batches = settings(max_examples=3, phases=[Phase.generate])
+from intentgc.sources.values.times import order_evidence, parse_time
 
 
 def parser(zone="UTC", time_format=None):
-    return lambda cell: F.unix_micros(instant(cell, zone, time_format, is_spelled=True))
+    return lambda cell: F.unix_micros(parse_time(cell, zone, time_format, try_all_formats=True))
 
 
 def micros(iso):
@@ -101,9 +97,8 @@ PATTERNS = [
 clock_times = st.datetimes(dt.datetime(1980, 1, 1), dt.datetime(2036, 1, 1)).filter(lambda t: t.hour > 3)
 
 
-@in_batches
-@given(st.lists(clock_times, min_size=40, max_size=40, unique=True))
-def test_any_time_survives_any_spelling(apply, times):
+def test_any_time_survives_any_spelling(apply, draw):
+    times = draw(st.lists(clock_times, min_size=40, max_size=40, unique=True))
     zoned = [time.replace(microsecond=0, tzinfo=ZoneInfo("Europe/Paris")) for time in times]
     cases = [(time.strftime(pattern), time) for time in zoned for pattern in PATTERNS]
     cases += [(str(int(time.timestamp()) * unit), time) for time in zoned for unit in (1, 1000, 10**6, 10**9)]
@@ -111,8 +106,7 @@ def test_any_time_survives_any_spelling(apply, times):
     assert found == [micros(time.isoformat()) for _, time in cases]
 
 
-@in_batches
-@given(st.lists(st.text("0123456789-/.:, TZ+eEapmJan$\\|", max_size=24), min_size=150, unique=True))
-def test_no_text_makes_the_parser_fail(apply, texts):
+def test_no_text_makes_the_parser_fail(apply, draw):
+    texts = draw(st.lists(st.text("0123456789-/.:, TZ+eEapmJan$\\|", max_size=24), min_size=150, unique=True))
     for found in apply(parser(), texts):
         assert found is None or micros("1901-01-01") <= found <= micros("2200-01-01")

@@ -1,4 +1,3 @@
-from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from intentgc.sources.values.words import words
@@ -25,8 +24,7 @@ def test_words_in_any_script(apply):
 spaced_words = st.lists(st.text("abz09éßжω", min_size=1, max_size=5), max_size=6)
 
 
-@settings(max_examples=3, phases=[Phase.generate])
-@given(st.lists(st.tuples(spaced_words, st.text(" ,.-/\n—", min_size=1, max_size=3)), min_size=60))
-def test_words_come_back_once_each_in_order(apply, cases):
+def test_words_come_back_once_each_in_order(apply, draw):
+    cases = draw(st.lists(st.tuples(spaced_words, st.text(" ,.-/\n—", min_size=1, max_size=3)), min_size=60))
     found = apply(lambda cell: words(cell.value), [gap.join(parts) for parts, gap in cases])
     assert found == [list(dict.fromkeys(parts)) for parts, _ in cases]

@@ -1,4 +1,4 @@
-"""Everything that the driver needs to know of a source's rows, from one pass over them."""
+"""Statistics of a source's validated rows, collected to the driver in one pass."""
 
 import datetime as dt
 from collections import Counter
@@ -14,7 +14,7 @@ from intentgc.sources.values.lists import DECOMPOSED
 
 
 @dataclass(frozen=True)
-class Tally:
+class RowStatistics:
     groups: list[Row]  # one for each file, outcome and reason
 
     @property
@@ -43,26 +43,26 @@ class Tally:
         return ", ".join(f"{count:,} {outcome}" for outcome, count in self.counts.items())
 
     def of_accepted(self, name: str) -> list:
-        """One figure from each file that has it."""
+        """List a statistic of the accepted rows, with one value for each file that has it."""
         return [g[name] for g in self.groups if g.outcome == ACCEPTED and g[name] is not None]
 
     def id_forms(self, name: str) -> dict[str, int]:
         return {group.file: group[f"{name}_form"] for group in self.groups if group.outcome == ACCEPTED}
 
-    def evidence(self, convention: str) -> tuple[list[list[str]], list[str]]:
-        """The sets of conventions that values fit, and some values that could be read in several ways."""
-        found = [g[name] for g in self.groups for name in g.__fields__ if name.startswith(convention)]
-        return [fit for one in found for fit in one.fits], sorted({one.doubt for one in found if one.doubt})
+    def evidence(self, option: str) -> tuple[list[list[str]], list[str]]:
+        """Return the sets of formats that values fit, and some values that the formats read differently."""
+        found = [g[name] for g in self.groups for name in g.__fields__ if name.startswith(option)]
+        return [fit for one in found for fit in one.fits], sorted({one.ambiguous for one in found if one.ambiguous})
 
 
-def take_tally(judged: DataFrame, request: Request) -> Tally:
+def collect_statistics(rows: DataFrame, request: Request) -> RowStatistics:
     figures = [
         F.count("*").alias("rows"),
         F.min(F.unix_seconds("time")).alias("first"),
         F.max(F.unix_seconds("time")).alias("last"),
         *[F.max(id_form(F.col(name))).alias(f"{name}_form") for name in request.ids],
     ]
-    for name in judged.columns:
+    for name in rows.columns:
         if name.startswith("value"):
             figures += [
                 F.count(name).alias(f"{name}_count"),
@@ -71,9 +71,9 @@ def take_tally(judged: DataFrame, request: Request) -> Tally:
         elif name.startswith("unread"):
             figures += [F.count(name).alias(f"{name}_count"), F.min(name).alias(f"{name}_example")]
         elif name.startswith(("time_format", "decimal")):
-            fits, doubt = F.collect_set(f"{name}.fit"), F.min(f"{name}.doubt")
-            figures.append(F.struct(fits.alias("fits"), doubt.alias("doubt")).alias(name))
-    return Tally(judged.groupBy("file", "outcome", "reason").agg(*figures).collect())
+            fits, ambiguous = F.collect_set(f"{name}.fit"), F.min(f"{name}.ambiguous")
+            figures.append(F.struct(fits.alias("fits"), ambiguous.alias("ambiguous")).alias(name))
+    return RowStatistics(rows.groupBy("file", "outcome", "reason").agg(*figures).collect())
 
 
 def _utc(seconds: int) -> dt.datetime:
