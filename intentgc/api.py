@@ -19,12 +19,13 @@ from intentgc.graph import frames as graphs
 from intentgc.inference.pairs import scored_pairs
 from intentgc.pipeline import runner
 from intentgc.pipeline.runner import Result
-from intentgc.runs import publishing
+from intentgc.runs import publishing, reading
 from intentgc.runs.mirror import published_files
 from intentgc.runs.run import Run
 from intentgc.runs.run_files import RunFiles
+from intentgc.runs.stages import DAILY, INFER, PREPARE, TRAIN, TRANSLATE, Stage
 from intentgc.sources import Frames
-from intentgc.spark.session import expected_work, session_for, start_session
+from intentgc.spark.session import session_for, start_session
 from intentgc.storage import schema
 from intentgc.storage.paths import StoragePath
 from intentgc.storage.tables import Tables
@@ -45,7 +46,7 @@ def run(
     reuse: bool = True,
 ) -> Result:
     """Prepare, translate, train, infer and publish. `force` and `model` are as for `infer`."""
-    return _stages(runner.DAILY, config, spark, date, frames=frames, force=force, model=model, reuse=reuse)
+    return run_in_session(DAILY, config, spark, date, frames=frames, force=force, model=model, reuse=reuse)
 
 
 def prepare(
@@ -57,21 +58,21 @@ def prepare(
     reuse: bool = True,
 ) -> Result:
     """Read and check the sources, and build ids and features."""
-    return _stages(["prepare"], config, spark, date, frames=frames, reuse=reuse)
+    return run_in_session([PREPARE], config, spark, date, frames=frames, reuse=reuse)
 
 
 def translate(
     config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None, *, reuse: bool = True
 ) -> Result:
     """Find each node's closest neighbours under every relation."""
-    return _stages(["translate"], config, spark, date, reuse=reuse)
+    return run_in_session([TRANSLATE], config, spark, date, reuse=reuse)
 
 
 def train(
     config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None, *, reuse: bool = True
 ) -> Result:
     """Train the two towers."""
-    return _stages(["train"], config, spark, date, reuse=reuse)
+    return run_in_session([TRAIN], config, spark, date, reuse=reuse)
 
 
 def infer(
@@ -88,7 +89,7 @@ def infer(
     `force` overrides the quality gate. `model` applies an earlier model without training:
     "latest", a published date, or a model folder.
     """
-    return _stages(["infer"], config, spark, date, frames=frames, force=force, model=model)
+    return run_in_session([INFER], config, spark, date, frames=frames, force=force, model=model)
 
 
 def evaluate(
@@ -141,8 +142,8 @@ def tune(
 def read(table: str, config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None) -> DataFrame:
     """A table of the published run of a date, by default the latest."""
     checked = load_config(config)
-    return publishing.read_published(
-        _lasting(spark, checked.spark), checked, schema.table_named(table), parse_date(date)
+    return reading.read_published(
+        _lasting_session(spark, checked.spark), checked, schema.table_named(table), parse_date(date)
     )
 
 
@@ -151,23 +152,21 @@ def score_pairs(
 ) -> DataFrame:
     """Add `score` to a frame with user_id and item_id. It is null where the published run lacks either id."""
     tables = Tables(spark or pairs.sparkSession, load_config(config).output)
-    wanted, publication = (
-        [schema.USER_EMBEDDINGS, schema.ITEM_EMBEDDINGS],
-        publishing.published(tables, parse_date(date)),
-    )
-    return scored_pairs(pairs, *publishing.read_pinned(tables, wanted, publication))
+    wanted = [schema.USER_EMBEDDINGS, schema.ITEM_EMBEDDINGS]
+    publication = publishing.published(tables, parse_date(date))
+    return scored_pairs(pairs, *reading.read_pinned(tables, wanted, publication))
 
 
 def heterogeneous_graph(config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None) -> GraphFrame:
     """The published run's users, items and auxiliary nodes, before translation."""
-    published = _published(config, spark, date)
+    published = _open_published(config, spark, date)
     nodes, events = (published.load("prepare", name) for name in ("nodes", "events"))
     return graphs.heterogeneous_graph(nodes, events, in_full_view(published.attributes()))
 
 
 def translated_graph(config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None) -> GraphFrame:
     """The published run's users and items, with their events and their neighbours under every relation."""
-    published = _published(config, spark, date)
+    published = _open_published(config, spark, date)
     nodes, events = (published.load("prepare", name) for name in ("nodes", "events"))
     neighbors = published.tables.read_run(schema.NEIGHBORS, published.date, published.id, pinned=True)
     return graphs.translated_graph(nodes, events, neighbors)
@@ -178,21 +177,22 @@ def report_html(config: ConfigLike, date: DateLike = None) -> str:
     return RunFiles(*published_files(load_config(config), parse_date(date))).report().read().decode()
 
 
-def _stages(
-    stages: Sequence[str], config: ConfigLike, spark: SparkSession | None, date: DateLike, **options: Any
+def run_in_session(
+    stages: Sequence[Stage], config: ConfigLike, spark: SparkSession | None, date: DateLike, **options: Any
 ) -> Result:
+    """Run stages in the caller's session, or in one that lasts for this call. It is not public."""
     checked, day = load_config(config), parse_date(date)
-    with session_for(checked.spark, spark, work=expected_work(checked)) as session:
+    with session_for(checked.spark, spark) as session:
         return runner.run_stages(stages, checked, session, day, **options)
 
 
-def _published(config: ConfigLike, spark: SparkSession | None, date: DateLike) -> Run:
+def _open_published(config: ConfigLike, spark: SparkSession | None, date: DateLike) -> Run:
     checked = load_config(config)
-    published = publishing.open_published(_lasting(spark, checked.spark), checked, parse_date(date))
+    published = publishing.open_published(_lasting_session(spark, checked.spark), checked, parse_date(date))
     published.files.require_whole()
     return published
 
 
-def _lasting(spark: SparkSession | None, settings: dict[str, Any]) -> SparkSession:
-    """A frame needs its session afterwards, so one started here stays up."""
+def _lasting_session(spark: SparkSession | None, settings: dict[str, Any]) -> SparkSession:
+    """Find or start a session that stays up, because the frame that is returned to the caller needs it."""
     return spark or SparkSession.getActiveSession() or start_session(settings)

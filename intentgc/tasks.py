@@ -8,14 +8,15 @@ the moment at which the run was triggered. `reuse=False`, or the param `reuse`, 
 
 import argparse
 import logging
+from collections.abc import Sequence
 from typing import Any
 
-import intentgc
+from intentgc.runs.stages import DAILY, INFER, PREPARE, TRAIN, TRANSLATE, Stage
 from intentgc.utils.dates import DateLike
 
 
 def daily(config: str, date: DateLike = None, **context: Any) -> dict[str, str]:
-    return _call("run", config, date, context)
+    return _run(DAILY, config, date, context)
 
 
 def daily_from_arguments() -> None:
@@ -30,28 +31,28 @@ def daily_from_arguments() -> None:
 
 
 def prepare(config: str, date: DateLike = None, **context: Any) -> dict[str, str]:
-    return _call("prepare", config, date, context)
+    return _run([PREPARE], config, date, context)
 
 
 def translate(config: str, date: DateLike = None, **context: Any) -> dict[str, str]:
-    return _call("translate", config, date, context)
+    return _run([TRANSLATE], config, date, context)
 
 
 def train(config: str, date: DateLike = None, **context: Any) -> dict[str, str]:
-    return _call("train", config, date, context)
+    return _run([TRAIN], config, date, context)
 
 
 def infer(config: str, date: DateLike = None, **context: Any) -> dict[str, str]:
-    return _call("infer", config, date, context)
+    return _run([INFER], config, date, context)
 
 
-def _call(function: str, config: str, date: DateLike, context: dict[str, Any]) -> dict[str, str]:
+def _run(stages: Sequence[Stage], config: str, date: DateLike, context: dict[str, Any]) -> dict[str, str]:
+    from intentgc.api import run_in_session
+
     params = context.get("params") or {}
     date = (
         date or params.get("date") or context.get("logical_date") or getattr(context.get("dag_run"), "run_after", None)
     )
-    options = {"force": bool(params.get("force"))} if function in ("run", "infer") else {}
-    if function != "infer":
-        options["reuse"] = bool(context.get("reuse", True) and params.get("reuse", True))
-    result = getattr(intentgc, function)(config, date=date, **options)
+    reuse = bool(context.get("reuse", True) and params.get("reuse", True))
+    result = run_in_session(stages, config, None, date, force=bool(params.get("force")), reuse=reuse)
     return {"run_id": result.run_id, "date": result.date.isoformat()}

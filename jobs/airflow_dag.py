@@ -17,7 +17,7 @@ from typing import Any
 from airflow.sdk import Param, dag, task
 from airflow.sdk.exceptions import AirflowFailException
 
-STAGES = ("prepare", "translate", "train", "infer")
+STAGES = ("prepare", "translate", "train", "infer")  # a copy of intentgc.runs.stages.DAILY
 BAD_INPUT = 2
 
 

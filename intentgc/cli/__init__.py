@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from intentgc.cli import data, demo, experiments, operations, results, stages
+from intentgc.cli.terminal import log_file, plain, showing_logs
 from intentgc.errors import InputError, IntentGCError
 
 app = typer.Typer(
@@ -49,9 +50,7 @@ for _panel, _commands in _PANELS.items():
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Exits with 0 when done, 2 when the config or the input is at fault, and 1 otherwise."""
-    from intentgc.cli.terminal import log_file, plain, showing_logs
-
+    """Run a command. Exits with 0 when done, 2 when the config or the input is at fault, and 1 otherwise."""
     try:
         with showing_logs():
             try:

@@ -7,7 +7,11 @@ from typing import Annotated
 
 import typer
 
+from intentgc.cli.results import print_user
+from intentgc.cli.stages import print_result
+from intentgc.cli.terminal import spark_for
 from intentgc.errors import InputError
+from intentgc.runs.stages import DAILY
 
 log = logging.getLogger(__name__)
 
@@ -17,12 +21,9 @@ def demo(
     events: Annotated[int, typer.Option(min=1000, help="The size of the shop.")] = 20_000,
 ) -> None:
     """Generate a shop, run everything on it, and show some recommendations."""
-    from intentgc.cli.results import print_user
-    from intentgc.cli.stages import print_result
-    from intentgc.cli.terminal import spark_for
     from intentgc.config import load_config
     from intentgc.experiments.generated_shop import generate_shop, is_generated_shop
-    from intentgc.pipeline.runner import DAILY, run_stages
+    from intentgc.pipeline.runner import run_stages
     from intentgc.serving.published import PublishedRun
 
     if folder.exists() and any(folder.iterdir()) and not is_generated_shop(folder):

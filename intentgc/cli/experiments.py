@@ -1,27 +1,35 @@
 """Compare methods, and search settings."""
 
-from collections.abc import Callable
+import datetime as dt
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from intentgc.cli.options import ConfigOption, DateOption, NoReuseOption, OutputOption, SetOption, config_from
+from intentgc.cli.options import (
+    Command,
+    ConfigOption,
+    DateOption,
+    NoReuseOption,
+    OutputOption,
+    SetOption,
+    config_from,
+    date_option,
+    with_config,
+)
+from intentgc.cli.terminal import print_table, spark_for
 from intentgc.errors import InputError
-from intentgc.utils.dates import parse_date
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from intentgc.config import Config
 
+
+@with_config
 def compare(
-    config: ConfigOption,
-    output: OutputOption = None,
-    date: Annotated[
-        str | None,
-        typer.Option("--date", metavar="YYYY-MM-DD", help="Score the events from here on; by default the last tenth."),
-    ] = None,
-    overrides: SetOption = None,
+    config: "Config",
+    date: Annotated[dt.date | None, date_option("Score the events from here on; by default the last tenth.")] = None,
     methods: Annotated[
         str | None, typer.Option("--methods", metavar="A,B", help="Such as als,dspr,single,all; by default every one.")
     ] = None,
@@ -34,18 +42,16 @@ def compare(
     no_reuse: NoReuseOption = False,
 ) -> None:
     """Train IntentGC, its variants and baselines on one split; write a table and a chart."""
-    checked, day = config_from(config, output, overrides), parse_date(date)
-    from intentgc.cli.terminal import spark_for
     from intentgc.experiments import comparison
     from intentgc.experiments.methods import choose_methods
     from intentgc.storage.paths import StoragePath
 
     names = None if methods is None else [name.strip() for name in methods.split(",") if name.strip()]
-    choose_methods(checked, names)  # a mistake here need not wait for Spark
-    folder = StoragePath.given(to) if to else comparison.default_folder(checked)
-    with spark_for(checked, work="much") as spark:  # ALS needs the optimiser
-        table = comparison.compare(checked, spark, day, names, test, folder, reuse=not no_reuse)
-    shown = ["method", "auc_uniform", "auc_category", "scaled_mrr", f"ndcg@{checked.evaluate.k}", "seconds"]
+    choose_methods(config, names)  # a mistake here need not wait for Spark
+    folder = StoragePath.given(to) if to else comparison.default_folder(config)
+    with spark_for(config) as spark:
+        table = comparison.compare(config, spark, date, names, test, folder, reuse=not no_reuse)
+    shown = ["method", "auc_uniform", "auc_category", "scaled_mrr", f"ndcg@{config.evaluate.k}", "seconds"]
     _print(
         f"{table.users[0]:,} users, {table.pairs[0]:,} pairs",
         table[shown].assign(seconds=table.seconds.round().astype("Int64")),
@@ -66,17 +72,16 @@ def tune(
     no_reuse: NoReuseOption = False,
 ) -> None:
     """Search settings on the validation slice, and write a config with the best. Keys given by --set stay fixed."""
-    checked, day = config_from(config, output, overrides), parse_date(date)
+    checked = config_from(config, output, overrides)
     target = to or config.with_suffix(".tuned.yaml")
     if target.exists() or not target.absolute().parent.is_dir():
         raise InputError(f"{target} (--to) must be a new file in a folder that exists.")
-    from intentgc.cli.terminal import spark_for
     from intentgc.config.loading import rewritten
     from intentgc.experiments import tuning
 
     fixed = [override.partition("=")[0] for override in overrides or ()]
     with spark_for(checked) as spark:
-        changes, table = tuning.tune(checked, spark, day, trials, minutes, fixed, reuse=not no_reuse)
+        changes, table = tuning.tune(checked, spark, date, trials, minutes, fixed, reuse=not no_reuse)
     _print("Trials, scored on the validation slice", table)
     verdict = f"changed {', '.join(changes)}" if changes else "found nothing clearly better"
     header = f"# `intentgc tune`, in {len(table)} trials, {verdict}.\n"
@@ -86,10 +91,8 @@ def tune(
 
 
 def _print(title: str, table: "pd.DataFrame") -> None:
-    from intentgc.cli.terminal import print_table
-
     rows = table.to_dict("split")
     print_table(title, rows["columns"], rows["data"])
 
 
-COMMANDS: list[Callable[..., None]] = [compare, tune]
+COMMANDS: list[Command] = [compare, tune]

@@ -3,81 +3,71 @@
 import re
 import shlex
 import shutil
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from intentgc.cli.options import ConfigOption, OutputOption, SetOption, config_from
+from intentgc.cli.options import Command, with_config
+from intentgc.cli.terminal import plain, print_table, spark_for
 from intentgc.errors import InputError
+from intentgc.runs.stages import STAGES
 from intentgc.utils.dates import parse_date
 
+if TYPE_CHECKING:
+    from intentgc.config import Config
 
-def status(
-    config: ConfigOption,
-    output: OutputOption = None,
-    overrides: SetOption = None,
-    last: Annotated[int, typer.Option(min=1, help="How many runs to show.")] = 20,
-) -> None:
+
+@with_config
+def status(config: "Config", last: Annotated[int, typer.Option(min=1, help="How many runs to show.")] = 20) -> None:
     """List the runs, with their timings and quality."""
-    checked = config_from(config, output, overrides)
-    from intentgc.cli.terminal import plain, print_table, spark_for
     from intentgc.runs.maintenance import list_runs
 
-    with spark_for(checked) as spark:
-        runs = list_runs(spark, checked)[:last]
+    with spark_for(config) as spark:
+        runs = list_runs(spark, config)[:last]
     if not runs:
-        print(f"{checked.output} has no runs.")
+        print(f"{config.output} has no runs.")
         return
-    stages = ("prepare", "translate", "train", "infer", "evaluate")
     rows = [
         [
             *(run.date, run.run_id, run.state, run.counts.get("events")),
-            " ".join(f"{run.seconds[stage]:.0f}" if stage in run.seconds else "-" for stage in stages),
+            " ".join(f"{run.seconds[stage]:.0f}" if stage in run.seconds else "-" for stage in STAGES),
             run.figures.get("validation_ndcg@10"),
             next((value for key, value in run.figures.items() if re.fullmatch(r"test:intentgc:ndcg@\d+", key)), None),
         ]
         for run in runs
     ]
     columns = ["date", "run", "state", "events", "seconds", "validation NDCG", "test NDCG"]
-    print_table(f"Runs in {checked.output}; seconds are for {', '.join(stages)}", columns, rows)
+    print_table(f"Runs in {config.output}; seconds are for {', '.join(STAGES)}", columns, rows)
     for run in runs:
         if run.error:
             print(plain(f"{run.run_id}: {run.error.splitlines()[0]}").plain)
 
 
+@with_config
 def clean(
-    config: ConfigOption,
-    output: OutputOption = None,
-    overrides: SetOption = None,
-    keep: Annotated[int, typer.Option(min=1, help="How many published dates to keep.")] = 7,
+    config: "Config", keep: Annotated[int, typer.Option(min=1, help="How many published dates to keep.")] = 7
 ) -> None:
     """Remove old runs. The latest published run and the model that it uses always stay."""
-    checked = config_from(config, output, overrides)
-    from intentgc.cli.terminal import spark_for
     from intentgc.runs import maintenance
 
-    with spark_for(checked) as spark:
-        gone = maintenance.clean(spark, checked, keep)
+    with spark_for(config) as spark:
+        gone = maintenance.clean(spark, config, keep)
     print("\n".join(f"Removed {run_id}" for run_id in gone) or "Nothing to remove.")
 
 
+@with_config
 def rollback(
-    config: ConfigOption,
-    date: Annotated[str, typer.Option(metavar="YYYY-MM-DD", help="The published date to go back to.")],
-    output: OutputOption = None,
-    overrides: SetOption = None,
+    config: "Config", date: Annotated[str, typer.Option(metavar="YYYY-MM-DD", help="The published date to go back to.")]
 ) -> None:
     """Make an earlier run the latest, by withdrawing those of later dates."""
-    checked, day = config_from(config, output, overrides), parse_date(date)
+    day = parse_date(date)
     if day is None:
         raise InputError("--date must name the run to go back to.")
-    from intentgc.cli.terminal import spark_for
     from intentgc.runs.maintenance import roll_back
 
-    with spark_for(checked) as spark:
-        for publication in roll_back(spark, checked, day):
+    with spark_for(config) as spark:
+        for publication in roll_back(spark, config, day):
             print(f"Withdrew the run of {publication.date}")
     print(f"The latest run is that of {day}.")
 
@@ -101,4 +91,4 @@ def jars(to: Annotated[Path | None, typer.Option(metavar="FOLDER", help="Copy th
         print(shutil.copy(jar, to) if to and not to.samefile(jar.parent) else jar)
 
 
-COMMANDS: list[Callable[..., None]] = [status, clean, rollback, submit_args, jars]
+COMMANDS: list[Command] = [status, clean, rollback, submit_args, jars]

@@ -1,16 +1,16 @@
 """Commands that read a published run."""
 
-from collections.abc import Callable
-from pathlib import Path
+import datetime as dt
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from intentgc.cli.options import ConfigOption, OutputOption, PublishedDateOption, SetOption, ToOption, config_from
+from intentgc.cli.options import Command, PublishedDateOption, ToOption, with_config
+from intentgc.cli.terminal import plain, print_table, spark_for
 from intentgc.errors import InputError
-from intentgc.utils.dates import parse_date
 
 if TYPE_CHECKING:
+    from intentgc.config import Config
     from intentgc.serving.published import Entry, PublishedRun
 
 CountOption = Annotated[int, typer.Option("-k", min=1, help="How many rows to show.")]
@@ -18,56 +18,48 @@ UserOption = Annotated[str, typer.Option("--user", metavar="ID", help="A user id
 _HISTORY_SHOWN = 5
 
 
+@with_config
 def export(
+    config: "Config",
     table: Annotated[str, typer.Argument(help="recommendations, similar_items, metrics, neighbors, ...")],
-    config: ConfigOption,
     to: ToOption,
-    output: OutputOption = None,
     date: PublishedDateOption = None,
-    overrides: SetOption = None,
 ) -> None:
     """Write a table of the published run to one file."""
-    checked, day = config_from(config, output, overrides), parse_date(date)
-    from intentgc.cli.terminal import spark_for
-    from intentgc.runs import publishing
+    from intentgc.runs.reading import read_published
     from intentgc.runs.records import Records
     from intentgc.storage import schema
     from intentgc.storage.export import check_destination, export_frame
 
     wanted = schema.table_named(table)
     check_destination(to)
-    with spark_for(checked) as spark:
-        rows = publishing.read_published(spark, checked, wanted, day).orderBy(*wanted.order)
-        print(f"Wrote {export_frame(rows, to, Records(checked).root):,} rows to {to}")
+    with spark_for(config) as spark:
+        rows = read_published(spark, config, wanted, date).orderBy(*wanted.order)
+        print(f"Wrote {export_frame(rows, to, Records(config).root):,} rows to {to}")
 
 
+@with_config
 def export_model(
-    config: ConfigOption,
+    config: "Config",
     to: Annotated[str, typer.Option(metavar="FOLDER", help="A new folder or URI.")],
-    output: OutputOption = None,
     date: PublishedDateOption = None,
-    overrides: SetOption = None,
 ) -> None:
     """Write the model and the item index with its ids, for serving without Spark."""
-    checked = config_from(config, output, overrides)
     from intentgc.serving.recommender import Recommender
 
-    Recommender.published(checked, date).save(to)
+    Recommender.published(config, date).save(to)
     print(f"Wrote {to}. Open it with intentgc.Recommender.load.")
 
 
+@with_config
 def score(
+    config: "Config",
     pairs: Annotated[str, typer.Argument(help="A file or folder with the columns user_id and item_id.")],
-    config: ConfigOption,
     to: ToOption,
-    output: OutputOption = None,
     date: PublishedDateOption = None,
-    overrides: SetOption = None,
 ) -> None:
     """Score given user-item pairs."""
-    checked, day = config_from(config, output, overrides), parse_date(date)
     from intentgc.api import score_pairs
-    from intentgc.cli.terminal import spark_for
     from intentgc.config.sources import Source
     from intentgc.runs.records import Records
     from intentgc.sources import read_ids
@@ -75,57 +67,48 @@ def score(
     from intentgc.storage.paths import StoragePath
 
     check_destination(to)
-    with spark_for(checked) as spark:
+    with spark_for(config) as spark:
         source = Source(path=str(StoragePath.given(pairs)))
-        given = read_ids(spark, checked, source, {"user_id": "user_id", "item_id": "item_id"}, "pairs")
-        scored = score_pairs(given, checked, spark, day).orderBy("user_id", "item_id")
-        print(f"Wrote {export_frame(scored, to, Records(checked).root):,} rows to {to}")
+        given = read_ids(spark, config, source, {"user_id": "user_id", "item_id": "item_id"}, "pairs")
+        scored = score_pairs(given, config, spark, date).orderBy("user_id", "item_id")
+        print(f"Wrote {export_frame(scored, to, Records(config).root):,} rows to {to}")
 
 
-def recommend(
-    config: ConfigOption,
-    user: UserOption,
-    output: OutputOption = None,
-    date: PublishedDateOption = None,
-    overrides: SetOption = None,
-    k: CountOption = 10,
-) -> None:
+@with_config
+def recommend(config: "Config", user: UserOption, date: PublishedDateOption = None, k: CountOption = 10) -> None:
     """Show a user's latest items and their list."""
-    print_user(_open(config, output, overrides, date), user, k)
+    print_user(_open(config, date), user, k)
 
 
+@with_config
 def similar(
-    config: ConfigOption,
+    config: "Config",
     item: Annotated[str | None, typer.Option(metavar="ID", help="An item id.")] = None,
     user: Annotated[str | None, typer.Option(metavar="ID", help="A user id, in place of --item.")] = None,
-    output: OutputOption = None,
     date: PublishedDateOption = None,
-    overrides: SetOption = None,
     k: CountOption = 10,
 ) -> None:
     """Show the items most like an item, or the users most like a user."""
     if (item is None) == (user is None):
         raise InputError("Give either --item or --user.")
-    run = _open(config, output, overrides, date)
+    run = _open(config, date)
     if item is not None:
-        [own] = run.entries("item", [run.require("item", item)], [0])
-        _print_list(f"Items like {item} {own.title or ''}", "item", run.similar("item", item, k))
+        [entry] = run.entries("item", [run.require("item", item)], [0])
+        _print_list(f"Items like {item} {entry.title or ''}", "item", run.similar("item", item, k))
     if user is not None:
         _print_list(f"Users like {user}", "user", run.similar("user", user, k))
 
 
+@with_config
 def explain(
-    config: ConfigOption,
+    config: "Config",
     user: UserOption,
     item: Annotated[str, typer.Option(metavar="ID", help="An item id.")],
-    output: OutputOption = None,
     date: PublishedDateOption = None,
-    overrides: SetOption = None,
     k: CountOption = 5,
 ) -> None:
     """Show which of a user's items, and which relations, raise an item's score."""
-    run = _open(config, output, overrides, date)
-    from intentgc.cli.terminal import plain, print_table
+    run = _open(config, date)
     from intentgc.serving import explanation
 
     found = explanation.explain(run, user, item, k)
@@ -141,8 +124,6 @@ def explain(
 
 
 def print_user(run: "PublishedRun", user_id: str, k: int) -> None:
-    from intentgc.cli.terminal import plain, print_table
-
     node = run.find("user", user_id)
     latest = [] if node is None else list(dict.fromkeys(run.history(node)[::-1].tolist()))[:_HISTORY_SHOWN]
     if latest:
@@ -155,17 +136,14 @@ def print_user(run: "PublishedRun", user_id: str, k: int) -> None:
 
 
 def _print_list(title: str, side: str, entries: list["Entry"]) -> None:
-    from intentgc.cli.terminal import print_table
-
     rows = [[rank, entry.id, entry.title, entry.score] for rank, entry in enumerate(entries, 1)]
     print_table(title, ["rank", side, "title", "score"], rows)
 
 
-def _open(config: Path, output: str | None, overrides: list[str] | None, date: str | None) -> "PublishedRun":
-    checked = config_from(config, output, overrides)
+def _open(config: "Config", date: dt.date | None) -> "PublishedRun":
     from intentgc.serving.published import PublishedRun
 
-    return PublishedRun(checked, parse_date(date))
+    return PublishedRun(config, date)
 
 
-COMMANDS: list[Callable[..., None]] = [recommend, similar, explain, score, export, export_model]
+COMMANDS: list[Command] = [recommend, similar, explain, score, export, export_model]

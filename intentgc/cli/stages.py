@@ -1,23 +1,24 @@
 """The daily run, and its stages one at a time."""
 
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from intentgc.cli.options import (
-    ConfigOption,
+    Command,
     DateOption,
     NoReuseOption,
-    OutputOption,
     PublishedDateOption,
-    SetOption,
-    config_from,
+    parameters_of,
+    set_parameters,
+    with_config,
 )
-from intentgc.utils.dates import parse_date
+from intentgc.cli.terminal import print_table, spark_for
+from intentgc.runs.stages import DAILY, EVALUATE, Stage
 
 if TYPE_CHECKING:
+    from intentgc.config import Config
     from intentgc.pipeline.runner import Result
 
 ForceOption = Annotated[bool, typer.Option("--force", help="Publish even if the quality gate objects.")]
@@ -29,79 +30,44 @@ ModelOption = Annotated[
 ]
 
 
-def run(
-    config: ConfigOption,
-    output: OutputOption = None,
-    date: DateOption = None,
-    overrides: SetOption = None,
-    force: ForceOption = False,
-    model: ModelOption = None,
-    no_reuse: NoReuseOption = False,
-) -> None:
-    """Run every stage and publish the result."""
-    _run_stages(("prepare", "translate", "train", "infer"), config, output, date, overrides, force, model, no_reuse)
+def _stage_command(name: str, summary: str, stages: Sequence[Stage]) -> Command:
+    """Make the command that runs `stages`, with only the options that have an effect on them."""
+
+    def command(
+        config: "Config",
+        date: DateOption = None,
+        force: ForceOption = False,
+        model: ModelOption = None,
+        no_reuse: NoReuseOption = False,
+    ) -> None:
+        from intentgc.pipeline.runner import run_stages
+
+        with spark_for(config) as spark:
+            print_result(run_stages(stages, config, spark, date, force=force, model=model, reuse=not no_reuse))
+
+    parameters = {parameter.name: parameter for parameter in parameters_of(command)}
+    if stages[0].depends_on:
+        parameters["date"] = parameters["date"].replace(annotation=PublishedDateOption)
+    if not any(stage.publishes for stage in stages):
+        del parameters["force"], parameters["model"]
+    if not any(stage.reusable for stage in stages):
+        del parameters["no_reuse"]
+    command.__name__, command.__doc__ = name, summary
+    return with_config(set_parameters(command, parameters.values()))
 
 
-def prepare(
-    config: ConfigOption,
-    output: OutputOption = None,
-    date: DateOption = None,
-    overrides: SetOption = None,
-    no_reuse: NoReuseOption = False,
-) -> None:
-    """Read and check the sources; build ids and features."""
-    _run_stages(["prepare"], config, output, date, overrides, no_reuse=no_reuse)
-
-
-def translate(
-    config: ConfigOption,
-    output: OutputOption = None,
-    date: PublishedDateOption = None,
-    overrides: SetOption = None,
-    no_reuse: NoReuseOption = False,
-) -> None:
-    """Find each node's closest neighbours under every relation."""
-    _run_stages(["translate"], config, output, date, overrides, no_reuse=no_reuse)
-
-
-def train(
-    config: ConfigOption,
-    output: OutputOption = None,
-    date: PublishedDateOption = None,
-    overrides: SetOption = None,
-    no_reuse: NoReuseOption = False,
-) -> None:
-    """Train the two towers."""
-    _run_stages(["train"], config, output, date, overrides, no_reuse=no_reuse)
-
-
-def infer(
-    config: ConfigOption,
-    output: OutputOption = None,
-    date: PublishedDateOption = None,
-    overrides: SetOption = None,
-    force: ForceOption = False,
-    model: ModelOption = None,
-) -> None:
-    """Compute embeddings, lists and metrics, and publish the run."""
-    _run_stages(["infer"], config, output, date, overrides, force, model)
-
-
-def evaluate(
-    config: ConfigOption, output: OutputOption = None, date: PublishedDateOption = None, overrides: SetOption = None
-) -> None:
-    """Score a published run against the events since its date."""
-    checked, day = config_from(config, output, overrides), parse_date(date)
-    from intentgc.cli.terminal import spark_for
+@with_config
+def evaluate(config: "Config", date: PublishedDateOption = None) -> None:
     from intentgc.pipeline.runner import evaluate_published
 
-    with spark_for(checked) as spark:
-        print_result(evaluate_published(checked, spark, day))
+    with spark_for(config) as spark:
+        print_result(evaluate_published(config, spark, date))
+
+
+evaluate.__doc__ = EVALUATE.summary
 
 
 def print_result(result: "Result") -> None:
-    from intentgc.cli.terminal import print_table
-
     for split in sorted({split for split, _, _ in result.metrics}):
         values = {key[1:]: value for key, value in result.metrics.items() if key[0] == split}
         models = sorted({model for model, _ in values})
@@ -115,22 +81,8 @@ def print_result(result: "Result") -> None:
         print(f"Report: {result.report}")
 
 
-def _run_stages(
-    stages: Sequence[str],
-    config: Path,
-    output: str | None,
-    date: str | None,
-    overrides: list[str] | None,
-    force: bool = False,
-    model: str | None = None,
-    no_reuse: bool = False,
-) -> None:
-    checked, day = config_from(config, output, overrides), parse_date(date)
-    from intentgc.cli.terminal import spark_for
-    from intentgc.pipeline.runner import run_stages
-
-    with spark_for(checked) as spark:
-        print_result(run_stages(stages, checked, spark, day, force=force, model=model, reuse=not no_reuse))
-
-
-COMMANDS: list[Callable[..., None]] = [run, prepare, translate, train, infer, evaluate]
+COMMANDS = [
+    _stage_command("run", "Run every stage and publish the result.", DAILY),
+    *(_stage_command(stage.name, stage.summary, [stage]) for stage in DAILY),
+    evaluate,
+]

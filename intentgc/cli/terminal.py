@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from intentgc.config import Config
-    from intentgc.spark.jvm import Work
 
 _LOGS_KEPT = 50
 _SECONDS_BETWEEN_LINES = 30
@@ -34,7 +33,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 def plain(value: object) -> Text:
-    """Users' text as text: no markup, and no control codes."""
+    """Make a value safe to print: Rich reads no markup in it, and control codes are replaced."""
     return Text(_CONTROL.sub("?", "" if value is None else str(value)))
 
 
@@ -42,8 +41,8 @@ def print_table(title: str, columns: Sequence[str], rows: Sequence[Sequence[obje
     table = Table(
         title=plain(title), title_justify="left", title_style="bold", box=box.SIMPLE_HEAD, min_width=len(title)
     )
-    for place, name in enumerate(columns):
-        numeric = bool(rows) and all(isinstance(row[place], int | float | None) for row in rows)
+    for position, name in enumerate(columns):
+        numeric = bool(rows) and all(isinstance(row[position], int | float | None) for row in rows)
         table.add_column(plain(name), justify="right" if numeric else "left", overflow="fold")
     for row in rows:
         table.add_row(*(plain(f"{cell:.4f}" if isinstance(cell, float) else cell) for cell in row))
@@ -52,6 +51,7 @@ def print_table(title: str, columns: Sequence[str], rows: Sequence[Sequence[obje
 
 @cache
 def log_file() -> Path:
+    """Choose this process's log file, and remove the oldest ones."""
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "intentgc" / "logs"
     folder.mkdir(parents=True, exist_ok=True)
     for old in sorted(folder.iterdir())[:-_LOGS_KEPT]:
@@ -61,6 +61,7 @@ def log_file() -> Path:
 
 @contextmanager
 def showing_logs() -> Iterator[None]:
+    """Send the package's log to the terminal and to the log file while the block runs."""
     logger = logging.getLogger("intentgc")
     handlers = [_Bars() if sys.stderr.isatty() else _Lines(), _DetailFile()]
     logger.setLevel(logging.DEBUG)
@@ -76,11 +77,11 @@ def showing_logs() -> Iterator[None]:
 
 
 @contextmanager
-def spark_for(config: "Config", work: "Work | None" = None) -> Iterator["SparkSession"]:
-    """By default, the size of the sources says how much work there is."""
-    from intentgc.spark.session import expected_work, session_for
+def spark_for(config: "Config") -> Iterator["SparkSession"]:
+    """Open a session for a command, with Spark's own output in the log file, and progress for its slow stages."""
+    from intentgc.spark.session import session_for
 
-    with session_for(config.spark, None, log_file(), work or expected_work(config)) as spark:
+    with session_for(config.spark, None, log_file()) as spark:
         # PySpark prints each failed query as JSON, also when the failure is handled.
         for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
             logging.getLogger(name).disabled = True
@@ -113,6 +114,8 @@ def _watch_stages(spark: "SparkSession", stop: threading.Event) -> None:
 
 
 class _Lines(logging.Handler):
+    """Print messages as plain lines, and progress only now and then. For pipes and schedulers' logs."""
+
     def __init__(self) -> None:
         super().__init__()
         self._stream, self._last_line = sys.stderr, time.monotonic()
@@ -126,6 +129,8 @@ class _Lines(logging.Handler):
 
 
 class _Bars(logging.Handler):
+    """Print messages above progress bars. For a terminal."""
+
     def __init__(self) -> None:
         super().__init__()
         columns = (BarColumn(bar_width=20), TextColumn("{task.description}", markup=False))
@@ -157,6 +162,8 @@ class _Bars(logging.Handler):
 
 
 class _DetailFile(logging.Handler):
+    """Append every message, with any traceback, to the log file."""
+
     def emit(self, record: logging.LogRecord) -> None:
         if not getattr(record, "status", None):
             with suppress(OSError), log_file().open("a", encoding="utf-8") as file:  # a full disk is reported elsewhere

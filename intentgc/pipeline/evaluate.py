@@ -31,12 +31,14 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Scorer:
+    """The user and item vectors of one model."""
+
     users: DataFrame  # (node, vector)
     items: Callable[[Path], np.ndarray]  # called on an executor, with its scratch folder
 
 
 def evaluate(run: Run) -> None:
-    """Scoring a run again replaces the metrics of that split, and keeps those of the other."""
+    """Write a run's metrics. Scoring it again replaces the metrics of that split, and keeps those of the other."""
     earlier = run.stages.get("evaluate")
     # If prepare took every row, there are no later ones, and the source need not be read again.
     maybe_later = earlier is not None or run.stages["prepare"].counts["interactions.filtered"] > 0
@@ -55,8 +57,7 @@ def evaluate(run: Run) -> None:
 
 
 def held_out(run: Run, maybe_later: bool) -> tuple[str, int, DataFrame | None]:
-    """The split's name, the view that precedes it, and its users with their held-out items."""
-    settings, histories = run.config.evaluate, run.load("prepare", "histories")
+    """Choose the split to score on. Returns its name, the view that precedes it, and its users with their items."""
     if maybe_later:
         users = users_of(run, later_events(run))
         if not users.isEmpty():
@@ -66,22 +67,24 @@ def held_out(run: Run, maybe_later: bool) -> tuple[str, int, DataFrame | None]:
         return "validation", VALIDATION, None
     events = run.load("prepare", "events").where("held_out")
     if since := run.stages["train"].counts.get("warm_since"):
-        # A repeat of a pair from before then is something that the earlier model has seen.
+        # The earlier model has seen the pairs from before the warm start, so their repeats do not count either.
         unseen = F.col("is_first") | F.lit(not run.config.recommend.exclude_seen)
         events = events.where((F.col("seconds") >= since) & unseen)
     pairs = events.withColumnRenamed("user", "node")
     if (late := run.load_if_saved("prepare", "late_items")) is not None:
         pairs = pairs.join(late.select(F.col("node").alias("late")), F.col("item") == F.col("late"), "left")
         pairs = pairs.withColumn("item", F.when(F.col("late").isNull(), F.col("item")))
-    pairs = pairs.join(histories.where(F.col("trained") > 0), "node", "left_semi")
-    return (
-        "validation",
-        VALIDATION,
-        held_out_users(pairs, run.seen_items(), VALIDATION, run.config.recommend.exclude_seen, settings.max_users),
-    )
+    pairs = pairs.join(run.load("prepare", "histories").where(F.col("trained") > 0), "node", "left_semi")
+    return "validation", VALIDATION, _sample_users(run, pairs, VALIDATION)
+
+
+def _sample_users(run: Run, pairs: DataFrame, view: int) -> DataFrame:
+    config = run.config
+    return held_out_users(pairs, run.seen_items(), view, config.recommend.exclude_seen, config.evaluate.max_users)
 
 
 def later_events(run: Run) -> DataFrame:
+    """Read the events of the test period from the sources."""
     settings = run.config.evaluate
     first = run.date + dt.timedelta(settings.gap)
     end = first + dt.timedelta(settings.horizon) if settings.horizon else None
@@ -92,9 +95,7 @@ def users_of(run: Run, later: DataFrame) -> DataFrame:
     """The users to score on pairs (user_id, item_id) that come after all of the run's events."""
     pairs = later.join(run.ids("user", "node", "user_id"), "user_id", "inner")
     pairs = pairs.join(run.ids("item", "item", "item_id"), "item_id", "left")
-    return held_out_users(
-        pairs, run.seen_items(), FULL, run.config.recommend.exclude_seen, run.config.evaluate.max_users
-    )
+    return _sample_users(run, pairs, FULL)
 
 
 def scorer_of(run: Run, view: int, vectors: Vectors) -> Scorer:
@@ -103,7 +104,7 @@ def scorer_of(run: Run, view: int, vectors: Vectors) -> Scorer:
 
 
 def score(run: Run, view: int, users: DataFrame, scorers: Mapping[str, Scorer]) -> dict[tuple[str, str], float]:
-    """By (model, metric), always with the two popularity baselines."""
+    """Compute the metrics of the given models and of the two popularity baselines, by (model, metric)."""
     files, levels = run.files.store(), run.config.train.category_levels
     item_vectors = {model: scorer.items for model, scorer in scorers.items()}
 
@@ -115,19 +116,20 @@ def score(run: Run, view: int, users: DataFrame, scorers: Mapping[str, Scorer]) 
         absent = store.late_items if view == VALIDATION else np.empty(0, int)
         return Catalogue(activity.events, [store.categories[level] for level in levels], vectors, shared, absent)
 
-    k, rows = (
-        run.config.evaluate.k,
-        with_vectors(users, {model: scorer.users for model, scorer in scorers.items()}),
-    )
+    k = run.config.evaluate.k
+    rows = with_vectors(users, {model: scorer.users for model, scorer in scorers.items()})
     rows = rows.repartition(cores_of(run.spark), "node")
     with cached(rank_items(rows, open_catalogue, k, run.config.recommend.exclude_seen)) as ranked:
         return all_metrics(ranked, k, run.size("item"))
 
 
 def by_key(figures: Mapping[str, float]) -> dict[tuple[str, str, str], float]:
-    """The figures of this stage's record, by (split, model, metric)."""
-    keys = (key.split(":", 2) for key in figures)
-    return {(split, model, metric): value for (split, model, metric), value in zip(keys, figures.values(), strict=True)}
+    """Split the "split:model:metric" keys of this stage's figures into tuples."""
+    metrics = {}
+    for key, value in figures.items():
+        split, model, metric = key.split(":", 2)
+        metrics[split, model, metric] = value
+    return metrics
 
 
 def _metrics_frame(run: Run, figures: Mapping[str, float]) -> DataFrame:

@@ -1,4 +1,4 @@
-"""From the user's sources to numbered nodes, events and features."""
+"""The prepare stage: read the sources, and write numbered nodes, events and features."""
 
 import logging
 from functools import reduce
@@ -29,7 +29,7 @@ def prepare(run: Run) -> None:
             inputs = read_inputs(run.spark, run.config, run.requested_date, run.frames)
         try:
             record.run_date, record.counts = inputs.date, inputs.counts | as_counts(inputs.newest)
-            digest, span = _summary(inputs)
+            digest, span = _summarize(inputs)
             if not run.reuse(record, digest):
                 log.info("Numbering users, items and events")
                 with run.timed("prepare", "graph"):
@@ -39,11 +39,7 @@ def prepare(run: Run) -> None:
                     record.counts |= _save_features(run, inputs)
         finally:
             inputs.release()
-        log.info(
-            "%s: %s",
-            inputs.date,
-            ", ".join(f"{record.counts[n]:,} {n}" for n in ("events", "users", "items")),
-        )
+        log.info("%s: %s", inputs.date, ", ".join(f"{record.counts[n]:,} {n}" for n in ("events", "users", "items")))
         with run.timed("prepare", "tables"):
             write_tables(run)
 
@@ -53,8 +49,8 @@ def write_tables(run: Run) -> None:
     run.write(REJECTS, run.load("prepare", "rejects"))
 
 
-def _summary(inputs: Inputs) -> tuple[list[str], tuple[float, float]]:
-    """A digest of the rows that is the same in any order, and the first and last event time."""
+def _summarize(inputs: Inputs) -> tuple[list[str], tuple[float, float]]:
+    """Return a hash of the input that does not depend on row order, and the first and last event time."""
     frames = {
         "events": inputs.events,
         "nodes": inputs.nodes,
@@ -108,7 +104,7 @@ def _attributes(inputs: Inputs, nodes: DataFrame, events: DataFrame, config: Con
     timed_links = any(link.time for link in config.links.values())
     if inputs.carried is None:
         return number_attributes(inputs.attributes, nodes, events, timed_links)
-    # The inputs have merged these over all events, and each view needs its own.
+    # `inputs.attributes` merges the attributes on event rows over all events, but a view may use only its own events.
     carried = [f"{side} {name}" for side in SIDES for name in config.interactions.carried(side)]
     others = inputs.attributes.where(~F.concat_ws(" ", "side", "field").isin(carried))
     return number_attributes(others, nodes, events, timed_links).union(
@@ -118,7 +114,7 @@ def _attributes(inputs: Inputs, nodes: DataFrame, events: DataFrame, config: Con
 
 def _save_features(run: Run, inputs: Inputs) -> dict[str, int]:
     nodes, events, attributes = (run.load("prepare", name) for name in ("nodes", "events", "attributes"))
-    config, place = run.config, run.files.of("prepare") / "vocabulary.parquet"
+    config, path = run.config, run.files.of("prepare") / "vocabulary.parquet"
     share, weighted = config.validation.latest_share, bool(config.interactions.weights)
     vocabulary, counts, *_ = run_concurrently(
         run.spark,
@@ -128,7 +124,7 @@ def _save_features(run: Run, inputs: Inputs) -> dict[str, int]:
         lambda: run.save("prepare", "categories", category_rows(in_full_view(attributes), config.category)),
         lambda: run.save("prepare", "late_items", late_items(nodes, events, attributes, inputs.catalogue)),
     )
-    vocabulary.save(place)
-    tokens = token_rows(nodes, attributes, events, counts, place, config, config.has_timed_fields)
+    vocabulary.save(path)
+    tokens = token_rows(nodes, attributes, events, counts, path, config, config.has_timed_fields)
     run.save("prepare", "tokens", tokens, "side", "view")
     return {"tokens": len(vocabulary)}

@@ -27,7 +27,7 @@ def _rejects(run: Run) -> list[tuple[str, str, int]]:
 
 
 def _samples(run: Run) -> list[Sample]:
-    """Node numbers follow a hash, so the first users are a random few."""
+    """Pick a few users, with their latest items and their lists. Node order is a hash, so the first are random."""
     events = run.load("prepare", "events").where("is_first")
     listed = run.read(RECOMMENDATIONS).where(F.col("rank") <= _ITEMS)
     users = run.ids("user", "user", "user_id")
@@ -36,13 +36,13 @@ def _samples(run: Run) -> list[Sample]:
     chosen = F.col("user_id").isin([row.user_id for row in users.orderBy("user").limit(_USERS).collect()])
 
     latest = events.where(chosen).select(
-        "user_id", "item_id", F.lit("history").alias("part"), (-F.col("seconds")).alias("place")
+        "user_id", "item_id", F.lit("history").alias("part"), (-F.col("seconds")).alias("position")
     )
     rows = latest.union(listed.where(chosen).select("user_id", "item_id", F.lit("recommended"), "rank"))
     titles = (
         run.load("prepare", "nodes").where(F.col("side") == "item").select(F.col("node_id").alias("item_id"), "title")
     )
-    ordered = F.array_sort(F.collect_list(F.struct("place", F.coalesce("title", "item_id").alias("title"))))
+    ordered = F.array_sort(F.collect_list(F.struct("position", F.coalesce("title", "item_id").alias("title"))))
     parts = rows.join(titles, "item_id", "inner").groupBy("user_id", "part").agg(F.slice(ordered, 1, _ITEMS)["title"])
     found = {(row[0], row[1]): row[2] for row in parts.collect()}
     return [

@@ -1,21 +1,24 @@
-"""Run stages in order, and keep the record of what happened."""
+"""Run stages in order, with the quality gate around them, and publish the result."""
 
 import datetime as dt
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib import import_module
+from types import ModuleType
 
 from pyspark.sql import SparkSession
 
 from intentgc.config import Config
 from intentgc.node_store.scratch import free_executor_scratch
-from intentgc.pipeline import evaluate, infer, prepare, report, train, translate
-from intentgc.runs import publishing
+from intentgc.pipeline import evaluate, infer, prepare, report
+from intentgc.runs import gate, publishing
 from intentgc.runs.run import Run
-from intentgc.runs.tracking import require_mlflow
+from intentgc.runs.stages import INFER, PREPARE, TRAIN, Stage
+from intentgc.runs.tracking import log_to_mlflow, require_mlflow
 from intentgc.sources import Frames
-from intentgc.storage.paths import StoragePath
 
-DAILY = ("prepare", "translate", "train", "infer")
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Result:
 
 
 def run_stages(
-    stages: Sequence[str],
+    stages: Sequence[Stage],
     config: Config,
     spark: SparkSession,
     date: dt.date | None,
@@ -41,7 +44,7 @@ def run_stages(
     model: str | None = None,
     reuse: bool = True,
 ) -> Result:
-    """Run consecutive stages of DAILY on top of the finished ones before them. `infer` ends by publishing."""
+    """Run consecutive daily stages on top of the finished ones before them. An earlier `model` replaces training."""
     run = Run(spark, config, date, frames, reuse=reuse)
     run.tables.require_writable()
     run.records.claim()
@@ -49,44 +52,62 @@ def run_stages(
         publishing.update_mirror(run.tables, run.records)
     if config.mlflow:
         require_mlflow()
-    adopted = [name for name in DAILY[: DAILY.index(stages[0])] if not (model and name == "train")]
-    for name in adopted:
-        run.adopt(name)
+    skipped = [TRAIN] if model else []
+    adopted = [stage for stage in stages[0].upstream if stage not in skipped]
+    for stage in adopted:
+        run.adopt(stage.name)
     try:
-        if "prepare" in stages:
-            prepare.prepare(run)
-        previous = next(publishing.earlier_runs(run, same_date=True), None) if "infer" in stages else None
-        publish.check_input(run, previous, force)
-        publish.check_freshness(run, may_refuse="infer" in stages, force=force)
-        earlier_model = publishing.model_at(run, model) if model else None
-        if "translate" in stages:
-            translate.translate(run)
-        if "train" in stages and not model:
-            train.train(run)
-        if "infer" in stages:
-            _infer_and_publish(run, adopted, earlier_model, previous, force)
-        else:
-            publishing.append_records(run.tables, [run.stages[name] for name in stages])
+        _compute(run, [stage for stage in stages if stage not in skipped], adopted, model, force)
     except Exception as error:
-        publishing.record_failure(run, error, skip=adopted)
+        publishing.record_failure(run, error, skip=[stage.name for stage in adopted])
         raise
-    return result_of(run)
+    return _result_of(run)
 
 
-def _infer_and_publish(
-    run: Run, adopted: Sequence[str], model: StoragePath | None, previous: dict | None, force: bool
-) -> None:
+def _compute(run: Run, stages: Sequence[Stage], adopted: Sequence[Stage], model: str | None, force: bool) -> None:
+    """Compute the stages. The gate checks the input after prepare, and the quality after infer."""
+    publishes = any(stage.publishes for stage in stages)
+    if PREPARE in stages:
+        prepare.prepare(run)
+    previous = next(publishing.earlier_runs(run, same_date=True), None) if publishes else None
+    gate.check_input(run, previous, force)
+    gate.check_freshness(run, may_refuse=publishes, force=force)
+    earlier_model = publishing.model_at(run, model) if model else None
+
+    for stage in stages:
+        if stage not in (PREPARE, INFER):
+            getattr(_module_of(stage), stage.name)(run)
+    if not publishes:
+        publishing.append_records(run.tables, [run.stages[stage.name] for stage in stages])
+        return
+
     try:
-        infer.infer(run, model)
-        publish.check_quality(run, publishing.earlier_runs(run, same_date=True), force)
+        infer.infer(run, earlier_model)
+        gate.check_quality(run, publishing.earlier_runs(run, same_date=True), force)
         evaluate.evaluate(run)
     finally:
         free_executor_scratch(run.spark)
-    if adopted:  # so that all tables of a published run carry one id
-        prepare.write_tables(run)
-        translate.write_tables(run)
+    for stage in adopted:
+        if stage.tables:  # written again, so that all tables of a published run carry one id
+            _module_of(stage).write_tables(run)
     report.write_report(run, previous)
-    publish.publish(run)
+    _publish(run)
+
+
+def _module_of(stage: Stage) -> ModuleType:
+    return import_module(f"intentgc.pipeline.{stage.name}")
+
+
+def _publish(run: Run) -> None:
+    latest = publishing.publish(run)[0].date
+    log.info("Published run %s for %s in %s", run.id, run.date, run.config.output)
+    if latest > run.date:
+        log.info("Readers who name no date still get the run of %s", latest)
+    if run.config.mlflow:
+        try:
+            log_to_mlflow(run.files, run.config.mlflow)
+        except Exception as error:  # raising would make the scheduler redo a run that is already published
+            log.warning("The run is published, but MLflow did not take it: %s", error)
 
 
 def evaluate_published(
@@ -103,10 +124,10 @@ def evaluate_published(
         free_executor_scratch(spark)
     report.write_report(run, next(publishing.earlier_runs(run, same_date=False), None))
     publishing.append_records(run.tables, [run.stages["evaluate"]])
-    return result_of(run)
+    return _result_of(run)
 
 
-def result_of(run: Run) -> Result:
+def _result_of(run: Run) -> Result:
     scored = "evaluate" in run.stages
     return Result(
         run_id=run.id,

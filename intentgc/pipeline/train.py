@@ -1,4 +1,4 @@
-"""From the node store to a model folder."""
+"""The train stage: fit the two towers on the node store, and write a model folder."""
 
 import logging
 
@@ -43,7 +43,7 @@ def train(run: Run) -> None:
 
 
 def _earlier_run(run: Run) -> RunFiles | None:
-    """Never one of this date or later, which has seen events that this run must not."""
+    """Find the run to warm-start from. One of this date or later has seen events that this run must not."""
     for stages in earlier_runs(run, same_date=False):
         return RunFiles(run.records, stages)
     log.info("No earlier date is published, so training starts from scratch")

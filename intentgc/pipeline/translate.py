@@ -1,4 +1,4 @@
-"""From shared words, brands, shops and events to each node's closest neighbours."""
+"""The translate stage: find each node's closest neighbours through shared words, brands, shops and events."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -29,12 +29,12 @@ def translate(run: Run) -> None:
 
 
 def write_tables(run: Run) -> None:
-    """Only the full view is public."""
+    """Write the `neighbors` table: the neighbours of the full view, under the user's own ids."""
     relations, nodes = plan_relations(run.config), run.load("prepare", "nodes")
     names, sides = (
         F.lit([getattr(r, part) for r in relations] or [""])[F.col("relation")] for part in ("name", "side")
     )
-    # One number for side and node, since Spark sorts quickly only by the first key, and sides nearly always tie.
+    # Side and node are joined as one number, because Spark's sort is fast only on the first key column.
     ids = nodes.select(_key(F.col("node")), "node_id")
     pairs = (
         run.load("translate", "neighbors", NEIGHBOR_LISTS)

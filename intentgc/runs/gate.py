@@ -1,22 +1,21 @@
-"""The quality gate, and the commit that makes a run visible."""
+"""The quality gate: checks that stop a run from being published, unless it is forced."""
 
 import logging
 from collections.abc import Iterable
 
 from intentgc.errors import InputError, IntentGCError
-from intentgc.runs import publishing
 from intentgc.runs.records import StageRecord
 from intentgc.runs.run import Run
-from intentgc.runs.tracking import log_to_mlflow
 from intentgc.sources.freshness import due_date, stale_sources
 
 log = logging.getLogger(__name__)
 
-_FEWEST_WARM_USERS = 100  # a warm run is scored on one day, and a quiet one would raise false alarms
+_FEWEST_WARM_USERS = 100  # a warm start is scored on one day's events; a quiet day would raise false alarms
 _OVERRIDE = "Nothing was published. If this is expected, run again with --force."
 
 
 def check_input(run: Run, previous: dict[str, StageRecord] | None, force: bool) -> None:
+    """Refuse an input that is much smaller than that of the previous published run."""
     if previous is None:
         return
     least = run.config.gate.min_events_ratio
@@ -32,7 +31,7 @@ def check_input(run: Run, previous: dict[str, StageRecord] | None, force: bool) 
 
 
 def check_freshness(run: Run, may_refuse: bool, force: bool) -> None:
-    """Links can be rare by nature, so only stale events stop a run."""
+    """Warn of sources that have stopped arriving. Only stale events stop a run, since links can be rare by nature."""
     date, limit = due_date(run.requested_date, run.date, run.config), run.config.gate.max_event_age_days
     for source, reason in stale_sources(run.stages["prepare"].counts, date, run.config).items():
         if may_refuse and limit and source == "interactions":
@@ -42,7 +41,10 @@ def check_freshness(run: Run, may_refuse: bool, force: bool) -> None:
 
 
 def check_quality(run: Run, earlier: Iterable[dict[str, StageRecord]], force: bool) -> None:
-    """`earlier` are the published runs, latest first."""
+    """Refuse embeddings that are not finite, and a fall in validation NDCG.
+
+    `earlier` are the stage records of the published runs, latest first.
+    """
     if broken := run.stages["infer"].counts["not_finite"]:
         nodes = run.size("user") + run.size("item")
         _refuse(IntentGCError, f"{broken:,} of {nodes:,} embeddings are not finite.", force)
@@ -59,18 +61,6 @@ def check_quality(run: Run, earlier: Iterable[dict[str, StageRecord]], force: bo
         if after < least * before:
             reason = f"Validation NDCG@10 has fallen to {after:.4f}, from {before:.4f} {when}"
             _refuse(IntentGCError, f"{reason}: below {least:.0%} of it (gate.min_quality_ratio).", force)
-
-
-def publish(run: Run) -> None:
-    latest = publishing.publish(run)[0].date
-    log.info("Published run %s for %s in %s", run.id, run.date, run.config.output)
-    if latest > run.date:
-        log.info("Readers who name no date still get the run of %s", latest)
-    if run.config.mlflow:
-        try:
-            log_to_mlflow(run.files, run.config.mlflow)
-        except Exception as error:  # a failure here would have the scheduler redo a run that is whole
-            log.warning("The run is published, but MLflow did not take it: %s", error)
 
 
 def _name(stages: dict[str, StageRecord]) -> str:

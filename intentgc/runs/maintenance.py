@@ -1,7 +1,8 @@
 """Look after an output: list its runs, withdraw some, and remove old ones."""
 
 import datetime as dt
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
@@ -12,7 +13,8 @@ from intentgc.runs import publishing
 from intentgc.runs.publishing import Publication
 from intentgc.runs.records import RecordKey, Records, started_at
 from intentgc.runs.run import Run
-from intentgc.storage.schema import RESULTS, RUNS
+from intentgc.spark.concurrency import run_concurrently
+from intentgc.storage.schema import RESULTS, RUNS, Table
 from intentgc.storage.tables import Tables
 
 # An unpublished attempt younger than this may still be running, or be about to be resumed.
@@ -22,23 +24,23 @@ _STILL_OPEN = dt.timedelta(days=3)
 @dataclass
 class RunSummary:
     run_id: str
-    date: dt.date | None
-    state: str  # published, superseded, withdrawn, removed, failed, done (a stage on its own) or unfinished
-    seconds: dict[str, float]  # by stage
-    counts: dict[str, int]
-    figures: dict[str, float]
-    error: str | None
+    date: dt.date | None = None
+    state: str = "unfinished"  # or published, superseded, withdrawn, removed, failed, or done (a stage on its own)
+    seconds: dict[str, float] = field(default_factory=dict)  # by stage
+    counts: dict[str, int] = field(default_factory=dict)
+    figures: dict[str, float] = field(default_factory=dict)
+    error: str | None = None
 
 
 def list_runs(spark: SparkSession, config: Config) -> list[RunSummary]:
-    """Newest first. A run that was killed, or is still going, is known by its files alone."""
+    """List all runs, newest first. One that was killed, or is still going, is known only from its files."""
     tables, records = Tables(spark, config.output), Records(config)
     rows = [row.asDict() for row in tables.read(RUNS).orderBy("finished_at").collect()] if tables.exists(RUNS) else []
     known = {row["run_id"] for row in rows}
     rows += [records.read(key).model_dump() for key in reversed(records.listed()) if key.run_id not in known]
-    runs = {run_id: RunSummary(run_id, None, "unfinished", {}, {}, {}, None) for run_id in records.run_ids()}
+    runs = {run_id: RunSummary(run_id) for run_id in records.run_ids()}
     for row in rows:
-        summary = runs.setdefault(row["run_id"], RunSummary(row["run_id"], None, "unfinished", {}, {}, {}, None))
+        summary = runs.setdefault(row["run_id"], RunSummary(row["run_id"]))
         summary.date = row["run_date"]
         summary.seconds |= {stage: seconds for stage, seconds in row["timings"].items() if "." not in stage}
         summary.counts |= row["counts"]
@@ -59,12 +61,12 @@ def roll_back(spark: SparkSession, config: Config, date: dt.date) -> list[Public
     tables = Tables(spark, config.output)
     publishing.published(tables, date)
     later = [one for one in publishing.update_mirror(tables, Records(config)) if one.date > date]
-    _end(spark, config, later, "withdrawn")
+    _unpublish(spark, config, later, "withdrawn")
     return later
 
 
 def clean(spark: SparkSession, config: Config, keep: int) -> list[str]:
-    """Keep the published runs of the last `keep` dates, and whatever may still be running. Returns what went."""
+    """Remove all runs but those published for the last `keep` dates, and any still running. Returns the removed ids."""
     if keep < 1:
         raise InputError("--keep must be at least 1, since the published run always stays.")
     tables, records = Tables(spark, config.output), Records(config)
@@ -77,11 +79,8 @@ def clean(spark: SparkSession, config: Config, keep: int) -> list[str]:
         return []
     gone = run_ids - {publication.run_id for publication in current[:keep]} - _open_attempts(run_ids, keys, current)
 
-    _end(spark, config, current[keep:], "removed")  # first, so that no reader is sent to rows that are going
-    for table in RESULTS:
-        if gone:
-            tables.delete(table, F.col("run_id").isin(sorted(gone)))
-        tables.vacuum(table)
+    _unpublish(spark, config, current[keep:], "removed")  # first, so that no reader is sent to rows that are going
+    run_concurrently(spark, *(partial(_remove_rows, tables, table, sorted(gone)) for table in RESULTS))
     _remove_files(records, set(records.run_ids()) - gone, sorted(gone))
     return sorted(gone)
 
@@ -98,14 +97,20 @@ def _open_attempts(run_ids: set[str], keys: list[RecordKey], current: list[Publi
     }
 
 
+def _remove_rows(tables: Tables, table: Table, run_ids: list[str]) -> None:
+    if run_ids:
+        tables.delete(table, F.col("run_id").isin(run_ids))
+    tables.vacuum(table)
+
+
 def _remove_files(records: Records, kept: set[str], gone: list[str]) -> None:
-    """A kept run may stand on the files of another: a reused stage, or an earlier model."""
+    """Remove the files of the `gone` runs, except reused stages and earlier models that a kept run needs."""
     stages = [record for run_id in kept for record in records.stages_of(run_id).values()]
     needed = {str(records.files_of(record)) for record in stages}
-    needed |= {str(records.place_of(record.model)) for record in stages if record.model}
+    needed |= {str(records.path_of(record.model)) for record in stages if record.model}
     for run_id in gone:
         folder = records.folder(run_id)
-        parts = {name: any(f"{place}/".startswith(f"{folder / name}/") for place in needed) for name in folder.names()}
+        parts = {name: any(f"{path}/".startswith(f"{folder / name}/") for path in needed) for name in folder.names()}
         for unused in [folder / name for name, used in parts.items() if not used] if any(parts.values()) else [folder]:
             unused.remove()
     for key in records.listed():
@@ -117,15 +122,15 @@ def _remove_files(records: Records, kept: set[str], gone: list[str]) -> None:
 
 
 def _remove_experiments(config: Config) -> None:
-    """They stand on each other's files, so they go together, once none is recent."""
+    """Remove the files of all experiments once none is recent. They go together, since they reuse each other's."""
     records = Records(config.model_copy(update={"files": str(Records(config).experiments())}))
     since = dt.datetime.now(dt.UTC) - _STILL_OPEN
     if all((started_at(run_id) or since) <= since for run_id in records.run_ids()):
         records.root.remove()
 
 
-def _end(spark: SparkSession, config: Config, publications: list[Publication], status: str) -> None:
-    """All in one commit, so that a kill cannot leave a date in between as the latest."""
+def _unpublish(spark: SparkSession, config: Config, publications: list[Publication], status: str) -> None:
+    """Mark runs as withdrawn or removed, in one commit, so that a kill cannot leave a date in between as the latest."""
     rows = [Run(spark, config, date, run_id=run_id).new_record("publish", status) for date, run_id in publications]
     for row in rows:
         row.finished_at = dt.datetime.now(dt.UTC)

@@ -8,7 +8,7 @@ from intentgc.dataset.views import Relation, plan_relations, through_items
 from intentgc.errors import InputError
 from intentgc.runs.records import StageRecord
 
-# Under these keys, format 1 prepared too little, or let labels into their own inputs.
+# With any of these keys set, format 1 left out data that later stages need, or leaked labels into the inputs.
 _UNSOUND_KEYS = ("window", "interactions.weights", "interactions.item_attributes", "interactions.user_attributes")
 
 

@@ -1,8 +1,8 @@
 """Find a published run without Spark, from the copy of its `publish` row among the files.
 
-The `runs` table decides, and the copy is written just after each commit to it. A marker stands meanwhile, so that a
-reader never trusts a copy that may be behind. If a kill leaves the marker, the next run, `status`, `rollback` or
-`clean` brings the copies up to date.
+The `runs` table is the source of truth, and the copy is written just after each commit to it. In between, a marker
+file tells readers that the copy may be out of date. If a killed process leaves its marker, the next run, `status`,
+`rollback` or `clean` brings the copies up to date.
 """
 
 import datetime as dt
@@ -25,7 +25,7 @@ def published_files(config: Config, date: dt.date | None) -> tuple[Records, dict
 
 
 def _wait_for_commits(records: Records) -> None:
-    """A marker's name holds the time at which its commit began."""
+    """Wait until no commit is pending. A marker's name holds the time at which its commit began."""
     asked = dt.datetime.now(dt.UTC)
     while markers := records.pending().names():
         if dt.datetime.now(dt.UTC) - min(asked, started_at(markers[0]) or asked) > _LONGEST_COMMIT:

@@ -5,9 +5,10 @@ import json
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from intentgc.config import Config
@@ -16,8 +17,9 @@ from intentgc.model.folder import FINAL, ModelFolder
 from intentgc.runs.records import Records, StageRecord
 from intentgc.runs.run import Run
 from intentgc.runs.run_files import RunFiles
+from intentgc.spark.concurrency import run_concurrently
 from intentgc.storage.paths import StoragePath
-from intentgc.storage.schema import RESULTS, RUNS, Table
+from intentgc.storage.schema import RESULTS, RUNS
 from intentgc.storage.tables import Tables
 
 log = logging.getLogger(__name__)
@@ -30,7 +32,7 @@ class Publication(NamedTuple):
 
 def publications(tables: Tables) -> list[Publication]:
     """The published run of each date, latest date first."""
-    return _in_force(_states(tables))
+    return _published_only(_states(tables))
 
 
 def _states(tables: Tables) -> dict[Publication, str]:
@@ -38,9 +40,7 @@ def _states(tables: Tables) -> dict[Publication, str]:
 
     Of the attempts at one date, the one that started last wins, whichever finished last.
     """
-    if not tables.exists(RUNS):
-        return {}
-    rows = tables.read(RUNS).where(F.col("stage") == "publish").select("run_date", "run_id", "status").collect()
+    rows = tables.collect(RUNS, "stage = 'publish'", "run_date", "run_id", "status")
     ended = {row.run_id: row.status for row in rows if row.status != "published"}
     runs = sorted({Publication(row.run_date, row.run_id) for row in rows})
     winners = dict(runs)
@@ -49,7 +49,7 @@ def _states(tables: Tables) -> dict[Publication, str]:
     }
 
 
-def _in_force(states: dict[Publication, str]) -> list[Publication]:
+def _published_only(states: dict[Publication, str]) -> list[Publication]:
     return sorted((run for run, state in states.items() if state == "published"), reverse=True)
 
 
@@ -65,7 +65,7 @@ def update_mirror(tables: Tables, records: Records) -> list[Publication]:
             )
     for name in markers:
         (records.pending() / name).remove()
-    return _in_force(states)
+    return _published_only(states)
 
 
 def commit(tables: Tables, records: Records, rows: Sequence[StageRecord]) -> list[Publication]:
@@ -91,7 +91,7 @@ def published(tables: Tables, date: dt.date | None) -> Publication:
 
 
 def open_published(spark: SparkSession, config: Config, date: dt.date | None) -> Run:
-    """A published run, with the settings that made it. `config` says only where it is."""
+    """Open a published run, with the settings that made it. `config` says only where it is."""
     publication = published(Tables(spark, config.output), date)
     stages = Records(config).stages_of(publication.run_id)
     if "infer" not in stages:
@@ -103,7 +103,7 @@ def open_published(spark: SparkSession, config: Config, date: dt.date | None) ->
 
 
 def earlier_runs(run: Run, same_date: bool) -> Iterator[dict[str, StageRecord]]:
-    """The stage records of the published runs before this one's date, latest first."""
+    """Yield the stage records of the published runs of earlier dates, or also of this `same_date`, latest first."""
     for publication in publications(run.tables):
         earlier = publication.date < run.date or (same_date and publication.date == run.date)
         if earlier and "infer" in (stages := run.records.stages_of(publication.run_id)):
@@ -120,43 +120,12 @@ def model_at(run: Run, wanted: str) -> StoragePath:
     try:
         date = dt.date.fromisoformat(wanted)
     except ValueError:
-        place = StoragePath.given(wanted)
-        ModelFolder(place).require_readable(FINAL)
-        return place
+        path = StoragePath.given(wanted)
+        ModelFolder(path).require_readable(FINAL)
+        return path
     if date > run.date:
         raise InputError(f"The model of {date} has seen events that a run dated {run.date} must not.")
     return open_published(run.spark, run.config, date).files.model().place
-
-
-def read_published(spark: SparkSession, config: Config, table: Table, date: dt.date | None) -> DataFrame:
-    tables = Tables(spark, config.output)
-    if table is RUNS and tables.exists(RUNS):
-        return tables.read(RUNS).where(F.col("run_date") == date if date else F.lit(True))
-    try:
-        publication = published(tables, date)
-    except InputError:
-        # These tables are whole once their stage is, and people look at them before they train.
-        record = next(Records(config).find(table.stage, date), None)
-        if table.stage not in ("prepare", "translate") or record is None or record.run_date is None:
-            raise
-        log.warning("No run is published, so this is %s from the latest %s", table.name, table.stage)
-        return tables.read_run(table, record.run_date, record.run_id, pinned=True)
-    if table.name.startswith("similar_") and (
-        not tables.exists(table) or tables.read_run(table, *publication).isEmpty()
-    ):
-        raise InputError(
-            f"The run of {publication.date} has no {table.name}. Set recommend.{table.name} and run infer."
-        )
-    return read_pinned(tables, [table], publication)[0]
-
-
-def read_pinned(tables: Tables, wanted: Sequence[Table], publication: Publication) -> list[DataFrame]:
-    """Tables of one published run, as frames that keep their rows when a rerun or `clean` deletes them."""
-    frames = [tables.read_run(table, *publication, pinned=True) for table in wanted]
-    # Rows are deleted only after their run has stopped being published.
-    if (now := published(tables, publication.date)) != publication:
-        return read_pinned(tables, wanted, now)
-    return frames
 
 
 def publish(run: Run) -> list[Publication]:
@@ -179,15 +148,16 @@ def publish(run: Run) -> list[Publication]:
     # An attempt that died in its first stage left a folder, but no record to tell its date.
     attempts |= set(run.records.run_ids()) - {key.run_id for key in keys}
     # People query the tables by run_date alone, and would see every row twice if these waited for `clean`.
-    for table in RESULTS if attempts != {winner} else ():
-        run.tables.delete(table, (F.col("run_date") == run.date) & (F.col("run_id") < winner))
+    if attempts != {winner}:
+        superseded = (F.col("run_date") == run.date) & (F.col("run_id") < winner)
+        run_concurrently(run.spark, *(partial(run.tables.delete, table, superseded) for table in RESULTS))
     if winner != run.id:
         raise IntentGCError(f"Run {winner} started later and is already published for {run.date}, so it stays.")
     return current
 
 
 def record_failure(run: Run, error: Exception, skip: Sequence[str]) -> None:
-    """Add a failed run to `runs`. A failure to do so must not hide the first one."""
+    """Add a failed run's stages to `runs`, except those in `skip`. If that fails too, only warn."""
     records = [record for name, record in run.stages.items() if name not in skip]
     if not records or "publish" in run.stages:
         return
@@ -204,6 +174,6 @@ def append_records(tables: Tables, records: Sequence[StageRecord]) -> None:
     """Add records to `runs` in a single commit."""
     rows = [r.model_dump(mode="json", exclude={"files"}) | {"config": json.dumps(r.config)} for r in records]
     schema = ", ".join(f"{name} {kind}" for name, kind in RUNS.columns.items())
-    # A literal needs no Python worker.
+    # createDataFrame would start a Python worker, which a JSON literal does not need.
     literal = F.from_json(F.lit(json.dumps(rows)), f"array<struct<{schema}, run_date date, run_id string>>")
     tables.write_rows(RUNS, tables.spark.range(0, 1, 1, 1).select(F.inline(literal)))

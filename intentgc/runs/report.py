@@ -32,6 +32,8 @@ class Sample:
 
 @dataclass(frozen=True)
 class Verdict:
+    """How the model's NDCG compares with that of a baseline or an earlier run."""
+
     against: str
     other: float
     lead: float
@@ -119,7 +121,7 @@ def _by_prefix(counts: Mapping[str, int], separator: str) -> dict[str, dict[str,
 
 
 def _charts(curve: Sequence[Mapping[str, float]], best_step: int) -> dict[str, str]:
-    """SVG data URIs, by title."""
+    """Draw the training curves. Returns SVG data URIs, by title."""
     from matplotlib.figure import Figure
 
     charts = {}

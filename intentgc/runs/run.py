@@ -14,9 +14,11 @@ from intentgc.dataset.events import with_views
 from intentgc.dataset.ids import id_map
 from intentgc.errors import DamagedFile, InputError
 from intentgc.inference.ranking.seen import SeenItems
+from intentgc.runs.fingerprints import changed_settings, fingerprint
 from intentgc.runs.migrations import require_sound
-from intentgc.runs.records import STAGES, Records, StageRecord, changed_settings, fingerprint
+from intentgc.runs.records import Records, StageRecord
 from intentgc.runs.run_files import RunFiles
+from intentgc.runs.stages import STAGES
 from intentgc.sources.inputs import Frames
 from intentgc.storage.schema import Table
 from intentgc.storage.tables import Tables
@@ -71,27 +73,27 @@ class Run:
     def save(self, stage: str, name: str, frame: DataFrame, *partition_by: str) -> DataFrame:
         """Keep a frame among a stage's files, and return it as read from there."""
         assert self.stages[stage].origin == self.id, "another run's files never change"
-        place = self.files.of(stage) / name
-        frame.write.partitionBy(*partition_by).parquet(place.for_spark)
-        self._saved[stage, name] = self.spark.read.schema(frame.schema).parquet(place.as_spark_pattern)
+        path = self.files.of(stage) / name
+        frame.write.partitionBy(*partition_by).parquet(path.for_spark)
+        self._saved[stage, name] = self.spark.read.schema(frame.schema).parquet(path.as_spark_pattern)
         return self._saved[stage, name]
 
     def load(self, stage: str, name: str, schema: str | None = None) -> DataFrame:
-        """A saved frame. One that is partitioned and may be empty needs its `schema`."""
+        """Read a frame that a stage saved. One that is partitioned and may be empty needs its `schema`."""
         if (stage, name) not in self._saved:
             reader = self.spark.read.schema(schema) if schema else self.spark.read
             self._saved[stage, name] = reader.parquet((self.files.of(stage) / name).as_spark_pattern)
         return self._saved[stage, name]
 
     def load_if_saved(self, stage: str, name: str) -> DataFrame | None:
-        """For frames that only some configs, or only later formats, have."""
+        """Read a frame that only some configs, or only later formats, have."""
         return self.load(stage, name) if (self.files.of(stage) / name).exists() else None
 
     def attributes(self) -> DataFrame:
         return with_views(self.load("prepare", "attributes"))
 
     def seen_items(self) -> SeenItems:
-        """Where lists may repeat items, metrics still keep a user's own out of their negatives."""
+        """Return each user's earlier items. Metrics need them even if `recommend.exclude_seen` is off."""
         histories, earlier = self.load("prepare", "histories"), self.load_if_saved("prepare", "before_window")
         now = start_of(self.date, self.config.timezone).timestamp()
         return SeenItems(histories, earlier, self.config.recommend.seen_seconds or math.inf, now)
@@ -120,6 +122,7 @@ class Run:
 
     @contextmanager
     def timed(self, stage: str, step: str) -> Iterator[None]:
+        """Add the time of one step to a stage's record."""
         started = time.monotonic()
         yield
         self.stages[stage].timings[f"{stage}.{step}"] = round(time.monotonic() - started, 2)
@@ -138,21 +141,21 @@ class Run:
 
     def reuse(self, record: StageRecord, *inputs: object) -> bool:
         """Take over the files of an earlier attempt that had the same code, settings and inputs, if there is one."""
-        record.fingerprint = fingerprint(record.stage, self.config, self.date, self._before(record.stage), *inputs)
+        record.upstream = self._upstream_fingerprint(record.stage)
+        record.fingerprint = fingerprint(STAGES[record.stage], self.config, self.date, record.upstream, *inputs)
         for earlier in self.records.find(record.stage, self.date) if self.may_reuse else ():
-            if earlier.fingerprint == record.fingerprint and self._is_whole(earlier):
-                record.origin, record.upstream, record.files = earlier.origin, earlier.upstream, earlier.files
+            if earlier.fingerprint == record.fingerprint and self._has_all_files(earlier):
+                record.origin, record.files = earlier.origin, earlier.files
                 record.counts, record.figures = earlier.counts | record.counts, earlier.figures
                 return True
-        record.upstream = self._before(record.stage)
         return False
 
     def adopt(self, stage: str) -> None:
-        """Build on the latest finished attempt at a stage, which must fit this run's config."""
-        date = (self.requested_date or self.records.date_in_hand()) if stage == "prepare" else self.date
+        """Take the latest finished attempt at a stage as this run's own. Its settings must match this run's."""
+        date = (self.requested_date or self.records.default_date()) if stage == "prepare" else self.date
         changed: list[str] = []
         for record in self.records.find(stage, date):
-            if record.upstream != self._before(stage) or not self.records.files_of(record).exists():
+            if record.upstream != self._upstream_fingerprint(stage) or not self.records.files_of(record).exists():
                 continue
             differences = changed_settings(record, self.config)
             if not differences:
@@ -167,7 +170,7 @@ class Run:
         why = f" with these settings; the latest differs in {', '.join(changed)}" if changed else ""
         raise InputError(f"{self.config.output} has no finished {stage}{when}{why}. Run `intentgc {stage}` first.")
 
-    def _is_whole(self, record: StageRecord) -> bool:
+    def _has_all_files(self, record: StageRecord) -> bool:
         if not self.records.files_of(record).exists():
             return False
         try:
@@ -177,7 +180,6 @@ class Run:
             return False
         return True
 
-    def _before(self, stage: str) -> str:
-        """The fingerprint of the stage that this one builds on."""
-        earlier = [self.stages[name] for name in STAGES[: STAGES.index(stage)] if name in self.stages]
+    def _upstream_fingerprint(self, stage: str) -> str:
+        earlier = [self.stages[one.name] for one in STAGES[stage].upstream if one.name in self.stages]
         return earlier[-1].fingerprint if earlier else ""

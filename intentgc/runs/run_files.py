@@ -10,14 +10,8 @@ from intentgc.model.folder import ModelFolder
 from intentgc.node_store.store import StoreFiles
 from intentgc.runs.migrations import has_token_times, stored_relations
 from intentgc.runs.records import Records, StageRecord
+from intentgc.runs.stages import DAILY, TRAIN, Stage
 from intentgc.storage.paths import StoragePath
-
-# What every finished run has, also one of format 1, whose records list no files.
-_ALWAYS_WRITTEN = {
-    "prepare": ("nodes", "events", "attributes", "histories", "activity", "tokens"),
-    "translate": ("neighbors",),
-    "infer": ("vectors", "index"),
-}
 
 
 @dataclass(frozen=True)
@@ -42,18 +36,20 @@ class RunFiles:
         """Check that a finished run still has every file that it wrote."""
         for record in self.stages.values():
             self.records.require_files(record)
-        for stage, names in _ALWAYS_WRITTEN.items():
-            if stage not in self.stages:
-                raise DamagedFile(f"{self.records.root / 'records'} (files) has no record of this run's {stage} stage.")
-            if missing := [name for name in names if not (self.of(stage) / name).exists()]:
-                raise DamagedFile(f"{self.of(stage) / missing[0]} is missing. Restore it, or run that date again.")
+        # Records of format 1 list no files, so look for those that every run has. A run may have skipped training.
+        for stage in (stage for stage in DAILY if stage is not TRAIN):
+            if stage.name not in self.stages:
+                raise self._missing_record(stage)
+            for path in (self.of(stage.name) / name for name in stage.files):
+                if not path.exists():
+                    raise DamagedFile(f"{path} is missing. Restore it, or run that date again.")
         if "train" not in self.stages and not (self.of("infer") / "tokens").exists():
-            raise DamagedFile(f"{self.records.root / 'records'} (files) has no record of this run's train stage.")
+            raise self._missing_record(TRAIN)
 
     def model(self) -> ModelFolder:
-        """The model that infer applied, or before that the one that train made."""
+        """The model that infer applied or, if infer has not run yet, the one that train wrote."""
         applied = self.stages["infer"].model if "infer" in self.stages else None
-        return ModelFolder(self.records.place_of(applied) if applied else self.of("train") / "model")
+        return ModelFolder(self.records.path_of(applied) if applied else self.of("train") / "model")
 
     def vectors(self) -> Vectors:
         return Vectors(self.of("infer") / "vectors", self.model().config(), self.sizes)
@@ -72,6 +68,9 @@ class RunFiles:
         )
 
     def model_store(self) -> StoreFiles:
-        """The store as the model reads it: a model of another run has its own tokens, and maybe fewer relations."""
+        """The node store as the model reads it. Another run's model has its own tokens, and maybe fewer relations."""
         store = self.store().with_relations_of(self.model().config())
         return store if "train" in self.stages else replace(store, tokens=self.of("infer") / "tokens")
+
+    def _missing_record(self, stage: Stage) -> DamagedFile:
+        return DamagedFile(f"{self.records.root / 'records'} (files) has no record of this run's {stage.name} stage.")

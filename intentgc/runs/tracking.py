@@ -20,7 +20,7 @@ def require_mlflow() -> None:
 
 
 def log_to_mlflow(files: RunFiles, settings: Tracking) -> None:
-    """Through a client of its own, which leaves the caller's active run and tracking URI alone."""
+    """Log a run's config, figures, model and report. A separate client leaves the caller's MLflow state alone."""
     from mlflow import MlflowClient
     from mlflow.entities import Metric, Param
 
@@ -45,5 +45,5 @@ def log_to_mlflow(files: RunFiles, settings: Tracking) -> None:
 
 
 def _key(name: str) -> str:
-    """MLflow allows few characters in a name."""
+    """Replace the characters that MLflow does not allow in a name."""
     return re.sub(r"[^\w\-./ ]", "_", name.replace("@", "_at_").replace(":", "/"))

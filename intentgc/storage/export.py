@@ -29,7 +29,10 @@ def check_destination(to: Path) -> None:
 
 
 def export_frame(frame: DataFrame, to: Path, shared: StoragePath) -> int:
-    """Returns the number of rows. A cluster's executors, which lack the driver's disk, write under `shared`."""
+    """Write a frame to the file `to`, and return the number of rows.
+
+    Executors first write Parquet shards. On a cluster they cannot reach the driver's disk, and write under `shared`.
+    """
     check_destination(to)
     if to.suffix == ".csv":
         nested = (f.name for f in frame.schema if isinstance(f.dataType, ArrayType | MapType | StructType))

@@ -30,6 +30,7 @@ _FAULTS_SHOWN = 3
 
 @contextmanager
 def _replacing(path: Path) -> Iterator[Path]:
+    """Yield a temporary file, and rename it to `path` if the block succeeds."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
@@ -56,9 +57,9 @@ class StoragePath:
     location: str
 
     @classmethod
-    def given(cls, place: str | Path) -> "StoragePath":
-        """As a user wrote it: a URI, or a path from the working directory."""
-        return cls(str(place) if is_uri(str(place)) else str(Path(place).expanduser().absolute()))
+    def given(cls, path: str | Path) -> "StoragePath":
+        """Take a path as a user wrote it: a URI, or a path relative to the working directory."""
+        return cls(str(path) if is_uri(str(path)) else str(Path(path).expanduser().absolute()))
 
     def __truediv__(self, name: str) -> "StoragePath":
         return StoragePath(f"{self.location.rstrip('/')}/{name}")
@@ -90,15 +91,16 @@ class StoragePath:
 
     @property
     def as_spark_pattern(self) -> str:
-        """For Spark's file readers, which take brackets and braces in a path for a glob."""
+        """The path escaped for Spark's file readers, which take brackets and braces for a glob."""
         return unglobbed(self.for_spark)
 
     def resolve(self) -> tuple[fs.FileSystem, str]:
+        """Return the Arrow file system, and the path within it."""
         if path := self.local_path:
             return fs.LocalFileSystem(), str(path)
         try:
             scheme, _, rest = re.sub(r"^s3[an]:", "s3:", self.location).partition("://")
-            if scheme in ("s3", "gs"):  # their keys are plain text, and a client is slow to make
+            if scheme in ("s3", "gs"):  # keys must not be URL-decoded, and a bucket's client is worth caching
                 return _bucket(f"{scheme}://{rest.partition('/')[0]}"), rest.rstrip("/")
             return fs.FileSystem.from_uri(self.location)
         except pa.ArrowInvalid as error:
@@ -121,13 +123,13 @@ class StoragePath:
         return system.get_file_info(path).mtime
 
     def names(self) -> list[str]:
-        """What a folder holds, hidden and half-written files aside; nothing if there is no such folder."""
+        """List a folder, without hidden and half-written files. A missing folder is empty."""
         system, path = self.resolve()
         found = system.get_file_info(fs.FileSelector(path, allow_not_found=True))
         return sorted(info.base_name for info in found if not info.base_name.startswith((".", "_")))
 
     def sizes(self) -> dict[str, int]:
-        """The bytes in each file under a folder, by its path from there. Hidden and half-written files are left out."""
+        """Return the size of each file under a folder, by relative path, without hidden and half-written files."""
         system, path = self.resolve()
         found = system.get_file_info(fs.FileSelector(path, allow_not_found=True, recursive=True))
         files = {posixpath.relpath(info.path, path): info.size for info in found if info.is_file}
@@ -149,7 +151,7 @@ class StoragePath:
 
     @contextmanager
     def checked(self, *parse_errors: type[Exception]) -> Iterator[None]:
-        """Name this file if the block finds it missing, or raises one of `parse_errors`."""
+        """Raise DamagedFile if the block finds this file missing, or raises one of `parse_errors`."""
         try:
             yield
         except FileNotFoundError:
@@ -169,9 +171,9 @@ class StoragePath:
 
     @contextmanager
     def writing(self) -> Iterator[Path]:
-        """A local file to fill, which then takes this place whole."""
+        """Yield a local file to fill, which then replaces this file atomically."""
         path = self.local_path
-        if path is None or not self.on_plain_disk:  # a mounted store takes only writes from start to end
+        if path is None or not self.on_plain_disk:  # a mounted object store allows only sequential writes
             with tempfile.TemporaryDirectory() as folder:
                 yield Path(folder, "file")
                 self._copy_from(Path(folder, "file"))
@@ -181,7 +183,7 @@ class StoragePath:
 
     @contextmanager
     def reading(self) -> Iterator[Path]:
-        """This file, or a local copy of it."""
+        """Yield this file if it is local, or else a temporary copy of it."""
         if path := self.local_path:
             yield path
             return
@@ -197,7 +199,7 @@ class StoragePath:
                 shutil.copyfile(source, partial)
             return
         system, key = self.resolve()
-        # An object appears on close, also after an error, so one of several chunks is first given another name.
+        # Closing the stream creates the object even after an error, so a large file is uploaded under a hidden name.
         staged = key if source.stat().st_size <= _CHUNK else f"{key.rpartition('/')[0]}/.{uuid.uuid4().hex}"
         with source.open("rb") as file, system.open_output_stream(staged, compression=None) as stream:
             shutil.copyfileobj(file, stream, _CHUNK)

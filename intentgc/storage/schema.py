@@ -8,23 +8,19 @@ from intentgc.errors import InputError
 @dataclass(frozen=True)
 class Table:
     name: str
-    stage: str  # the stage that writes it
     columns: dict[str, str]  # besides run_date and run_id
-    order: tuple[str, ...]  # of an export
-    added: tuple[str, ...] = ()  # the columns that format 1 lacks; they stand last, as in a table that has gained them
+    order: tuple[str, ...]  # the columns by which an export is sorted
+    added: tuple[str, ...] = ()  # columns that format 1 lacks; they come last, where Delta puts new columns
 
 
-def _table(name: str, stage: str, order: str, /, added: str = "", **columns: str) -> Table:
-    return Table(name, stage, columns, tuple(order.split()), tuple(added.split()))
+def _table(name: str, order: str, /, added: str = "", **columns: str) -> Table:
+    return Table(name, columns, tuple(order.split()), tuple(added.split()))
 
 
-INTERACTIONS = _table(
-    "interactions", "prepare", "user_id time item_id", user_id="string", item_id="string", time="timestamp"
-)
-REJECTS = _table("rejects", "prepare", "source reason row", source="string", row="string", reason="string")
+INTERACTIONS = _table("interactions", "user_id time item_id", user_id="string", item_id="string", time="timestamp")
+REJECTS = _table("rejects", "source reason row", source="string", row="string", reason="string")
 NEIGHBORS = _table(
     "neighbors",
-    "translate",
     "relation node_id rank",
     relation="string",
     node_id="string",
@@ -32,48 +28,20 @@ NEIGHBORS = _table(
     rank="int",
     weight="double",
 )
-USER_EMBEDDINGS = _table("user_embeddings", "infer", "user_id", user_id="string", embedding="array<float>")
-ITEM_EMBEDDINGS = _table("item_embeddings", "infer", "item_id", item_id="string", embedding="array<float>")
+USER_EMBEDDINGS = _table("user_embeddings", "user_id", user_id="string", embedding="array<float>")
+ITEM_EMBEDDINGS = _table("item_embeddings", "item_id", item_id="string", embedding="array<float>")
 RECOMMENDATIONS = _table(
-    "recommendations",
-    "infer",
-    "user_id rank",
-    user_id="string",
-    rank="int",
-    item_id="string",
-    score="float",
-    source="string",
+    "recommendations", "user_id rank", user_id="string", rank="int", item_id="string", score="float", source="string"
 )
 SIMILAR_ITEMS = _table(
-    "similar_items",
-    "infer",
-    "item_id rank",
-    item_id="string",
-    rank="int",
-    similar_item_id="string",
-    score="float",
+    "similar_items", "item_id rank", item_id="string", rank="int", similar_item_id="string", score="float"
 )
 SIMILAR_USERS = _table(
-    "similar_users",
-    "infer",
-    "user_id rank",
-    user_id="string",
-    rank="int",
-    similar_user_id="string",
-    score="float",
+    "similar_users", "user_id rank", user_id="string", rank="int", similar_user_id="string", score="float"
 )
-METRICS = _table(
-    "metrics",
-    "evaluate",
-    "split model metric",
-    split="string",
-    model="string",
-    metric="string",
-    value="double",
-)
+METRICS = _table("metrics", "split model metric", split="string", model="string", metric="string", value="double")
 RUNS = _table(
     "runs",
-    "publish",
     "finished_at",
     added="version",
     stage="string",

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import logging
+import re
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -10,7 +11,7 @@ from delta import exceptions
 from delta.tables import DeltaTable
 from filelock import FileLock
 from pyspark.errors import AnalysisException
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 
 from intentgc.config.loading import is_schema
@@ -21,9 +22,11 @@ from intentgc.storage.schema import RUNS, Table
 
 log = logging.getLogger(__name__)
 
-# Kept in the schema of run_id, where it is written with the first commit and costs no second one.
+# The format version is metadata of the column run_id. A table property would need a commit of its own.
 _VERSION_KEY = "intentgc.format_version"
 _ATTEMPTS = 5
+_COMMIT_FILE = re.compile(r"(\d+)\.json")
+_RETENTION_KEY, _DEFAULT_RETENTION = "delta.deletedFileRetentionDuration", dt.timedelta(days=7)
 # In Python, Delta's conflict errors have no base class in common.
 _CONFLICTS = (
     exceptions.ConcurrentAppendException,
@@ -42,18 +45,22 @@ class Tables:
         self.spark = spark
         self.output = output
         self._in_catalog = is_schema(output)
+        self._on_plain_disk = not self._in_catalog and StoragePath(output).on_plain_disk
+        self._collected: dict[tuple[str, ...], tuple[int | None, list[Row]]] = {}
 
     def exists(self, table: Table) -> bool:
         if self._in_catalog:
             return self.spark.catalog.tableExists(self._name(table))
-        return DeltaTable.isDeltaTable(self.spark, self._place(table).for_spark)
+        if self._version_on_disk(table) is not None:
+            return True
+        return DeltaTable.isDeltaTable(self.spark, self._path(table).for_spark)
 
     def read(self, table: Table, pinned: bool = False) -> DataFrame:
-        """All rows, of published and unpublished runs. A `pinned` frame keeps its rows whatever is committed later."""
+        """Read all rows, published or not. A `pinned` frame keeps its rows whatever is committed later."""
         reader = self.spark.read.format("delta")
         if pinned:
-            reader = reader.option("versionAsOf", self._delta(table).history(1).select("version").collect()[0][0])
-        frame = reader.table(self._name(table)) if self._in_catalog else reader.load(self._place(table).for_spark)
+            reader = reader.option("versionAsOf", self._version(table))
+        frame = reader.table(self._name(table)) if self._in_catalog else reader.load(self._path(table).for_spark)
         version = frame.schema["run_id"].metadata.get(_VERSION_KEY) if "run_id" in frame.columns else None
         if version is None:
             raise InputError(f"{self.output} has a table {table.name} that IntentGC did not write.")
@@ -62,6 +69,15 @@ class Tables:
 
     def read_run(self, table: Table, date: dt.date, run_id: str, pinned: bool = False) -> DataFrame:
         return self.read(table, pinned).where((F.col("run_date") == date) & (F.col("run_id") == run_id))
+
+    def collect(self, table: Table, condition: str, *columns: str) -> list[Row]:
+        """Bring a few rows to the driver. On a local disk, a repeated query runs again only after a new commit."""
+        query, version = (table.name, condition, *columns), self._version_on_disk(table)
+        collected_at, rows = self._collected.get(query, (None, []))
+        if version is None or version != collected_at:
+            rows = self.read(table).where(condition).select(*columns).collect() if self.exists(table) else []
+            self._collected[query] = version, rows
+        return rows
 
     def write(self, table: Table, frame: DataFrame, date: dt.date, run_id: str, replace: bool = False) -> None:
         """Add rows to a run, or atomically replace the rows that it has."""
@@ -81,23 +97,27 @@ class Tables:
         if added:
             writer = writer.option("mergeSchema", "true")
         if table is not RUNS:
-            # Rows lie in the order of a hash, so statistics of a file would let readers skip nothing.
+            # Rows are in hash order, so file statistics would not let readers skip any file.
             writer = writer.partitionBy("run_date", "run_id").option("delta.dataSkippingNumIndexedCols", "0")
         if replace_where:
             writer = writer.option("replaceWhere", replace_where)
         if self._in_catalog:
             self._commit(table, lambda: writer.saveAsTable(self._name(table)))
         else:
-            self._commit(table, lambda: writer.save(self._place(table).for_spark))
+            self._commit(table, lambda: writer.save(self._path(table).for_spark))
 
     def delete(self, table: Table, condition: Column) -> None:
         if self.exists(table):
-            self.read(table)
+            self.read(table)  # refuses a foreign table, or a newer format
             self._commit(table, lambda: self._delta(table).delete(condition))
 
     def vacuum(self, table: Table) -> None:
         """Free the files of rows deleted longer ago than the table's retention."""
-        if self.exists(table):
+        if not self.exists(table):
+            return
+        # VACUUM takes several Spark jobs, and can free nothing in a table that is younger than its retention.
+        created, properties = self._delta(table).detail().select(F.unix_seconds("createdAt"), "properties").collect()[0]
+        if _RETENTION_KEY in properties or time.time() - (created or 0) >= _DEFAULT_RETENTION.total_seconds():
             self._delta(table).vacuum()
 
     def require_writable(self) -> None:
@@ -114,6 +134,7 @@ class Tables:
             StoragePath(self.output).require_writable("output")
 
     def _commit(self, table: Table, action: Callable[[], None]) -> None:
+        """Run a Delta write, and retry it if it conflicts with another writer's."""
         for attempt in range(1, _ATTEMPTS + 1):
             try:
                 with self._lock(table):
@@ -126,18 +147,27 @@ class Tables:
                 time.sleep(attempt)
 
     def _lock(self, table: Table) -> AbstractContextManager[object]:
-        """A local disk gives Delta no atomic commit. The system frees this lock when its holder dies."""
-        folder = StoragePath(self.output)
-        if self._in_catalog or not folder.on_plain_disk:
+        """Lock a table on a local disk, where Delta's commits are not atomic. The lock ends if its holder dies."""
+        if not self._on_plain_disk:
             return nullcontext()
-        return FileLock(f"{folder.local_path}/.{table.name}.lock")
+        return FileLock(f"{StoragePath(self.output).local_path}/.{table.name}.lock")
+
+    def _version(self, table: Table) -> int:
+        version = self._version_on_disk(table)
+        return self._delta(table).history(1).select("version").collect()[0][0] if version is None else version
+
+    def _version_on_disk(self, table: Table) -> int | None:
+        """Find a table's latest version without a Spark job, from the names in its log, if that is on a local disk."""
+        log_folder = self._path(table) / "_delta_log"
+        names = log_folder.names() if self._on_plain_disk and log_folder.exists() else []
+        return max((int(match[1]) for name in names if (match := _COMMIT_FILE.fullmatch(name))), default=None)
 
     def _delta(self, table: Table) -> DeltaTable:
         if self._in_catalog:
             return DeltaTable.forName(self.spark, self._name(table))
-        return DeltaTable.forPath(self.spark, self._place(table).for_spark)
+        return DeltaTable.forPath(self.spark, self._path(table).for_spark)
 
-    def _place(self, table: Table) -> StoragePath:
+    def _path(self, table: Table) -> StoragePath:
         return StoragePath(self.output) / table.name
 
     def _schema(self) -> str:

@@ -3,6 +3,7 @@
 import csv
 import shutil
 import sys
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -20,8 +21,8 @@ HOSTILE = "=1+1 [bold]loud[/bold] <script>alert(1)</script> \x1b[31m"
 
 
 @pytest.fixture
-def command(shop, published, capsys):
-    def call(*arguments, status=0, output=published.config.output):
+def call(shop, capsys):
+    def call(*arguments, output, status=0):
         with pytest.raises(SystemExit) as exited:
             main([*map(str, arguments), "--config", str(shop), "--output", output])
         printed = capsys.readouterr()
@@ -30,6 +31,11 @@ def command(shop, published, capsys):
         return printed.err if status else printed.out
 
     return call
+
+
+@pytest.fixture
+def command(call, published):
+    return partial(call, output=published.config.output)
 
 
 def test_export_writes_the_published_table_in_order(spark, command, published, tmp_path):
@@ -113,19 +119,31 @@ def test_status_lists_the_run(command, published):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["run", "--set", "interactions.user=customer"], 'no column "customer"'),
-        (["run", "--set", "items.path=missing.csv"], "missing.csv"),
         (["run", "--date", "20/04/2025"], "YYYY-MM-DD"),
+        (["rollback", "--date", ""], "must name the run"),
         (["run", "--set", "trian.epochs=1"], 'Did you mean "train"?'),
-        (["train"], "Run `intentgc prepare` first"),
         (["export", "lists", "--to", "x.csv"], 'There is no table "lists"'),
         (["export", "metrics", "--to", "x.json"], "must end in .parquet or .csv"),
-        (["export", "metrics", "--to", "x.csv"], "has no published run"),
         (["similar"], "either --item or --user"),
+        (["recommend", "--user", "u1", "--date", "2025-04-20"], "has no published run for 2025-04-20"),
+        (["recommend", "--user", "u1", "--date", ""], "has no published run."),
     ],
 )
-def test_a_users_mistake_exits_with_2_and_names_it(command, tmp_path, arguments, message):
-    assert message in command(*arguments, status=2, output=str(tmp_path))
+def test_a_mistake_in_the_options_exits_with_2_before_spark_starts(call, tmp_path, arguments, message):
+    assert message in call(*arguments, status=2, output=str(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "--set", "interactions.user=customer"], 'no column "customer"'),
+        (["run", "--set", "items.path=missing.csv"], "missing.csv"),
+        (["train"], "Run `intentgc prepare` first"),
+        (["export", "metrics", "--to", "x.csv"], "has no published run"),
+    ],
+)
+def test_a_users_mistake_exits_with_2_and_names_it(spark, call, tmp_path, arguments, message):
+    assert message in call(*arguments, status=2, output=str(tmp_path))
 
 
 def test_an_unknown_item_is_named(command):

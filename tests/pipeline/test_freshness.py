@@ -11,20 +11,20 @@ from tests.support import CUT, write_config
 A_WEEK_LATE = "2025-05-07"  # the generated shop's last events are of 29 April
 
 
-def test_each_source_is_stale_after_two_days_or_after_the_gates_limit(published):
+def test_each_source_is_stale_after_two_days_or_after_the_gates_limit(shop):
     def stale(*settings):
         start = dt.datetime.combine(CUT, dt.time(), dt.UTC)
         counts = as_counts({"fresh": start - dt.timedelta(1.9), "late": start - dt.timedelta(2.1), "empty": None})
-        return list(stale_sources(counts, CUT, intentgc.load_config(published.config, settings)))
+        return list(stale_sources(counts, CUT, intentgc.load_config(shop, settings)))
 
     assert stale() == ["late", "empty"]
     assert stale("gate.max_event_age_days=3") == ["empty"]
 
 
-def test_without_a_date_the_gate_goes_by_the_clock(published):
-    gated = intentgc.load_config(published.config, ["gate.max_event_age_days=3"])
+def test_without_a_date_the_gate_goes_by_the_clock(shop):
+    gated = intentgc.load_config(shop, ["gate.max_event_age_days=3"])
 
-    assert due_date(None, CUT, published.config) == due_date(CUT, CUT, gated) == CUT
+    assert due_date(None, CUT, intentgc.load_config(shop)) == due_date(CUT, CUT, gated) == CUT
     assert due_date(None, CUT, gated) >= dt.date.today() - dt.timedelta(1)
 
 

@@ -10,7 +10,7 @@ from safetensors import numpy as safetensors
 import intentgc
 import intentgc.tasks
 from intentgc.cli import main
-from intentgc.runs import records
+from intentgc.runs import fingerprints, records
 from intentgc.serving.published import PublishedRun
 from intentgc.utils.version import VERSION
 from tests.support import CUT, write_config
@@ -25,7 +25,7 @@ def test_a_stage_is_reused_only_by_the_same_code_and_with_all_its_files(spark, o
     assert status_of(output_copy, "translate") == "reused"
 
     with monkeypatch.context() as patch:
-        patch.setattr(records, "VERSION", "0.1.0+fixed")
+        patch.setattr(fingerprints, "VERSION", "0.1.0+fixed")
         intentgc.translate(output_copy, spark)
     assert status_of(output_copy, "translate") == "done"
 

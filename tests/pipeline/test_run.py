@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 
 import intentgc
 from intentgc.model.folder import ModelFolder
+from intentgc.runs.stages import STAGES
 from intentgc.storage.paths import StoragePath
 from intentgc.storage.schema import RESULTS
 from tests.support import CUT, rows_of, session_settings, shop_table
@@ -42,6 +43,12 @@ def test_the_tables_have_the_documented_columns_and_one_run_id(tables, published
     assert {(row.run_date, row.run_id) for t in tables.values() for row in t.itertuples()} == {
         (CUT, published.result.run_id)
     }
+
+
+def test_each_stage_wrote_the_files_that_it_declares(published):
+    paths = [published.run.files.of(stage.name) / name for stage in STAGES.values() for name in stage.files]
+
+    assert [path for path in paths if not path.exists()] == []
 
 
 def test_lists_are_the_best_unseen_items_by_inner_product(shop, tables):

@@ -1,4 +1,4 @@
-"""Real conflicts: another writer commits while one of our commits waits in a task."""
+"""Delta tables on a local disk. In the tests of conflicts, another writer commits while one of ours waits in a task."""
 
 import logging
 import time
@@ -72,3 +72,32 @@ def test_a_commit_that_meets_a_conflict_is_redone(spark, tmp_path, caplog, other
 
     assert conflict in caplog.text
     assert [found.value for found in tables.read(METRICS).collect()] == [3.0]
+
+
+def test_collected_rows_follow_the_commits_of_other_writers(spark, tmp_path):
+    tables = Tables(spark, str(tmp_path))
+
+    def collect():
+        return tables.collect(METRICS, "value > 1", "value")
+
+    assert collect() == []
+    create(spark, str(tmp_path / "metrics"))
+    assert collect() is collect()
+    assert collect() == [(2.0,)]
+    append(spark, str(tmp_path / "metrics"))
+    assert collect() == [(2.0,), (2.0,)]
+
+
+def test_vacuum_frees_deleted_rows_once_the_retention_has_passed(spark, tmp_path):
+    tables, path = Tables(spark, str(tmp_path)), tmp_path / "metrics"
+    create(spark, str(path))
+    tables.delete(METRICS, F.col("run_id") == "ours")
+
+    tables.vacuum(METRICS)
+    assert list(path.glob("run_date=*/*/*.parquet"))
+
+    spark.sql(
+        f"ALTER TABLE delta.`{path}` SET TBLPROPERTIES ('delta.deletedFileRetentionDuration' = 'interval 0 hours')"
+    )
+    tables.vacuum(METRICS)
+    assert not list(path.glob("run_date=*/*/*.parquet"))

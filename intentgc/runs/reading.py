@@ -1,0 +1,50 @@
+"""Read the Delta tables of a published run."""
+
+import datetime as dt
+import logging
+from collections.abc import Sequence
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from intentgc.config import Config
+from intentgc.errors import InputError
+from intentgc.runs.publishing import Publication, published
+from intentgc.runs.records import Records
+from intentgc.runs.stages import INFER
+from intentgc.storage.schema import RUNS, SIMILAR_ITEMS, SIMILAR_USERS, Table
+from intentgc.storage.tables import Tables
+
+log = logging.getLogger(__name__)
+
+
+def read_published(spark: SparkSession, config: Config, table: Table, date: dt.date | None) -> DataFrame:
+    """Read one table of the run that is published for `date`, or for the latest date."""
+    tables = Tables(spark, config.output)
+    if table is RUNS and tables.exists(RUNS):
+        return tables.read(RUNS).where(F.col("run_date") == date if date else F.lit(True))
+    try:
+        publication = published(tables, date)
+    except InputError:
+        # The tables of the stages before infer are complete without it, and people look at them before they train.
+        stage = next((stage for stage in INFER.upstream if table in stage.tables), None)
+        record = next(Records(config).find(stage.name, date), None) if stage else None
+        if record is None or record.run_date is None:
+            raise
+        log.warning("No run is published, so this is %s from the latest %s", table.name, record.stage)
+        return tables.read_run(table, record.run_date, record.run_id, pinned=True)
+    is_optional = table in (SIMILAR_ITEMS, SIMILAR_USERS)
+    if is_optional and (not tables.exists(table) or tables.read_run(table, *publication).isEmpty()):
+        raise InputError(
+            f"The run of {publication.date} has no {table.name}. Set recommend.{table.name} and run infer."
+        )
+    return read_pinned(tables, [table], publication)[0]
+
+
+def read_pinned(tables: Tables, wanted: Sequence[Table], publication: Publication) -> list[DataFrame]:
+    """Read tables of one published run, as frames that keep their rows when a rerun or `clean` deletes them."""
+    frames = [tables.read_run(table, *publication, pinned=True) for table in wanted]
+    # Rows are deleted only after their run has stopped being published. So if it still is, the frames are complete.
+    if (now := published(tables, publication.date)) != publication:
+        return read_pinned(tables, wanted, now)
+    return frames
