@@ -50,7 +50,7 @@ def by_self_join(rows: DataFrame, to: Path, broadcast: bool) -> None:
 
 
 def by_translation(rows: DataFrame, nodes: int, to: Path) -> int:
-    """Returns the number of pairs."""
+    """Translate the edges into `to`, and return the number of pairs compared."""
     ends = rows.select(F.col("node").alias("src"), auxiliary_id(F.lit(0), F.col("auxiliary")).alias("dst"))
     distinct = ends.repartition("src").distinct().withColumn("views", F.lit(1 << FULL))
     with cached(distinct) as edges, cached(auxiliary_degrees(edges)) as degrees:
@@ -68,12 +68,11 @@ def same_weights(ours: Path, theirs: Path) -> bool:
 
 
 def whole_command(folder: Path) -> float:
-    """The edges as events, so that it translates both directions, each in all six views, and writes Delta."""
+    """Time `intentgc translate` on the edges as events. It does both directions in all six views, and writes Delta."""
     config = folder / "config.yaml"
     interactions = {"path": "edges.parquet", "user": "node", "item": "auxiliary", "time": "time"}
     config.write_text(json.dumps({"interactions": interactions, "translate": {"max_degree": SETTINGS.max_degree}}))
     timed_process(command("prepare", config, folder / "output"))
-    timed_process(command("status", config, folder / "output"))  # builds the class archive, if it is due
     return timed_process(command("translate", config, folder / "output"))
 
 

@@ -1,4 +1,4 @@
-"""Metrics from exact ranks. Each function gives rows of (model, metric, value)."""
+"""Metrics from exact ranks. Each metric function returns rows of (model, metric, value)."""
 
 import math
 
@@ -6,29 +6,29 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 MODEL, POPULARITY, TRENDING = "intentgc", "popularity", "trending"
-RARE_BELOW = 5  # events of a rare item or a light user
+RARE_BELOW = 5  # with fewer events, an item is rare and a user is light
 TYPE_SEGMENT = "/type_"  # followed by an event type
 _MRR_SCALE = 100
 
 
 def all_metrics(ranked: DataFrame, k: int, catalogue_size: int) -> dict[tuple[str, str], float]:
-    """By (model, metric), from the rows of `ranking.rank_items`."""
-    pairs = pairs_of(ranked)
+    """Compute every metric from the rows of `ranking.rank_items`, keyed by (model, metric)."""
+    pairs = explode_pairs(ranked)
     rows = list_metrics(pairs, k).union(pair_metrics(pairs)).union(auc(pairs))
     rows = rows.union(coverage(ranked, k, catalogue_size))
     return {(row.model, row.metric): row.value for row in rows.collect() if row.value is not None}
 
 
-def pairs_of(ranked: DataFrame) -> DataFrame:
-    """A row for each model and held-out pair. An item outside the catalogue has no rank, and counts as a miss."""
-    place = F.explode(F.sequence(F.lit(0), F.size("ranks") + F.col("unknown") - 1)).alias("place")
+def explode_pairs(ranked: DataFrame) -> DataFrame:
+    """Return a row for each model and held-out pair. An item outside the catalogue has no rank, and is a miss."""
+    position = F.explode(F.sequence(F.lit(0), F.size("ranks") + F.col("unknown") - 1)).alias("position")
     columns = {"rank": "ranks", "score": "scores", "uniform": "uniform", "category": "category", "types": "types"}
-    return ranked.select("*", place).select(
+    return ranked.select("*", position).select(
         "model",
         "node",
         "activity",
-        F.coalesce(F.get("events", "place"), F.lit(0)).alias("events"),
-        *(F.get(array, "place").alias(name) for name, array in columns.items()),
+        F.coalesce(F.get("events", "position"), F.lit(0)).alias("events"),
+        *(F.get(array, "position").alias(name) for name, array in columns.items()),
     )
 
 
@@ -49,7 +49,7 @@ def list_metrics(pairs: DataFrame, k: int) -> DataFrame:
     member_of = F.array_compact(F.array(*(F.when(test, F.lit(name)) for name, test in segments.items())))
     member_of = F.concat(member_of, F.transform("types", lambda name: F.concat(F.lit(TYPE_SEGMENT), name)))
     hit = F.col("rank") <= k
-    ideal = F.lit([sum(1 / math.log2(place + 2) for place in range(n)) for n in range(k + 1)][1:])
+    ideal = F.lit([sum(1 / math.log2(position + 2) for position in range(n)) for n in range(k + 1)][1:])
     wanted = F.count("*")
     by_user = (
         pairs.withColumn("segment", F.explode(member_of))
@@ -64,7 +64,7 @@ def list_metrics(pairs: DataFrame, k: int) -> DataFrame:
         )
     )
     baseline = F.max(F.when(F.col("model") == POPULARITY, F.col("ndcg"))).over(Window.partitionBy("segment", "node"))
-    return _long(
+    return _aggregate(
         by_user.withColumn("lead", F.col("ndcg") - baseline),
         {
             **{f"{name}@{k}": F.avg(name) for name in ("recall", "ndcg", "hit_rate")},
@@ -79,7 +79,7 @@ def list_metrics(pairs: DataFrame, k: int) -> DataFrame:
 def pair_metrics(pairs: DataFrame) -> DataFrame:
     """The paper's scaled MRR: the mean of 1 / ceil(rank / 100) over pairs."""
     reciprocal = F.coalesce(1 / F.ceil(F.col("rank") / _MRR_SCALE), F.lit(0.0))
-    return _long(pairs, {"scaled_mrr": F.avg(reciprocal), "pairs": F.count("*")})
+    return _aggregate(pairs, {"scaled_mrr": F.avg(reciprocal), "pairs": F.count("*")})
 
 
 def auc(pairs: DataFrame) -> DataFrame:
@@ -113,13 +113,14 @@ def auc(pairs: DataFrame) -> DataFrame:
 def coverage(ranked: DataFrame, k: int, catalogue_size: int) -> DataFrame:
     """The share of the catalogue in anyone's top k, and how many events a listed item has on average."""
     listed = ranked.select("model", F.inline(F.arrays_zip("top", "top_events")))
-    return _long(
+    return _aggregate(
         listed,
         {f"coverage@{k}": F.count_distinct("top") / catalogue_size, f"item_events@{k}": F.avg("top_events")},
     )
 
 
-def _long(rows: DataFrame, metrics: dict[str, Column], suffix: str | None = None) -> DataFrame:
+def _aggregate(rows: DataFrame, metrics: dict[str, Column], suffix: str | None = None) -> DataFrame:
+    """Aggregate by model into rows of (model, metric, value). A `suffix` column splits and extends the metric names."""
     named = [part for name, value in metrics.items() for part in (F.lit(name), value.cast("double"))]
     wide = rows.groupBy("model", F.col(suffix).alias("suffix") if suffix else F.lit("").alias("suffix"))
     long = wide.agg(F.create_map(*named).alias("values")).select("model", "suffix", F.explode("values"))

@@ -9,10 +9,13 @@ from intentgc.inference.ranking.seen import SeenItems
 
 
 def held_out_users(pairs: DataFrame, seen: SeenItems, view: int, exclude_seen: bool, most: int) -> DataFrame:
-    """(node, activity, seen, wanted, unknown, types) for rows of (node, user_id, item_id, item), and maybe type.
+    """Group held-out pairs by user, for at most `most` users.
 
-    `item` is null if the run does not know it. `types` has the event types of each wanted item, then of each unknown
-    one. A repeated pair counts once, and a pair that could not be listed because it is seen does not count.
+    `pairs` has node, user_id, item_id, item (null if the run does not know the item) and maybe type. A repeated pair
+    counts once. With `exclude_seen`, a pair with a seen item does not count, since no list could hold it.
+
+    The result has node, activity (the user's number of events), seen, wanted (the held-out items), unknown (how many
+    more are outside the catalogue) and types (the event types of each wanted item, then of each unknown one).
     """
     event_type = F.col("type") if "type" in pairs.columns else F.lit(None).cast("string")
     typed = pairs.groupBy("node", "user_id", "item_id", "item").agg(F.collect_set(event_type).alias("types"))
@@ -25,12 +28,12 @@ def held_out_users(pairs: DataFrame, seen: SeenItems, view: int, exclude_seen: b
     users = users.withColumn("wanted", F.array_compact("pairs.item")).select(
         "node", "activity", "seen", "wanted", (F.size("pairs") - F.size("wanted")).alias("unknown"), "pairs.types"
     )
-    # Node numbers follow a hash, so the lowest are a random sample.
+    # Nodes are numbered by a hash, so the lowest numbers are a random sample.
     return users.where(F.size("wanted") + F.col("unknown") > 0).orderBy("node").limit(most)
 
 
 def with_vectors(users: DataFrame, vectors: Mapping[str, DataFrame]) -> DataFrame:
-    """Add `vectors`, a struct with each model's (node, vector)."""
+    """Add the column `vectors`, a struct with a field for each model, from each model's frame of (node, vector)."""
     for number, frame in enumerate(vectors.values()):
         users = users.join(frame.select("node", F.col("vector").alias(f"vector_{number}")), "node", "inner")
     parts = (F.col(f"vector_{number}").alias(model) for number, model in enumerate(vectors))

@@ -13,10 +13,10 @@ from intentgc.utils.ranks import SharedOrder, exact_ranks, top_of_rows
 
 RANKED = (
     "model string, node int, activity int, unknown int, types array<array<string>>, ranks array<int>, "
-    "events array<int>, "
-    "scores array<float>, uniform array<float>, category array<float>, top array<int>, top_events array<int>"
+    "events array<int>, scores array<float>, uniform array<float>, category array<float>, top array<int>, "
+    "top_events array<int>"
 )
-# Each product reads all item vectors, so it should serve many users, as far as memory allows.
+# Each matrix product reads all item vectors, so it scores as many users as memory allows.
 _USERS_AT_ONCE, _SCORES_AT_ONCE = 128, 32_000_000
 
 
@@ -32,11 +32,9 @@ class Catalogue:
 
 
 def rank_items(users: DataFrame, open_catalogue: Callable[[], Catalogue], k: int, exclude_seen: bool) -> DataFrame:
-    """RANKED: a row for each user and model, all models on the same pairs and the same negatives.
+    """Rank each user's held-out items under every model, and return a RANKED row for each user and model.
 
-    `users` has node, activity (the number of events), seen, wanted (the held-out items), unknown
-    (how many more are not in the catalogue), types (of the events of both), and vectors: a struct with the
-    user's vector by model.
+    `users` comes from `pairs.with_vectors`. All models are scored on the same pairs and the same negatives.
     """
 
     def rank_partition(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -64,20 +62,20 @@ def _rank_batch(
     seen, wanted = Ragged.from_arrow(batch["seen"]), Ragged.from_arrow(batch["wanted"])
     owners = wanted.row_ids()
     both = np.concatenate([seen.row_ids(), owners])
-    owned = Ragged.from_lengths(
+    positives = Ragged.from_lengths(
         seen.lengths + wanted.lengths,
         np.concatenate([seen.values, wanted.values])[np.argsort(both, kind="stable")],
     )
     keys = (batch["node"].to_numpy().astype(np.int64)[owners] << 32) + wanted.values
-    negatives = {name: sampler.draw(wanted.values, owners, owned, keys) for name, sampler in samplers.items()}
+    negatives = {name: sampler.draw(wanted.values, owners, positives, keys) for name, sampler in samplers.items()}
     for drawn in negatives.values():
         drawn[np.isin(drawn, catalogue.absent)] = -1
 
-    def by_pair(values: np.ndarray, kind: type) -> pa.Array:
-        return Ragged.from_lengths(wanted.lengths, values.astype(kind)).to_arrow()
+    def by_pair(values: np.ndarray, dtype: type) -> pa.Array:
+        return wanted.with_values(values.astype(dtype)).to_arrow()
 
     def scores_of(scores: np.ndarray, items: np.ndarray) -> np.ndarray:
-        """Spark sorts NaN above every number, and here it means that no negative was drawn."""
+        """Look up scores. NaN marks a negative that was not drawn, so a model's own NaN becomes the lowest score."""
         found = scores[owners, items]
         return np.where(items < 0, np.nan, np.where(np.isnan(found), -np.inf, found))
 
@@ -91,9 +89,7 @@ def _rank_batch(
                 "scores": by_pair(scores_of(scores, wanted.values), np.float32),
                 **{name: by_pair(scores_of(scores, drawn), np.float32) for name, drawn in negatives.items()},
                 "top": top.to_arrow(),
-                "top_events": Ragged.from_lengths(
-                    top.lengths, catalogue.events[top.values].astype(np.int32)
-                ).to_arrow(),
+                "top_events": top.with_values(catalogue.events[top.values].astype(np.int32)).to_arrow(),
             }
         )
 

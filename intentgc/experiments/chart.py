@@ -10,7 +10,7 @@ _Z = 1.96
 
 
 def draw_comparison(table: pd.DataFrame, k: int, title: str) -> bytes:
-    """A PNG with a bar for each method, under three metrics and the training time."""
+    """Draw a PNG with a bar for each method, in a panel each for three metrics and the training time."""
     panels = {
         "auc_uniform": ("AUC, uniform negatives", "{:.3f}"),
         "scaled_mrr": ("Scaled MRR", "{:.3f}"),

@@ -69,7 +69,7 @@ def compare(
     frames: Frames | None = None,
     reuse: bool = True,
 ) -> pd.DataFrame:
-    """Writes comparison.csv and comparison.png to `folder`, and returns the table."""
+    """Write comparison.csv and comparison.png to `folder`, and return the table."""
     methods = choose_methods(config, names)
     for library in {method.library for method in methods.values() if isinstance(method, Peer) and method.library}:
         require_library(library)
@@ -87,13 +87,12 @@ def compare(
             source = f"{test} has no pair" if test else f"From {prepared.date} on there is no event"
             raise InputError(f"{source} that is new for a user whom the training data has, so nothing can be scored.")
         graph = prepared.translated(relations_setting([name for one in methods.values() for name in one.relations]))
-        # Methods go by number, since an attribute's name need not suit a path or a column.
+        # Methods are keyed by number, since their names hold attribute names, which may not suit a path or a column.
         keys, fitted = {name: f"m{number}" for number, name in enumerate(methods)}, dict[str, _Fitted]()
         for number, (name, method) in enumerate(methods.items(), start=1):
             log.info("Method %d of %d: %s", number, len(methods), name)
-            place = scratch / keys[name]
             try:
-                fitted[keys[name]] = _fit(graph, method, place)
+                fitted[keys[name]] = _fit(graph, method, scratch / keys[name])
             except TrainingDiverged as error:
                 if number == len(methods) and not fitted:
                     raise
@@ -122,9 +121,12 @@ def _read_test(spark: SparkSession, config: Config, test: str | Path) -> DataFra
 
 
 def _cut_date(spark: SparkSession, config: Config, frames: Frames | None) -> dt.date:
-    """The validation slice would flatter the methods that stop and fit on it, so the latest days are held out."""
+    """Choose the run date that holds out about a tenth of the events, in whole days.
+
+    The validation slice cannot be the test set: it would favour the methods that stop early on it and then fit on it.
+    """
     events = read_events_between(spark, config, None, None, frames)
-    # Zones differ by whole quarters of an hour.
+    # Count by quarters of an hour, since every time zone's midnight falls on one.
     counts: Counter[dt.date] = Counter()
     for quarter, count in events.groupBy(F.floor(F.unix_seconds("time") / 900)).count().collect():
         counts[dt.datetime.fromtimestamp(quarter * 900, ZoneInfo(config.timezone)).date()] += count
@@ -132,39 +134,40 @@ def _cut_date(spark: SparkSession, config: Config, frames: Frames | None) -> dt.
     if len(counts) < 2:
         raise InputError("The events span less than two days, so no later ones can be held out. Give --test.")
     from_each_day = np.cumsum([counts[day] for day in days][::-1])[::-1]
-    place = 1 + int(np.argmin(np.abs(from_each_day[1:] / from_each_day[0] - _TEST_SHARE)))
-    log.info("Holding out the %s events from %s on", f"{from_each_day[place]:,}", days[place])
-    return days[place] - dt.timedelta(config.evaluate.gap)
+    cut = 1 + int(np.argmin(np.abs(from_each_day[1:] / from_each_day[0] - _TEST_SHARE)))
+    log.info("Holding out the %s events from %s on", f"{from_each_day[cut]:,}", days[cut])
+    return days[cut] - dt.timedelta(config.evaluate.gap)
 
 
-def _fit(graph: Trial, method: Variant | Peer, place: StoragePath) -> _Fitted:
-    return _fit_variant(graph, method, place) if isinstance(method, Variant) else _fit_peer(graph, method, place)
+def _fit(graph: Trial, method: Variant | Peer, path: StoragePath) -> _Fitted:
+    return _fit_variant(graph, method, path) if isinstance(method, Variant) else _fit_peer(graph, method, path)
 
 
-def _fit_variant(graph: Trial, variant: Variant, place: StoragePath) -> _Fitted:
+def _fit_variant(graph: Trial, variant: Variant, path: StoragePath) -> _Fitted:
     trial = graph.trained(*variant.settings)
     model = trial.files.model()
-    vectors, training = Vectors(place, trial.config, trial.files.sizes), model.description()["training"]
+    vectors, training = Vectors(path, trial.config, trial.files.sizes), model.description()["training"]
     embedder = Embedder(trial.config, model.place, {FULL: FINAL}, trial.files.model_store(), vectors)
     embed(trial.spark, embedder, cores_of(trial.spark))
     return _Fitted(evaluate.scorer_of(trial, FULL, vectors), training["seconds"], training["step"], "")
 
 
-def _fit_peer(graph: Trial, peer: Peer, place: StoragePath) -> _Fitted:
-    from intentgc.experiments.baselines.selection import Data, best_reading
+def _fit_peer(graph: Trial, peer: Peer, path: StoragePath) -> _Fitted:
+    from intentgc.experiments.baselines.selection import TrainingData, fit_best
 
     baseline, vocabulary = peer.load(), Vocabulary.load(graph.files.of("prepare") / "vocabulary.parquet")
     files = graph.files.store().with_relations_of(load_config(graph.config, [relations_setting(peer.relations)]))
     with tempfile.TemporaryDirectory() as scratch:
         store, started = NodeStore(files, Path(scratch)), time.monotonic()
-        reading = best_reading(baseline, partial(Data, graph.spark, store, vocabulary, graph.config, place / "work"))
+        data_of_view = partial(TrainingData, graph.spark, store, vocabulary, graph.config, path / "work")
+        embeddings = fit_best(baseline, data_of_view)
         seconds = time.monotonic() - started
-    for side, vectors in (("user", reading.users), ("item", reading.items)):
+    for side, vectors in (("user", embeddings.users), ("item", embeddings.items)):
         rows = {"node": np.arange(len(vectors), dtype=np.int32), "vector": matrix_to_arrow(vectors.astype(np.float32))}
-        (place / side / "vectors.parquet").write_table(pa.table(rows))
-    users, shape = graph.spark.read.parquet((place / "user").as_spark_pattern), reading.items.shape
-    scorer = evaluate.Scorer(users, lambda scratch: vectors_at(place / "item", shape[0], shape[1], scratch))
-    return _Fitted(scorer, seconds, None, reading.name)
+        (path / side / "vectors.parquet").write_table(pa.table(rows))
+    users, shape = graph.spark.read.parquet((path / "user").as_spark_pattern), embeddings.items.shape
+    scorer = evaluate.Scorer(users, lambda scratch: vectors_at(path / "item", shape[0], shape[1], scratch))
+    return _Fitted(scorer, seconds, None, embeddings.name)
 
 
 def _table(

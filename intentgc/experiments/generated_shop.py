@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import yaml
 
-from intentgc.utils.ragged import Ragged
+from intentgc.utils.ragged import matrix_to_arrow
 
 FIRST_DAY = dt.date(2025, 3, 1)
 DAYS = 60
@@ -59,7 +59,7 @@ CONFIG: dict[str, Any] = {
 def generate_shop(
     folder: str | Path, events: int = 20_000, seed: int = 0, output: str | None = None, extremes: bool = False
 ) -> Path:
-    """Write a shop of `events` events, a tenth as many users and a twentieth as many items. Returns its config.
+    """Write a shop of `events` events, a tenth as many users and a twentieth as many items. Return its config file.
 
     `extremes` adds a brand just under the default cap on degrees, a bot, and an item with thousands of words.
     """
@@ -102,17 +102,15 @@ class _Shop:
         common_word = _words(self._heavy_tailed(self.item_count // 5, self.item_count, 0.8), 2)
         own_words = [_words(self._of_niche(niche, 8, 0.7), 3) for _ in range(2)]
         properties = np.stack([self._of_niche(niche, 6, 0.6) for _ in range(2)], axis=1)
-        pairs = np.full(self.item_count, 2)
+        offsets = np.arange(self.item_count + 1, dtype=np.int32) * 2
         return pa.table(
             {
                 "item_id": _ids("i", np.arange(self.item_count)),
                 "title": pc.binary_join_element_wise(*own_words, common_word, pa.array(product), " "),
                 "brand": brand,
                 "shop": _ids("shop-", self._of_niche(niche, 2, 0.6)),
-                "properties": pa.ListArray.from_arrays(
-                    np.arange(self.item_count + 1, dtype=np.int32) * 2, _words(properties.ravel(), 4)
-                ),
-                "categories": Ragged.from_lengths(pairs, np.stack([department, product], 1).ravel()).to_arrow(),
+                "properties": pa.ListArray.from_arrays(offsets, _words(properties.ravel(), 4)),
+                "categories": matrix_to_arrow(np.stack([department, product], 1)),
                 "price": np.exp(2 + niche % 7 / 3 + self.random.normal(0, 0.3, self.item_count)).round(2),
                 "in_stock": self.random.random(self.item_count) < 0.9,
             }
@@ -138,12 +136,12 @@ class _Shop:
         return pa.table({"user_id": _ids("u", users), "query": query, "time": self._times(len(users))})
 
     def with_extreme_items(self, items: pa.Table) -> pa.Table:
-        places = self.random.permutation(self.item_count)
-        brand = pc.if_else(places < min(_GIANT_BRAND, self.item_count // 2), "Giant", items["brand"])
+        shuffled = self.random.permutation(self.item_count)
+        brand = pc.if_else(shuffled < min(_GIANT_BRAND, self.item_count // 2), "Giant", items["brand"])
         words = _words(self.random.permutation(self.niches * 8)[:_LONGEST_TITLE], 3).to_pylist()
         # Not if_else, which would reserve room for the long title in every row.
         title = pc.replace_with_mask(
-            items["title"].combine_chunks(), pa.array(places == self.item_count - 1), pa.array([" ".join(words)])
+            items["title"].combine_chunks(), pa.array(shuffled == self.item_count - 1), pa.array([" ".join(words)])
         )
         for name, column in (("brand", brand), ("title", title)):
             items = items.set_column(items.column_names.index(name), name, column)
@@ -157,13 +155,13 @@ class _Shop:
         )
 
     def _visits(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Who comes, and for which niche: mostly the first taste, sometimes the second, now and then any."""
+        """Draw users and the niche that each visits: mostly their first taste, sometimes their second, at times any."""
         users = self._heavy_tailed(self.user_count, count, 0.4)
         liked = self.tastes[users, (self.random.random(count) < 0.3).astype(int)]
         return users, np.where(self.random.random(count) < 0.8, liked, self._heavy_tailed(self.niches, count, 0.5))
 
     def _of_niche(self, niche: np.ndarray, values: int, loyalty: float) -> np.ndarray:
-        """One of the niche's own `values` values, or with probability 1 - loyalty another niche's."""
+        """Draw one of each niche's `values` values. With probability 1 - loyalty, draw from a random niche instead."""
         stray = self.random.random(len(niche)) >= loyalty
         source = np.where(stray, self.random.integers(self.niches, size=len(niche)), niche)
         return source * values + self.random.integers(values, size=len(niche))
@@ -186,6 +184,6 @@ def _words(numbers: np.ndarray, family: int) -> pa.Array:
     """A pronounceable word for each number; each family has its own words."""
     base = len(_SYLLABLES)
     length = max(2, int(np.ceil(np.log(numbers.max() + 2) / np.log(base))))
-    scrambled = (numbers * 7919 + family * 1009) % base**length  # a prime, so no two numbers meet
-    syllables = [pa.array(_SYLLABLES).take(scrambled // base**place % base) for place in range(length)]
+    scrambled = (numbers * 7919 + family * 1009) % base**length  # a prime, so no two numbers get the same word
+    syllables = [pa.array(_SYLLABLES).take(scrambled // base**digit % base) for digit in range(length)]
     return pc.binary_join_element_wise(*syllables, "xnlrsm"[family], "")

@@ -33,6 +33,8 @@ class Variant:
 
 @dataclass(frozen=True)
 class Peer:
+    """A baseline from `baselines/`, named by its module and its constant there."""
+
     module: str  # imported only when it runs, since it loads torch and maybe gensim
     name: str
     relations: tuple[str, ...] = ()
@@ -47,7 +49,7 @@ def relations_setting(names: Sequence[str]) -> str:
 
 
 def choose_methods(config: Config, names: Sequence[str] | None) -> dict[str, Variant | Peer]:
-    """All by default. Popularity needs no training, and is always scored."""
+    """Return the named methods, or all. Popularity is left out: it needs no training, and is always scored."""
     every = tuple(relation.name for relation in plan_relations(config))
     vias = sorted({via for side in SIDES for via in config.auxiliaries(side)} - set(SIDES))
     types = {

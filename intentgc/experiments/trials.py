@@ -15,7 +15,7 @@ from intentgc.storage.schema import Table
 
 
 class Trial(Run):
-    """As in the daily run, a stage is reused if its code, settings and inputs are those of an earlier one."""
+    """A run for an experiment. Like a daily run, it reuses a stage whose code, settings and inputs have not changed."""
 
     @classmethod
     def prepared(
@@ -33,7 +33,7 @@ class Trial(Run):
         return trial
 
     def trained(self, *settings: str) -> "Trial":
-        """The settings may leave out relations that were translated."""
+        """Train with these settings, which may use fewer relations than were translated."""
         trial = self._following("translate", settings)
         train.train(trial)
         return trial

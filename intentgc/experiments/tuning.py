@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_CLEAR_GAIN = 1.02  # the best of many noisy trials beats the first by about this much by luck
+_CLEAR_GAIN = 1.02  # luck alone lets the best of many noisy trials beat the first by about this factor
 _RANDOM_TRIALS = 5
 
 
@@ -36,7 +36,7 @@ def tune(
     frames: Frames | None = None,
     reuse: bool = True,
 ) -> tuple[dict[str, Any], pd.DataFrame]:
-    """The settings to change, by dotted key, and a row for each trial. The first trial is the config as it is."""
+    """Return the settings to change, by dotted key, and a table of the trials. The first trial changes nothing."""
     if trials < 2:
         raise InputError("--trials must be at least 2, since the first is the config as it is.")
     require_library("optuna")
@@ -70,7 +70,7 @@ def as_overrides(changes: dict[str, Any]) -> list[str]:
 
 
 def _choices(config: Config, given: dict[str, Any]) -> dict[str, list]:
-    """Each list holds the config's own value."""
+    """Return the values to try for each setting, in order. The config's own value is always among them."""
     rate = config.train.learning_rate
     choices: dict[str, list] = {
         "train.learning_rate": [float(f"{rate * factor:.2g}") for factor in (0.25, 0.5, 2, 4)],
@@ -90,12 +90,12 @@ def _choices(config: Config, given: dict[str, Any]) -> dict[str, list]:
 
 
 def _starting_point(config: Config, given: dict[str, Any]) -> dict[str, int]:
-    places = {key: values.index(given[key]) for key, values in _choices(config, given).items()}
-    return places | dict.fromkeys(given["relations"], 1)
+    positions = {key: values.index(given[key]) for key, values in _choices(config, given).items()}
+    return positions | dict.fromkeys(given["relations"], 1)
 
 
 def _suggest(trial: "optuna.Trial", config: Config, given: dict[str, Any]) -> dict[str, Any]:
-    """Optuna sees places in the ordered lists, so it can tell that neighbouring values are alike."""
+    """Ask Optuna for settings. It picks positions in the sorted choices, so it can tell that close values are alike."""
     chosen = {
         key: values[trial.suggest_int(key, 0, len(values) - 1)] for key, values in _choices(config, given).items()
     }
@@ -103,7 +103,7 @@ def _suggest(trial: "optuna.Trial", config: Config, given: dict[str, Any]) -> di
 
 
 def _validate(prepared: Trial, changes: dict[str, Any], may_diverge: bool) -> dict[str, float]:
-    """The last phase of training learns from the slice, so it could only flatter a trial."""
+    """Train with the changes and return validation NDCG. The final phase is skipped, since it trains on the slice."""
     graph = prepared.translated(*as_overrides({key: changes[key] for key in changes if key.startswith("translate.")}))
     try:
         trial = graph.trained(*as_overrides(changes), "train.final_epochs=0")

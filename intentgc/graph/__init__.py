@@ -1,1 +1,1 @@
-"""Id maps, the heterogeneous graph and its translation."""
+"""The heterogeneous graph, and its translation into the closest neighbours of each user and item."""

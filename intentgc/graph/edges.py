@@ -18,22 +18,21 @@ from intentgc.spark.caching import cached
 def relation_edges(
     events: DataFrame, attributes: DataFrame, relations: Sequence[Relation], config: Config
 ) -> Iterator[DataFrame]:
-    """Distinct edges, as `translation` takes them. Those that are costly to make stay cached meanwhile."""
+    """Yield the distinct (src, dst, views) edges of all relations. The costly ones are cached until the block ends."""
     values = attributes.where(F.col("value").isNotNull())
     pairs = events.where("is_first").select("user", "item", view_bits().alias("views"))
 
-    def to_values(rows: DataFrame, key: Column, numbers: dict[str, int]) -> DataFrame:
+    def link_to_values(rows: DataFrame, key: Column, numbers: dict[str, int]) -> DataFrame:
         table = F.create_map(*(F.lit(part) for entry in numbers.items() for part in entry))
         relation = F.try_element_at(table, key)
         return rows.withColumn("dst", auxiliary_id(relation, F.col("value"))).where(relation.isNotNull())
 
     repeating, distinct = [], []
-    own = {f"{r.side} {r.via}": r.number for r in relations if config.fields(r.side).get(r.via, "number") != "number"}
-    if own:
-        edges = to_values(values, F.concat_ws(" ", "side", "field"), own)
+    if direct := {f"{r.side} {r.via}": r.number for r in relations if r.via in config.relation_fields(r.side)}:
+        edges = link_to_values(values, F.concat_ws(" ", "side", "field"), direct)
         repeating.append(edges.select(F.col("node").alias("src"), "dst", "views"))
     if inherited := {r.via: r.number for r in relations if through_items(config, r.side, r.via)}:
-        of_items = to_values(values.where(F.col("side") == "item"), F.col("field"), inherited)
+        of_items = link_to_values(values.where(F.col("side") == "item"), F.col("field"), inherited)
         of_items = of_items.select(F.col("node").alias("item"), "dst", F.col("views").alias("value_views"))
         in_both = F.col("views").bitwiseAND(F.col("value_views")).alias("views")
         repeating.append(pairs.join(of_items, "item", "inner").select(F.col("user").alias("src"), "dst", in_both))

@@ -1,7 +1,7 @@
 """The graph before and after translation, as GraphFrames to explore.
 
-A vertex has id, kind (user, item, or the name of an attribute or link), key (the user's own id or
-value) and title. An edge has src, dst, relation and weight.
+A vertex has id, kind (user, item, or the name of an attribute or link), key (the id or value in the
+input data) and title. An edge has src, dst, relation and weight.
 """
 
 from graphframes import GraphFrame

@@ -1,8 +1,8 @@
-"""Second-order proximity: from edges to auxiliary nodes to each node's closest neighbours.
+"""Translation: find each node's closest neighbours by the auxiliary nodes that they share (second-order proximity).
 
-An edge is (src, dst, views): a user or item, an auxiliary node whose id belongs to one relation, and a
-bit for each view that holds the edge. All relations and views go through one pass, and no pair of
-nodes is ever shuffled. Degrees, and so the cap, are those of the full view.
+An edge is (src, dst, views): a user or item, an auxiliary node whose id belongs to one relation, and a bit for each
+view that holds the edge. The similarity matrix is cut into tiles, and each tile is sent the edges that it needs, so no
+pair of nodes is ever shuffled. One pass computes all relations and views. The cap on degrees counts the full view.
 """
 
 from collections import Counter
@@ -16,28 +16,36 @@ from pyspark.sql import functions as F
 
 from intentgc.config.settings import Translate
 from intentgc.dataset.views import VIEWS
-from intentgc.graph.edge_batches import PARCELS, RELATION_BITS, pack_parcels
-from intentgc.graph.saving import SAVED, save_lists
-from intentgc.graph.tiles import NEIGHBOR_LISTS, PARTIAL_LISTS, Task, merge_tiles, translate_tile
+from intentgc.graph.edge_batches import EDGE_BATCHES, RELATION_BITS, pack_edge_batches
+from intentgc.graph.tiles import (
+    LIST_COUNTS,
+    NEIGHBOR_LISTS,
+    TILE_KEY,
+    UNMERGED_LISTS,
+    Task,
+    merge_tiles,
+    save_lists,
+    translate_tile,
+)
 from intentgc.graph.workload import Workload
 from intentgc.storage.paths import StoragePath
 
 
 def auxiliary_id(relation: Column, value: Column) -> Column:
-    """A negative id, which no user or item has, with the relation in its lowest bits."""
+    """Hash a value to a negative id, which no user or item has, with the relation in its lowest bits."""
     hashed = F.xxhash64(value).bitwiseOR(F.lit(-(2**63)))
     return F.shiftleft(F.shiftright(hashed, RELATION_BITS), RELATION_BITS) + relation
 
 
 def auxiliary_degrees(edges: DataFrame) -> DataFrame:
-    """(dst, degree), from distinct edges."""
+    """Return (dst, degree) for each auxiliary node. The edges must be distinct."""
     ends = F.explode(F.array(F.col("src").cast("long"), F.col("dst"))).alias("id")
     degrees = GraphFrame(edges.select(ends).distinct(), edges).inDegrees
     return degrees.select(F.col("id").alias("dst"), F.col("inDegree").alias("degree"))
 
 
 def measure(degrees: DataFrame, max_degree: int) -> dict[int, Workload]:
-    """The workload of each relation that has an edge."""
+    """Return the workload of each relation that has an edge."""
     histogram = (
         degrees.groupBy(_relation(), F.least("degree", F.lit(max_degree))).agg(F.count("*"), F.sum("degree")).collect()
     )
@@ -50,41 +58,41 @@ def measure(degrees: DataFrame, max_degree: int) -> dict[int, Workload]:
 
 
 def save_closest_neighbors(
-    edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate, place: StoragePath
+    edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate, path: StoragePath
 ) -> Counter[tuple[int, int]]:
     """Write NEIGHBOR_LISTS to a new folder, and count them by relation and view.
 
-    Blocks and strips are ranges of node numbers, which follow a hash.
+    Blocks and strips are ranges of node numbers. Nodes are numbered by a hash, so the ranges get similar work.
     """
-    whole = {relation: task for relation, task in tasks.items() if task.tiling.blocks == 1}
-    tiled = {relation: task for relation, task in tasks.items() if relation not in whole}
+    one_block = {relation: task for relation, task in tasks.items() if task.tiling.blocks == 1}
+    many_blocks = {relation: task for relation, task in tasks.items() if relation not in one_block}
 
-    def translate(pieces: pa.Table) -> pa.Table:
-        return translate_tile(pieces, tasks[pieces["relation"][0].as_py()], settings.neighbors)
+    def translate(tile: pa.Table) -> pa.Table:
+        return translate_tile(tile, tasks[tile["relation"][0].as_py()], settings.neighbors)
 
-    (place / "_folder").write(b"")  # so that there is a folder even if there are no lists
+    (path / "_folder").write(b"")  # so that there is a folder even if there are no lists
     saved = []
-    if tiled:
-        tiles = _by_tile(_pieces_for_tiles(edges, degrees, tiled, settings), tiled)
-        lists = _merged(tiles.applyInArrow(translate, PARTIAL_LISTS), tiled, settings.neighbors)
+    if many_blocks:
+        tiles = _by_tile(_posting_lists(edges, degrees, many_blocks, settings), many_blocks)
+        lists = _merge_blocks(tiles.applyInArrow(translate, UNMERGED_LISTS), many_blocks, settings.neighbors)
         # Spark writes these, since a file from each group would be too many.
-        lists.write.mode("append").partitionBy("relation", "view").parquet(place.for_spark)
-        written = edges.sparkSession.read.schema(NEIGHBOR_LISTS).parquet(place.as_spark_pattern)
+        lists.write.mode("append").partitionBy("relation", "view").parquet(path.for_spark)
+        written = edges.sparkSession.read.schema(NEIGHBOR_LISTS).parquet(path.as_spark_pattern)
         saved += written.groupBy("relation", "view").count().collect()
-    if whole:
-        send = _parcels if settings.similarity == "count" else _pieces_for_tiles
-        tiles = _by_tile(send(edges, degrees, whole, settings), whole)
-        saved += tiles.applyInArrow(lambda pieces: save_lists(translate(pieces), place), SAVED).collect()
+    if one_block:
+        send = _edge_batches if settings.similarity == "count" else _posting_lists
+        tiles = _by_tile(send(edges, degrees, one_block, settings), one_block)
+        saved += tiles.applyInArrow(lambda tile: save_lists(translate(tile), path), LIST_COUNTS).collect()
     counts: Counter[tuple[int, int]] = Counter()
     for relation, view, nodes in saved:
         counts[relation, view] += nodes
     return counts
 
 
-def _merged(partial: DataFrame, tasks: Mapping[int, Task], keep: int) -> DataFrame:
-    """A group holds one strip's lists from every block, so a strip is cut into as many."""
+def _merge_blocks(unmerged: DataFrame, tasks: Mapping[int, Task], keep: int) -> DataFrame:
+    """Merge each node's lists from all blocks. A strip is cut into one group for each block, to bound their size."""
     parts = _by_relation(F.col("relation"), tasks, lambda task: task.tiling.count / task.nodes)
-    groups = partial.withColumn("part", F.floor(F.col("node") * parts)).groupBy("relation", "view", "part")
+    groups = unmerged.withColumn("part", F.floor(F.col("node") * parts)).groupBy("relation", "view", "part")
     return groups.applyInArrow(lambda lists: merge_tiles(lists, keep), NEIGHBOR_LISTS)
 
 
@@ -96,48 +104,50 @@ def _by_relation(relation: Column, tasks: Mapping[int, Task], value: Callable[[T
     return F.create_map(*(F.lit(part) for number, task in tasks.items() for part in (number, value(task))))[relation]
 
 
-def _by_tile(pieces: DataFrame, tasks: Mapping[int, Task]) -> GroupedData:
-    """Each of `pieces` names its relation, and the blocks of the `rows` and of the candidates `among`."""
+def _by_tile(rows: DataFrame, tasks: Mapping[int, Task]) -> GroupedData:
+    """Group rows with (relation, row_block, candidate_block) by tile, with a copy for each strip of the row block."""
     splits = _by_relation(F.col("relation"), tasks, lambda task: task.tiling.splits)
-    strips = F.sequence(F.col("rows") * splits, (F.col("rows") + 1) * splits - 1)
-    sent = pieces.withColumn("strip", F.explode(strips)).drop("rows")
-    # A stated number of partitions, or Spark would merge tiles that are small in bytes but large in work.
-    counts, tile = [task.tiling.count for task in tasks.values()], ("relation", "strip", "among")
-    return sent.repartition(min(2 * sum(counts), 4 * (1 + sum(n for n in counts if n > 1))), *tile).groupBy(*tile)
+    strips = F.sequence(F.col("row_block") * splits, (F.col("row_block") + 1) * splits - 1)
+    sent = rows.withColumn("strip", F.explode(strips)).drop("row_block")
+    # Fix the number of partitions, or Spark would coalesce tiles that are small in bytes but large in work.
+    counts = [task.tiling.count for task in tasks.values()]
+    partitions = min(2 * sum(counts), 4 * (1 + sum(n for n in counts if n > 1)))
+    return sent.repartition(partitions, *TILE_KEY).groupBy(*TILE_KEY)
 
 
-def _parcels(edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate) -> DataFrame:
-    """With one block, a tile needs all its relation's edges, so they go in bulk and are not first grouped by list."""
+def _edge_batches(edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate) -> DataFrame:
+    """Pack the edges of relations with one block. Their tiles need every edge, so grouping by list can be skipped."""
     kept = _without_hubs(edges.where(_relation().isin(list(tasks))), degrees, settings)
-    parcels = kept.select("dst", _member().alias("member")).mapInArrow(pack_parcels, PARCELS)
-    return parcels.withColumns({"rows": F.lit(0), "among": F.lit(0)})
+    batches = kept.select("dst", _member().alias("member")).mapInArrow(pack_edge_batches, EDGE_BATCHES)
+    return batches.withColumns({"row_block": F.lit(0), "candidate_block": F.lit(0)})
 
 
-def _pieces_for_tiles(
-    edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate
-) -> DataFrame:
-    """A tile is sent its two blocks' pieces of the posting lists that touch both."""
+def _posting_lists(edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate) -> DataFrame:
+    """Address each block's part of a posting list to the tiles that pair the block with any block in the list."""
     nodes = _by_relation(_relation(), tasks, lambda task: task.nodes)
     blocks = _by_relation(_relation(), tasks, lambda task: task.tiling.blocks)
     placed = edges.where(_relation().isin(list(tasks)))
     placed = placed.withColumn("block", F.call_function("div", F.col("src").cast("long") * blocks, nodes).cast("int"))
-    pieces, block = _pieces(placed, degrees, nodes, settings), F.col("block")
+    lists, block = _posting_lists_by_block(placed, degrees, nodes, settings), F.col("block")
     if all(task.tiling.blocks == 1 for task in tasks.values()):
-        sent = pieces.withColumns({"rows": block, "among": block})
+        sent = lists.withColumns({"row_block": block, "candidate_block": block})
     else:
         other = F.col("other")
-        ends = [F.struct(one.alias("rows"), two.alias("among")) for one, two in ((block, other), (other, block))]
+        ends = [
+            F.struct(one.alias("row_block"), two.alias("candidate_block"))
+            for one, two in ((block, other), (other, block))
+        ]
         sent = (
-            pieces.withColumn("others", F.collect_list("block").over(Window.partitionBy("dst")))
+            lists.withColumn("others", F.collect_list("block").over(Window.partitionBy("dst")))
             .withColumn("other", F.explode("others"))
             .where((other != block) | (F.size("members") > 1))
-            .select(*pieces.columns, F.inline(F.array_distinct(F.array(*ends))))
+            .select(*lists.columns, F.inline(F.array_distinct(F.array(*ends))))
         )
     return sent.withColumn("relation", _relation()).drop("block")
 
 
 def _member() -> Column:
-    """A node above its view bits."""
+    """Pack a node and its view bits into one number, with the bits lowest."""
     return F.shiftleft(F.col("src").cast("long"), len(VIEWS)) + F.col("views")
 
 
@@ -146,15 +156,15 @@ def _without_hubs(edges: DataFrame, degrees: DataFrame, settings: Translate) -> 
     return edges.join(F.broadcast(hubs), "dst", "left_anti")
 
 
-def _pieces(edges: DataFrame, degrees: DataFrame, nodes: Column, settings: Translate) -> DataFrame:
-    """The members in each block of the auxiliary nodes under the cap."""
+def _posting_lists_by_block(edges: DataFrame, degrees: DataFrame, nodes: Column, settings: Translate) -> DataFrame:
+    """Return (dst, block, members) for the auxiliary nodes under the cap; for cosines, with strength and norms."""
     member = _member()
     if settings.similarity == "count":
         kept = _without_hubs(edges, degrees, settings).select("dst", "block", member.alias("member"))
         return kept.repartition("dst").groupBy("dst", "block").agg(F.collect_list("member").alias("members"))
 
     weighted = degrees.where(F.col("degree") < settings.max_degree)
-    # Whole numbers add up to the same sum in any order.
+    # Sum in fixed point, so that the result does not depend on the order of the rows.
     units, of_node = (F.col("strength") * 2**30).cast("long"), Window.partitionBy("src", _relation())
     norms = (F.sqrt(F.sum(units * F.getbit("views", F.lit(view))).over(of_node) / 2**30) for view in VIEWS)
     one = F.struct(member.alias("member"), F.array(*norms).alias("norms"))

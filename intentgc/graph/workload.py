@@ -8,18 +8,21 @@ import numpy as np
 
 from intentgc.errors import InputError
 
-# The Arrow input, the local numbers, the lists by node and by auxiliary node, and their temporary copies.
+# A tile holds each member in the Arrow input, renumbered, in the lists by node and by auxiliary node, and in copies.
 _BYTES_PER_MEMBER = 44
-_BYTES_PER_LIST = 60  # of those with several members
+_BYTES_PER_LIST = 60  # only lists with several members are kept
 _BYTES_PER_NEIGHBOR = 64  # in all views
-_MOST_SPLITS = 8  # each is sent the whole of its blocks
-# Below this, a tile's fixed cost outweighs what running it in parallel saves.
+_MOST_SPLITS = 8  # each strip is sent a copy of both its blocks
+# With fewer pairs than this, a tile's fixed cost outweighs what running it in parallel saves.
 _SMALLEST_SHARE = 20_000_000
 
 
 @dataclass(frozen=True)
 class Tiling:
-    """Nodes fall into `blocks`, and each block into `splits` strips. A tile is a strip against a block."""
+    """How a similarity matrix is cut up.
+
+    Nodes are divided into `blocks`, and each block into `splits` strips. A tile compares one strip with one block.
+    """
 
     blocks: int = 1
     splits: int = 1
@@ -31,7 +34,7 @@ class Tiling:
 
 @dataclass(frozen=True)
 class Workload:
-    """One relation's auxiliary nodes."""
+    """The histogram of degrees of one relation's auxiliary nodes. Hubs are those that the cap removes."""
 
     degrees: np.ndarray  # the distinct degrees under the cap
     counts: np.ndarray  # how many auxiliary nodes have each
@@ -63,6 +66,7 @@ class Workload:
 
 
 def require_affordable(workloads: Sequence[Workload], max_pairs: float) -> None:
+    """Refuse more than `max_pairs` pairs, and name the largest cap that would fit."""
     pairs = sum(workload.pairs for workload in workloads)
     if pairs <= max_pairs:
         return
@@ -82,7 +86,7 @@ def require_affordable(workloads: Sequence[Workload], max_pairs: float) -> None:
 def plan_tiles(
     workloads: Mapping[int, Workload], node_counts: Sequence[int], keep: int, memory_bytes: int, cores: int
 ) -> dict[int, Tiling]:
-    """Tiles for each relation: enough to stay in the memory budget and to keep the cores busy."""
+    """Choose enough tiles for each relation to stay within the memory budget and to keep the cores busy."""
     share = max(_SMALLEST_SHARE, sum(workload.pairs for workload in workloads.values()) / (2 * cores))
     return {
         relation: next(_tilings(workload, node_counts[relation], keep, memory_bytes, workload.pairs / share))
@@ -91,7 +95,7 @@ def plan_tiles(
 
 
 def _tilings(workload: Workload, nodes: int, keep: int, memory_bytes: int, fewest: float) -> Iterator[Tiling]:
-    """Those that fit, fewest blocks first, since with several the tiles' lists must be shuffled and merged."""
+    """Yield the tilings that fit. Fewer blocks come first, because several need a shuffle to merge their results."""
     blocks, lists = 1, int(workload.counts[workload.degrees > 1].sum())
     while blocks * _MOST_SPLITS < nodes:
         held = (workload.edges * _BYTES_PER_MEMBER + lists * _BYTES_PER_LIST) * min(1, 2 / blocks)

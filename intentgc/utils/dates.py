@@ -1,4 +1,4 @@
-"""Run dates as callers give them."""
+"""Parse run dates, and find the moment at which one starts."""
 
 import datetime as dt
 from zoneinfo import ZoneInfo
@@ -9,7 +9,7 @@ DateLike = dt.date | str | None
 
 
 def parse_date(date: DateLike) -> dt.date | None:
-    """Empty text, which is what an unset widget or template gives, means no date."""
+    """Parse YYYY-MM-DD. Empty text means no date, since that is what an unset notebook widget or template gives."""
     if isinstance(date, dt.datetime):
         return date.date()
     if not isinstance(date, str):

@@ -1,4 +1,4 @@
-"""Spark takes every path that it reads for a pattern."""
+"""Escape paths for Spark, which reads every path as a glob pattern."""
 
 import re
 
@@ -6,5 +6,5 @@ GLOB = re.compile(r"[*?\[\]{}\\]")
 
 
 def unglobbed(path: str) -> str:
-    """The pattern that matches only `path`."""
+    """Return the pattern that matches only `path`."""
     return GLOB.sub(r"\\\g<0>", path)

@@ -28,6 +28,8 @@ def report(status: Status) -> None:
 
 
 class Meter:
+    """Count the work done, and report it at intervals and on leaving the `with` block."""
+
     def __init__(self, title: str, total: int, unit: str, done: int = 0) -> None:
         self._status = Status(title, done, total, unit, 0.0, False)
         self._first = done

@@ -8,7 +8,7 @@ UNRANKED = np.iinfo(np.int32).max
 
 
 def exact_ranks(scores: np.ndarray, rows: np.ndarray, items: np.ndarray) -> np.ndarray:
-    """Each item's rank in its row, from 1. Ties go to the lower item, as in the lists. A NaN score is UNRANKED."""
+    """Rank each item in its row, from 1. The lower item number wins a tie, and a NaN score gives UNRANKED."""
     ranks = np.empty(len(rows), np.int64)
     for pair, (row, item) in enumerate(zip(rows.tolist(), items.tolist(), strict=True)):
         line = scores[row]
@@ -17,8 +17,8 @@ def exact_ranks(scores: np.ndarray, rows: np.ndarray, items: np.ndarray) -> np.n
 
 
 def top_of_rows(scores: np.ndarray, k: int) -> Ragged:
-    """The k best items of each row that have a finite score, best first."""
-    # The k-th largest of some chunks' maxima bounds the k-th largest score from below, and is far cheaper.
+    """Return the k best items with a finite score in each row, best first."""
+    # The k-th largest chunk maximum is a cheap lower bound on the k-th largest score. Only scores above it are sorted.
     size = scores.shape[1]
     maxima = np.fmax.reduceat(scores, np.arange(0, size, max(1, size // (8 * k))), axis=1)
     maxima[np.isnan(maxima)] = -np.inf
@@ -30,18 +30,21 @@ def top_of_rows(scores: np.ndarray, k: int) -> Ragged:
 
 
 class SharedOrder:
-    """Scores that are the same for every user, sorted once. `skipped` has each user's distinct items to leave out."""
+    """A ranking that is the same for every user, such as popularity, and so is sorted only once.
+
+    In the methods, `skipped` has a row for each user, with the distinct items to leave out.
+    """
 
     def __init__(self, scores: np.ndarray) -> None:
         self.scores = scores.astype(np.float32)
         self._items = np.argsort(-self.scores, kind="stable").astype(np.int32)
-        self._places = np.argsort(self._items)
+        self._positions = np.argsort(self._items)
 
     def ranks(self, rows: np.ndarray, items: np.ndarray, skipped: Ragged) -> np.ndarray:
-        """As `exact_ranks`, for items that are not skipped."""
-        gone = np.sort((skipped.row_ids() << 32) + self._places[skipped.values])
-        gone_before = np.searchsorted(gone, (rows << 32) + self._places[items]) - skipped.starts[rows]
-        return np.where(np.isnan(self.scores[items]), UNRANKED, 1 + self._places[items] - gone_before)
+        """Rank items that are not skipped, as `exact_ranks` does."""
+        keys = np.sort((skipped.row_ids() << 32) + self._positions[skipped.values])
+        skipped_ahead = np.searchsorted(keys, (rows << 32) + self._positions[items]) - skipped.starts[rows]
+        return np.where(np.isnan(self.scores[items]), UNRANKED, 1 + self._positions[items] - skipped_ahead)
 
     def top(self, k: int, skipped: Ragged) -> Ragged:
         depths = np.minimum(k + skipped.lengths, len(self._items))

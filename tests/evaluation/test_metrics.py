@@ -27,15 +27,8 @@ def worked(spark):
     )
     users = spark.createDataFrame(
         [
-            (
-                0,
-                1,
-                [0],
-                [1, 3, 150],
-                0,
-                [["view"], ["view", "buy"], ["buy"]],
-                ([1.0],),
-            ),  # ranks 1, 3 and 150, since item 0 is seen
+            # Ranks 1, 3 and 150, since item 0 is seen.
+            (0, 1, [0], [1, 3, 150], 0, [["view"], ["view", "buy"], ["buy"]], ([1.0],)),
             (1, 9, [], [299], 1, [["view"], ["buy"]], ([1.0],)),  # rank 300, and an item that is not in the catalogue
             (2, 9, [], [298], 0, [["view"]], ([-1.0],)),  # rank 2
         ],
@@ -127,7 +120,7 @@ def test_a_shared_order_equals_a_stable_sort_less_each_users_skipped_items(score
 
     top = order.top(k, skipped)
 
-    for row, own in enumerate(gone):
-        left = np.array([item for item in np.argsort(-scores, kind="stable") if item not in own], int)
+    for row, items in enumerate(gone):
+        left = np.array([item for item in np.argsort(-scores, kind="stable") if item not in items], int)
         assert top[row].tolist() == left[:k].tolist()
         assert order.ranks(np.full(len(left), row), left, skipped).tolist() == list(range(1, len(left) + 1))

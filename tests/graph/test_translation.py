@@ -2,7 +2,6 @@ import math
 import tempfile
 from collections import Counter, defaultdict
 from itertools import pairwise, product
-from operator import attrgetter
 
 import numpy as np
 import pytest
@@ -13,7 +12,7 @@ from pyspark.sql import functions as F
 from intentgc.config.settings import Translate
 from intentgc.dataset.views import FULL
 from intentgc.errors import InputError
-from intentgc.graph.kernel import ARCS, Neighbors, Postings, merged, top_neighbors
+from intentgc.graph.kernel import ARCS, TopNeighbors, merge_neighbors, top_neighbors
 from intentgc.graph.tiles import NEIGHBOR_LISTS, Task
 from intentgc.graph.translation import auxiliary_degrees, auxiliary_id, measure, save_closest_neighbors
 from intentgc.graph.workload import Tiling, Workload, plan_tiles, require_affordable
@@ -47,15 +46,12 @@ def assert_closest(found, similarity, keep):
 def by_kernel(groups, node_count, keep, cuts=()):
     members = Ragged.from_lengths(np.array([len(g) for g in groups]), np.concatenate([sorted(g) for g in groups]))
     blocks = [range(*ends) for ends in pairwise((0, *cuts, node_count))]
-    postings = Postings(members, np.ones(len(groups)), None)
-    parts = [part for tile in product(blocks, blocks) for part in top_neighbors(postings, *tile, node_count, keep)]
-
-    def joined(name):
-        return np.concatenate([attrgetter(name)(part) for part in parts])
-
-    lists = Ragged.from_lengths(joined("neighbors.lengths"), joined("neighbors.values"))
-    whole = merged(Neighbors(joined("nodes"), lists, joined("weights"), joined("closeness")), keep)
-    weights = Ragged.from_lengths(whole.neighbors.lengths, whole.weights)
+    strength, tiles = np.ones(len(groups)), product(blocks, blocks)
+    parts = [part for tile in tiles for part in top_neighbors(members, strength, *tile, node_count, keep)]
+    nodes, lists, closeness = zip(*parts, strict=True)
+    joined = TopNeighbors(np.concatenate(nodes), Ragged.concatenate(lists), np.concatenate(closeness))
+    whole = merge_neighbors(joined, keep)
+    weights = whole.neighbors.with_values(whole.neighbors.weights)
     return {node: (whole.neighbors[row].tolist(), weights[row].tolist()) for row, node in enumerate(whole.nodes)}
 
 
@@ -76,10 +72,10 @@ def by_spark(spark, relations, node_count, settings, partitions=1, tilings=None,
     tasks = {n: Task(node_count, (0, FULL), tilings[n] if tilings else Tiling()) for n in range(len(relations))}
     found = defaultdict(dict)
     with tempfile.TemporaryDirectory() as folder:
-        place = StoragePath(folder) / "lists"
+        path = StoragePath(folder) / "lists"
         for _ in range(attempts):
-            counts = save_closest_neighbors(edges, auxiliary_degrees(edges), tasks, settings, place)
-        for row in spark.read.schema(NEIGHBOR_LISTS).parquet(place.for_spark).collect():
+            counts = save_closest_neighbors(edges, auxiliary_degrees(edges), tasks, settings, path)
+        for row in spark.read.schema(NEIGHBOR_LISTS).parquet(path.for_spark).collect():
             assert row.node not in found[row.relation, row.view]
             found[row.relation, row.view][row.node] = (row.neighbors, row.weights)
     assert counts == {key: len(lists) for key, lists in found.items()}
