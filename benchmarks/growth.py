@@ -37,7 +37,7 @@ SPARK = {
     "executor.memory": "4g",
     "executor.cores": "2",
     "cores.max": "2",
-    "executor.extraJavaOptions": java_options("much"),
+    "executor.extraJavaOptions": java_options(),
     "ui.enabled": "false",
     "log.level": "ERROR",
     "sql.shuffle.partitions": "16",

@@ -84,22 +84,20 @@ class CutReader(ViewReader):
                 counts[feature] = self.counts[feature][nodes]
         for feature, values in counts.items():
             levels = self.timeline.levels[feature]
-            places = np.flatnonzero((tokens.ids >= levels.min()) & (tokens.ids <= levels.max()))
-            owners = tokens.owners()[places]
-            tokens.ids[places] = levels[np.log2(1 + values[owners]).astype(int)]
+            places = np.flatnonzero((tokens.values >= levels.min()) & (tokens.values <= levels.max()))
+            owners = tokens.row_ids()[places]
+            tokens.values[places] = levels[np.log2(1 + values[owners]).astype(int)]
             tokens.weights[places] *= values[owners] > 0
         return tokens
 
-    def events(self, users, ends=None):
-        return super().events(users, self.counts["ends"][users] if ends is None and self.counts else ends)
+    def history(self, users, ends=None):
+        return super().history(users, self.counts["ends"][users] if ends is None and self.counts else ends)
 
     def neighborhoods(self, side, nodes):
         found = super().neighborhoods(side, nodes)
         if side == "user":
-            found.rarity = rarity(self.of_users)
-        elif self.counts:
-            found.rarity = rarity(self.counts[ITEM_EVENTS][nodes])
-        return found
+            return found._replace(rarity=rarity(self.of_users))
+        return found._replace(rarity=rarity(self.counts[ITEM_EVENTS][nodes])) if self.counts else found
 
 
 def trainer_with(cut: str, model, store, vocabulary, config) -> Trainer:
@@ -113,8 +111,8 @@ def trainer_with(cut: str, model, store, vocabulary, config) -> Trainer:
             counts = line.counts(period, view > VALIDATION) if everything else None
             reader = CutReader(self, view, examples, counts)
             item_events, snapshot = (counts[ITEM_EVENTS], None) if counts else (self.item_events, self.snapshot)
-            events = reader.events(examples.users, examples.ends)
-            batch = self.builder.build(reader, examples.users, events, items, item_events, random, snapshot)
+            history = reader.history(examples.users, examples.ends)
+            batch = self.builder.build(reader, examples.users, history, items, item_events, random, snapshot)
             return reader, *self.towers(batch)
 
     class CutTrainer(Trainer):
@@ -133,12 +131,12 @@ def trainer_with(cut: str, model, store, vocabulary, config) -> Trainer:
 @torch.no_grad()
 def top_ten(trainer: Trainer, ids: dict[str, np.ndarray]) -> pd.DataFrame:
     model, store = trainer.model.eval(), trainer.objective.store
-    reader, plan = ViewReader(store, FULL, trainer.config), trainer.objective.builder.plan
+    reader, builder = ViewReader(store, FULL, trainer.config), trainer.objective.builder
     items = np.arange(store.sizes["item"])
-    item_vectors = model.with_trend("item", model(plan(reader, items=items))[1], reader.signals("item", items))
+    item_vectors = torch.from_numpy(builder.embed(model, reader, "item", items))
     parts = []
     for users in np.array_split(np.arange(store.sizes["user"]), store.sizes["user"] // 4096 + 1):
-        vectors = model.with_trend("user", model(plan(reader, users))[0], reader.signals("user", users))
+        vectors = torch.from_numpy(builder.embed(model, reader, "user", users))
         scores, seen = vectors @ item_vectors.T, store.histories.before(users, reader.ends(users))
         scores[seen.row_ids(), seen.values] = -torch.inf
         parts.append(scores.topk(10).indices.numpy().ravel())
@@ -171,7 +169,7 @@ def main() -> None:
     config = intentgc.load_config(
         arguments.folder / "config.yaml", [f"interactions.path={output}/train.csv"], str(output)
     )
-    with session_for({}, None, work="some") as spark:
+    with session_for({}, None) as spark:
         files = Trial.prepared(spark, config, None, None).translated().files
     nodes = pd.read_parquet(str(files.of("prepare") / "nodes")).sort_values("node")
     ids = {side: nodes[nodes.side == side].node_id.to_numpy() for side in SIDES}

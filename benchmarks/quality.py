@@ -11,7 +11,7 @@ import numpy as np
 from common import ndcg_at_10, read_pairs, report
 
 import intentgc
-from intentgc.spark.session import expected_work, session_for
+from intentgc.spark.session import session_for
 
 RARE_BELOW = 5
 ONLY_TOP_TEN = ["recommend.k=10", "recommend.similar_items=0"]
@@ -36,7 +36,7 @@ def main() -> None:
     arguments = parser.parse_args()
 
     folder, output, result = arguments.folder, arguments.output.absolute(), {}
-    with session_for({}, None, work=expected_work(intentgc.load_config(folder / "config.yaml"))) as spark:
+    with session_for({}, None) as spark:
         for model, own in (("graph", []), ("no_graph", ["relations=[]"])):
             runs = [
                 measure(

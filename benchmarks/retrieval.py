@@ -25,12 +25,12 @@ def clustered(centres: np.ndarray, count: int, spread: float, random: np.random.
 
 
 def lists(users: np.ndarray, items: np.ndarray, seen: Ragged, approximate: bool) -> tuple[np.ndarray, Shard]:
-    nodes, groups = np.arange(len(items), dtype=np.int32), np.full(len(items), -1)
+    nodes = np.arange(len(items), dtype=np.int32)
     if approximate:
-        sample = Sample(users[:RECALL_SAMPLE], seen.take(np.arange(RECALL_SAMPLE)), K, None, len(users))
-        shard = tuned_shard(items, nodes, groups, sample, Recommend().recall)[0]
+        sample = Sample(users[:RECALL_SAMPLE], seen.take(np.arange(RECALL_SAMPLE)), K, [], len(users))
+        shard = tuned_shard(items, nodes, {}, sample, Recommend().recall)[0]
     else:
-        shard = Shard(exact_index(items), nodes, groups)
+        shard = Shard(exact_index(items), nodes)
     return search([shard], users, seen, K).nodes, shard
 
 

@@ -37,8 +37,8 @@ def gather_trees(net: IntentNet, config: Config) -> None:
 
     def convolve(inputs: Tensor, hops: Sequence[Hop]) -> Tensor:
         padded = [
-            hop.neighbors.indices.repeat_interleave((hop.neighbors.weights * size).round().long()).view(
-                -1, len(hop.own), size
+            torch.from_numpy(hop.neighbors.values.repeat((hop.neighbors.weights * size).round().astype(int))).view(
+                -1, len(hop.nodes), size
             )
             for hop in hops
         ]
@@ -47,17 +47,19 @@ def gather_trees(net: IntentNet, config: Config) -> None:
             if depth == 0:
                 return inputs.index_select(0, rows)
             hop, children = hops[depth - 1], padded[depth - 1][:, rows]
-            around = tree(depth - 1, children.flatten().long()).view(*children.shape, -1).mean(dim=2)
-            return net.layers[depth - 1](tree(depth - 1, hop.own[rows]), around, hop.rarity[rows])
+            x_neighbors = tree(depth - 1, children.flatten().long()).view(*children.shape, -1).mean(dim=2)
+            return net.layers[depth - 1](
+                tree(depth - 1, torch.from_numpy(hop.nodes)[rows]), x_neighbors, torch.from_numpy(hop.rarity)[rows]
+            )
 
-        return tree(len(hops), torch.arange(len(hops[-1].own)))
+        return tree(len(hops), torch.arange(len(hops[-1].nodes)))
 
     net.convolve = convolve
 
 
 def skip_convolution(net: IntentNet, config: Config) -> None:
     """What all contenders share, and so the time that no convolution could beat."""
-    net.convolve = lambda vectors, hops: vectors[: len(hops[-1].own)]
+    net.convolve = lambda vectors, hops: vectors[: len(hops[-1].nodes)]
 
 
 def sage(as_matrix: bool) -> Callable[[IntentNet, Config], None]:
@@ -74,9 +76,9 @@ def sage(as_matrix: bool) -> Callable[[IntentNet, Config], None]:
         )
 
         def edges(hop: Hop, relation: int, sources: int) -> Tensor:
-            count = len(hop.own)
-            offsets = hop.neighbors.offsets[relation * count : (relation + 1) * count + 1].long()
-            columns = hop.neighbors.indices[offsets[0] : offsets[-1]].long()
+            count = len(hop.nodes)
+            offsets = torch.from_numpy(hop.neighbors.offsets[relation * count : (relation + 1) * count + 1])
+            columns = torch.from_numpy(hop.neighbors.values)[offsets[0] : offsets[-1]].long()
             if as_matrix:
                 parts = (offsets - offsets[0], columns, torch.ones(len(columns)), (count, sources))
                 return torch.sparse_csr_tensor(*parts, check_invariants=False)
@@ -84,7 +86,7 @@ def sage(as_matrix: bool) -> Callable[[IntentNet, Config], None]:
 
         def convolve(vectors: Tensor, hops: Sequence[Hop]) -> Tensor:
             for layer, hop in zip(net.layers, hops, strict=True):
-                pair = (vectors, vectors[: len(hop.own)])
+                pair = (vectors, vectors[: len(hop.nodes)])
                 vectors = sum(conv(pair, edges(hop, number, len(vectors))) for number, conv in enumerate(layer)).relu()
             return vectors
 

@@ -10,9 +10,6 @@ from pathlib import Path
 import pandas as pd
 from common import command, ndcg_at_10, read_pairs, report, timed_process, timings_of
 
-from intentgc.spark.jars import jar_files
-from intentgc.spark.jvm import ClassArchive
-
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -23,8 +20,6 @@ def main() -> None:
     config, events, test = folder / "config.yaml", output / "events", read_pairs(folder / "test.csv.gz")
     events.mkdir(parents=True)
 
-    timed_process(command("status", config, output / "tables"))  # builds the class archive, if it is due
-    archived = any("SharedArchiveFile" in option for option in ClassArchive(jar_files()).options())
     logged = ["spark.eventLog.enabled=true", "spark.eventLog.compress=false", f"spark.eventLog.dir={events}"]
     seconds = {
         "intentgc": timed_process(command("run", config, output / "tables", logged)),
@@ -39,7 +34,6 @@ def main() -> None:
     report(
         {
             "seconds": seconds,
-            "class_archive": archived,
             "ratio": seconds["intentgc"] / seconds["als"],
             "ndcg@10": {name: ndcg_at_10(pd.read_parquet(output / f"{name}.parquet"), test) for name in seconds},
             "stages": timings_of(config, output / "tables"),

@@ -111,7 +111,7 @@ class Train(Section):
         "auto", description="`auto` multiplies matrices in bfloat16 where the processor has it."
     )
     processes: int = Field(1, ge=1, description="DDP ranks.")
-    path: Literal["auto", "driver", "executors"] = Field(
+    place: Literal["auto", "driver", "executors"] = Field(
         "auto", description="Where the ranks run; `auto` is the driver for one rank, or if Spark is local."
     )
     device: Literal["auto", "cpu", "gpu"] = Field("auto", description="`auto` uses GPUs where present.")

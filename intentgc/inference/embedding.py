@@ -20,7 +20,7 @@ from intentgc.utils.ragged import matrix_to_arrow
 if TYPE_CHECKING:
     from intentgc.inference.layers import LayerComputer
 
-# `informed` is whether anything at all is known of the node. A vector that is not `finite` is stored as zeros.
+# `informed` is false for a node with no events and no tokens. A vector that is not `finite` is stored as zeros.
 _VECTORS = "node int, vector array<float>, informed boolean, finite boolean"
 _NODES_AT_ONCE = 4096
 _NODES_IN_A_TASK = 200_000
@@ -56,7 +56,18 @@ def embed(spark: SparkSession, embedder: Embedder, cores: int) -> None:
 
 
 def read_embeddings(spark: SparkSession, vectors: Vectors, view: int, side: Side) -> DataFrame:
-    return spark.read.schema(_VECTORS).parquet(vectors.place(view, embeddings_name(side)).as_spark_pattern)
+    return spark.read.schema(_VECTORS).parquet(vectors.path(view, embeddings_name(side)).as_spark_pattern)
+
+
+def unit_vectors(embeddings: DataFrame, width: int, normalised: bool) -> DataFrame:
+    """The towers' part of each embedding, without the trend, at length one."""
+    vector = F.slice("vector", 1, width)
+    if normalised:
+        return embeddings.withColumn("vector", vector)
+    length = F.sqrt(F.aggregate(vector, F.lit(1e-24), lambda total, value: total + value * value))
+    return embeddings.withColumn("length", length).withColumn(
+        "vector", F.transform(vector, lambda value: (value / F.col("length")).cast("float"))
+    )
 
 
 def count_not_finite(users: DataFrame, items: DataFrame) -> int:
@@ -71,7 +82,7 @@ def _vectors(embedder: Embedder, view: int, name: str, first: int, end: int) -> 
         finite = np.isfinite(vectors).all(axis=1)
         if name == embeddings_name(side):
             vectors[~finite] = 0
-        tokens = sum(table.ids.lengths[nodes] for table in computer.reader.store.tokens(side, view))
+        tokens = sum(table.lengths[nodes] for table in computer.reader.store.tokens(side, view))
         known = computer.reader.activity[side].events[nodes] + tokens
         yield pa.record_batch(
             {
@@ -97,9 +108,9 @@ def _computer(embedder: Embedder, view: int) -> "LayerComputer":
 
 
 @lru_cache(maxsize=2)
-def _loaded(place: StoragePath, weights: str, output: StoragePath) -> tuple:
+def _loaded(path: StoragePath, weights: str, output: StoragePath) -> tuple:
     """Read the model once for all passes. Python workers outlive a run, so the run's `output` is part of the key."""
     from intentgc.model.folder import ModelFolder
 
-    folder = ModelFolder(place)
+    folder = ModelFolder(path)
     return folder.load(weights), folder.vocabulary()

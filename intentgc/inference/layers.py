@@ -1,4 +1,4 @@
-"""The model one layer at a time: each node once per layer, from the stored arrays of the layer before."""
+"""Layer-wise inference: every node is computed in one layer before any is computed in the next."""
 
 from collections.abc import Callable
 from functools import cache
@@ -9,53 +9,71 @@ from torch import Tensor
 
 from intentgc.config import Side
 from intentgc.dataset.vocabulary import Vocabulary
-from intentgc.inference.passes import HISTORY_ITEMS, REACH, embeddings_name, history_items_name, layer_name, side_of
-from intentgc.model.batch import UserRows
+from intentgc.inference.passes import (
+    HISTORY_ITEMS,
+    HISTORY_MESSAGES,
+    embeddings_name,
+    history_items_name,
+    layer_name,
+    side_of,
+)
+from intentgc.model.batch import Hop, ItemBatch, UserBatch, UserFeatures
 from intentgc.model.dual import DualIntentNet
+from intentgc.model.pooling import pool
 from intentgc.node_store.reader import ViewReader
 
 
 class LayerComputer:
     def __init__(
-        self,
-        model: DualIntentNet,
-        vocabulary: Vocabulary,
-        reader: ViewReader,
-        stored: Callable[[str], np.ndarray],
+        self, model: DualIntentNet, vocabulary: Vocabulary, reader: ViewReader, stored: Callable[[str], np.ndarray]
     ) -> None:
-        """`stored` gives all nodes' vectors for the name of an earlier pass."""
+        """`stored` returns the array of an earlier pass, by name, with a row for every node."""
         self.model, self.reader, self._is_id = model, reader, vocabulary.is_id
         self._stored = lambda name: torch.from_numpy(stored(name))
         self._tokens = cache(lambda side: model.table(side).whole())
 
     @torch.no_grad()
     def compute(self, name: str, nodes: np.ndarray) -> np.ndarray:
+        """Return some rows of one of the arrays that `plan_passes` names."""
         side = side_of(name)
         if name == HISTORY_ITEMS:
-            return self._item_inputs("user", nodes).numpy()
-        if name == REACH:
-            return self.model.reached(*self._gathered("item", nodes, self.history_items())).numpy()
-        if name != embeddings_name(side):
-            return self._layer(side, int(name.rpartition("_")[2]), nodes).numpy()
-        vectors = self._layer(side, self.reader.config.layers(side), nodes)
-        if side == "user" and self.model.reach is not None:
-            vectors = vectors + self.model.history(self.reader.events(nodes).history())(self._stored(REACH))
-        return self.model.with_trend(side, self.model.net(side).head(vectors), self.reader.signals(side, nodes)).numpy()
+            vectors = self._item_inputs("user", nodes)
+        elif name == HISTORY_MESSAGES:
+            hop = Hop(nodes, *self.reader.neighborhoods("item", nodes))
+            vectors = self.model.history_messages(hop, self._history_items())
+        elif name == embeddings_name(side):
+            vectors = self.model.with_trend(side, self._tower(side, nodes), self.reader.activity[side][nodes])
+        else:
+            vectors = self._layer(side, int(name.rpartition("_")[2]), nodes)
+        return vectors.numpy()
 
-    def history_items(self) -> Tensor:
-        return self._stored(history_items_name(self.reader.config))
+    def _tower(self, side: Side, nodes: np.ndarray) -> Tensor:
+        hops = self._hops(side, self.reader.config.layers(side), nodes)
+        if side == "item":
+            return self.model.item_tower(ItemBatch(len(nodes), hops), self._item_inputs("item", nodes))
+        messages = self._stored(HISTORY_MESSAGES) if self.model.history_conv else None
+        batch = UserBatch(self._user_features(nodes), hops, messages)
+        return self.model.user_tower(batch, self._tokens("user"), self._history_items())
 
     def _layer(self, side: Side, depth: int, nodes: np.ndarray) -> Tensor:
-        if depth > 0:
-            before = self._stored(layer_name(side, depth - 1))
-            return self.model.net(side).layers[depth - 1](*self._gathered(side, nodes, before))
         if side == "item":
-            return self._item_inputs("item", nodes)
-        rows = UserRows(self.reader.tokens("user", nodes).pooling(), self.reader.events(nodes).history())
-        return self.model.user_inputs(rows, self._tokens("user"), self.history_items())[0]
+            x = self._item_inputs("item", nodes)
+        else:
+            x, _ = self.model.user_inputs(self._user_features(nodes), self._tokens("user"), self._history_items())
+        return self.model.net(side).convolve(x, self._hops(side, depth, nodes))
 
-    def _gathered(self, side: Side, nodes: np.ndarray, before: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self.reader.neighborhoods(side, nodes).hop(nodes).gather(before)
+    def _hops(self, side: Side, depth: int, nodes: np.ndarray) -> list[Hop]:
+        """Each layer reads its neighbours from the stored output of the layer before."""
+        if depth == 0:
+            return []
+        rows, neighborhoods = np.arange(len(nodes)), self.reader.neighborhoods(side, nodes)
+        return [Hop(rows, *neighborhoods, self._stored(layer_name(side, layer))) for layer in range(depth)]
 
-    def _item_inputs(self, table: Side, nodes: np.ndarray) -> Tensor:
-        return self.reader.item_tokens(nodes, self._is_id).pooling()(self._tokens(table))
+    def _user_features(self, users: np.ndarray) -> UserFeatures:
+        return UserFeatures(self.reader.tokens("user", users), self.reader.history(users))
+
+    def _item_inputs(self, table: Side, items: np.ndarray) -> Tensor:
+        return pool(self.reader.item_tokens(items, self._is_id), self._tokens(table))
+
+    def _history_items(self) -> Tensor:
+        return self._stored(history_items_name(self.reader.config))

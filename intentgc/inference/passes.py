@@ -10,7 +10,7 @@ from intentgc.node_store.arrays import vectors_at
 from intentgc.storage.paths import StoragePath
 
 HISTORY_ITEMS = "item_in_history"  # item inputs under the user tower's own table, where it has one
-REACH = "item_reach"
+HISTORY_MESSAGES = "item_reach"  # what `DualIntentNet.history_messages` gives
 
 
 def layer_name(side: Side, depth: int) -> str:
@@ -31,14 +31,14 @@ def side_of(name: str) -> Side:
 
 
 def plan_passes(config: Config) -> list[list[str]]:
-    """Each pass reads only the passes before it. The last layer of a tower is computed with its head."""
+    """The names of the arrays to compute in each pass. A pass reads only arrays of the passes before it."""
     items, users = config.layers("item"), config.layers("user")
     at = {layer_name("item", depth): depth for depth in range(max(1, items))} | {embeddings_name("item"): items}
     at |= {layer_name("user", depth): depth + 1 for depth in range(users)}
     at[embeddings_name("user")] = max(users, config.has_history_conv) + 1
     at[history_items_name(config)] = 0
     if config.has_history_conv:
-        at[REACH] = 1
+        at[HISTORY_MESSAGES] = 1
     return [[name for name in at if at[name] == number] for number in range(max(at.values()) + 1)]
 
 
@@ -53,11 +53,11 @@ class Vectors:
     def of_pass(self, number: int) -> StoragePath:
         return self.folder / f"pass-{number}"
 
-    def place(self, view: int, name: str) -> StoragePath:
+    def path(self, view: int, name: str) -> StoragePath:
         number = next(number for number, names in enumerate(plan_passes(self.config)) if name in names)
         return self.of_pass(number) / f"view={view}" / f"name={name}"
 
     def matrix(self, view: int, name: str, scratch: Path) -> np.ndarray:
         side = side_of(name)
         width = self.config.model.embedding_width if name == embeddings_name(side) else self.config.model.width
-        return vectors_at(self.place(view, name), self.sizes[side], width, scratch)
+        return vectors_at(self.path(view, name), self.sizes[side], width, scratch)

@@ -1,85 +1,62 @@
-"""What a step hands to the model. Each distinct node has one row in each layer."""
+"""The inputs of the towers. A batch numbers its distinct nodes, so each is computed once in each layer."""
 
-import dataclasses
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from intentgc.model.pooling import Pooling
+from intentgc.model.pooling import pool
+from intentgc.node_store.reader import History
+from intentgc.utils.ragged import Ragged
 
-T = TypeVar("T")
 
+class Hop(NamedTuple):
+    """The graph of one convolution layer, for n nodes under R relations."""
 
-@dataclass(frozen=True)
-class Hop:
-    """The inputs of one convolution layer for n nodes under R relations."""
-
-    own: Tensor  # (n,): the nodes' rows in the layer before
-    neighbors: Pooling  # R * n rows: the neighbourhoods under one relation after another
-    rarity: Tensor  # (n,): 1 for a node with no events, falling towards 0
-    snapshot: Tensor | None = None  # where the neighbours are, if not in the layer before
+    nodes: np.ndarray  # (n,): their rows in the previous layer's output
+    neighbors: Ragged  # R * n rows, one relation after another, with the weights of the mean
+    rarity: np.ndarray  # (n,)
+    source: Tensor | None = None  # the vectors that `neighbors` indexes, if not the previous layer's output
 
     def gather(self, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """What a convolution takes, from the vectors of the layer before."""
-        around = self.neighbors(vectors if self.snapshot is None else self.snapshot)
-        return vectors.index_select(0, self.own), around.view(-1, len(self.own), vectors.shape[1]), self.rarity
+        """Return a convolution's inputs: x (n, width), x_neighbors (R, n, width) and rarity (n,)."""
+        x_neighbors = pool(self.neighbors, vectors if self.source is None else self.source)
+        nodes, rarity = (torch.as_tensor(array, device=vectors.device) for array in (self.nodes, self.rarity))
+        return vectors.index_select(0, nodes), x_neighbors.view(-1, len(nodes), vectors.shape[1]), rarity
 
 
-@dataclass(frozen=True)
-class History:
-    """The latest events of some users."""
-
-    items: Pooling  # a row a user, weighted by the events' own weights
-    distances: Tensor  # (events, 2): log(1 + events since), and log(1 + days before the user's latest)
-
-
-@dataclass(frozen=True)
-class UserRows:
-    tokens: Pooling
+class UserFeatures(NamedTuple):
+    tokens: Ragged
     history: History
 
 
-@dataclass(frozen=True)
-class Reach:
-    """The neighbourhoods of the items in the users' histories."""
+class HistoryHop(NamedTuple):
+    """The graph of the convolution over the items in the users' histories."""
 
     hop: Hop
-    indices: Tensor  # for each event of the history, its item's row in the hop
+    rows: np.ndarray  # for each event of the histories, its item's row among the hop's nodes
 
 
 @dataclass(frozen=True)
-class UserPlan:
-    own: UserRows
-    neighbors: UserRows | None  # their rows follow the users' own
+class UserBatch:
+    users: UserFeatures
     hops: list[Hop]  # first layer first
-    reach: Reach | None
+    # The graph to compute the history convolution on, or its precomputed messages for all items.
+    history_conv: HistoryHop | Tensor | None = None
+    neighbors: UserFeatures | None = None  # those that are computed in this batch; their rows follow the users'
 
 
 @dataclass(frozen=True)
-class ItemPlan:
-    count: int  # the first rows of the batch's items
+class ItemBatch:
+    count: int  # the outputs are this many of the batch's first items
     hops: list[Hop]
 
 
 @dataclass(frozen=True)
 class Batch:
-    tokens: Tensor  # the distinct tokens, which every `tokens` pooling indexes
-    item_tokens: Pooling  # a row for each distinct item that either tower reads
-    users: UserPlan | None
-    items: ItemPlan | None
-
-
-def to_device(value: T, device: torch.device) -> T:
-    moved: Any = value
-    if device.type == "cpu":
-        return value
-    if isinstance(value, Tensor):
-        moved = value.to(device)
-    elif isinstance(value, list):
-        moved = [to_device(inner, device) for inner in value]
-    elif dataclasses.is_dataclass(value):
-        fields = {field.name: to_device(getattr(moved, field.name), device) for field in dataclasses.fields(moved)}
-        moved = dataclasses.replace(moved, **fields)
-    return moved
+    tokens: np.ndarray  # the distinct tokens; all rows of tokens in the batch index this array
+    item_tokens: Ragged  # a row for each distinct item that either tower reads
+    users: UserBatch | None
+    items: ItemBatch | None

@@ -1,6 +1,5 @@
 """IntentGC: a user tower and an item tower, whose embeddings are compared by inner product."""
 
-from dataclasses import replace
 from typing import cast
 
 import torch
@@ -8,27 +7,42 @@ from torch import Tensor, nn
 
 from intentgc.config import Config, Side
 from intentgc.dataset.vocabulary import FIELD, Vocabulary, features_of
-from intentgc.model.batch import Batch, UserPlan, UserRows
-from intentgc.model.convolution import convolution
-from intentgc.model.inputs import HistoryWeights, TokenTable
+from intentgc.model.batch import Batch, HistoryHop, Hop, ItemBatch, UserBatch, UserFeatures
+from intentgc.model.convolution import build_convolution
+from intentgc.model.embedding import TokenTable
+from intentgc.model.history import build_history_pooling
 from intentgc.model.intentnet import IntentNet
-from intentgc.model.pooling import Pooling
-from intentgc.model.trend import Trend
+from intentgc.model.pooling import pool
+from intentgc.model.trend import Trend, trend_signals
+from intentgc.node_store.store import Activity
 
 
 class DualIntentNet(nn.Module):
+    """The paper's dual graph convolution. With e(t) a token's embedding, and w(v) an event's weight in a history:
+
+    x_v = Σ_t e(t)                        z_v = dense(conv(x_v))
+    x_u = Σ_t e(t) + Σ_v w(v) x_v         z_u = dense(conv(x_u) + Σ_v w(v) (history_conv(x_v) - x_v))
+
+    Each x is `model.width` wide, and each z `model.dense[-1]`. The history convolution is not in the paper.
+    """
+
     def __init__(self, config: Config, vocabulary: Vocabulary) -> None:
         super().__init__()
         settings = self.settings = config.model
         self.temperature, self.through_users = config.train.temperature, config.train.through_users
         self.low_precision = False  # whether to multiply matrices in bfloat16
         self.tables = nn.ModuleDict(_tables(config, vocabulary))
-        self.history = HistoryWeights(settings)
+        self.history = build_history_pooling(settings)
         item_relations = len(config.auxiliaries("item"))
         self.user_net = IntentNet(len(config.auxiliaries("user")), settings)
         self.item_net = IntentNet(item_relations, settings)
-        self.reach = convolution(item_relations, settings) if config.has_history_conv else None
+        self.reach = build_convolution(item_relations, settings) if config.has_history_conv else None
         self.trend = Trend() if settings.trend else None
+
+    @property
+    def history_conv(self) -> nn.Module | None:
+        """The convolution over a history's items. Stored weights and the config call it `reach`."""
+        return self.reach
 
     def net(self, side: Side) -> IntentNet:
         return self.user_net if side == "user" else self.item_net
@@ -37,56 +51,65 @@ class DualIntentNet(nn.Module):
         return cast(TokenTable, self.tables["shared" if "shared" in self.tables else side])
 
     def forward(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The towers' outputs for the batch's users and items; empty for a side that it lacks."""
-        tokens = {name: table(batch.tokens) for name, table in self.tables.items()}
-        inputs = {name: batch.item_tokens(vectors) for name, vectors in tokens.items()}
+        """Return z for the batch's users and for its items. A side that the batch lacks has no rows."""
+        ids = torch.as_tensor(batch.tokens, device=self.table("item").embedding.weight.device)
+        tokens = {name: table(ids) for name, table in self.tables.items()}
+        x_items = {name: pool(batch.item_tokens, vectors) for name, vectors in tokens.items()}
         user_table, item_table = ("shared", "shared") if "shared" in tokens else ("user", "item")
-        users = items = inputs[item_table].new_zeros(0, self.settings.dense[-1])
-        if batch.users:
-            users = self._users(batch.users, tokens[user_table], inputs[user_table])
-        if batch.items:
-            convolved = self.item_net.convolve(inputs[item_table], batch.items.hops)
-            items = self.item_net.head(convolved[: batch.items.count], self.low_precision)
-        return users, items
+        nothing = x_items[item_table].new_zeros(0, self.settings.dense[-1])
+        users = self.user_tower(batch.users, tokens[user_table], x_items[user_table]) if batch.users else nothing
+        return users, self.item_tower(batch.items, x_items[item_table]) if batch.items else nothing
 
-    def user_inputs(self, rows: UserRows, tokens: Tensor, items: Tensor) -> tuple[Tensor, Pooling]:
-        """The input vectors, and the weighted history that went into them."""
-        history = self.history(rows.history)
-        return rows.tokens(tokens) + history(items), history
+    def item_tower(self, batch: ItemBatch, x_items: Tensor) -> Tensor:
+        return self.item_net.head(self.item_net.convolve(x_items, batch.hops)[: batch.count], self.low_precision)
 
-    def reached(self, own: Tensor, around: Tensor, rarity: Tensor) -> Tensor:
-        """What convolution adds to items, as the user tower sees them in a history."""
-        assert self.reach is not None
-        return self.reach(own, around, rarity) - own
+    def user_tower(self, batch: UserBatch, tokens: Tensor, x_items: Tensor) -> Tensor:
+        """Return z_u. Training, batch inference, serving and `explain` all call this.
 
-    def with_trend(self, side: Side, vectors: Tensor, signals: Tensor) -> Tensor:
+        The batch's rows of tokens index `tokens`, and its histories index `x_items`.
+        """
+        x, event_weights = self.user_inputs(batch.users, tokens, x_items)
+        if batch.neighbors:
+            with torch.set_grad_enabled(self.through_users and torch.is_grad_enabled()):
+                x_neighbors, _ = self.user_inputs(batch.neighbors, tokens, x_items)
+            x = torch.cat([x, x_neighbors])
+        x = self.user_net.convolve(x, batch.hops)
+        items, messages = batch.users.history.items, batch.history_conv
+        if isinstance(messages, HistoryHop):
+            items, messages = items.with_values(messages.rows), self.history_messages(messages.hop, x_items)
+        if messages is not None:
+            x = x + pool(items, messages, event_weights)
+        if self.training and self.settings.dropout:
+            x = x * ((torch.rand_like(x) >= self.settings.dropout) / (1 - self.settings.dropout))
+        return self.user_net.head(x, self.low_precision)
+
+    def user_inputs(self, users: UserFeatures, tokens: Tensor, x_items: Tensor) -> tuple[Tensor, Tensor]:
+        """Return x_u (users, width), and the weight of each event in the histories (events,)."""
+        event_weights = self.history(users.history, x_items)
+        return pool(users.tokens, tokens) + pool(users.history.items, x_items, event_weights), event_weights
+
+    def history_messages(self, hop: Hop, x_items: Tensor) -> Tensor:
+        """Return history_conv(x_v) - x_v for the hop's items. It does not depend on the user, so it can be stored."""
+        assert self.history_conv is not None
+        x, x_neighbors, rarity = hop.gather(x_items)
+        return self.history_conv(x, x_neighbors, rarity) - x
+
+    def with_trend(self, side: Side, vectors: Tensor, activity: Activity) -> Tensor:
+        """Append the trend's dimensions to a tower's output, which gives the published embedding."""
         if self.trend is None:
             return vectors
+        signals = trend_signals(side, activity).to(vectors.device)
         if side == "user":
             return self.trend.of_users(vectors, signals, self.temperature)
         return self.trend.of_items(vectors, signals)
 
     def calibration_parameters(self) -> dict[str, nn.Parameter]:
-        """Filters, decay and trend: scalars that every example shares, few enough to fit on validation."""
+        """The filters, the history's weights and the trend. They are few enough to fit on the validation slice."""
         return {
             name: weight
             for name, weight in self.named_parameters()
             if name.endswith((".filters", ".merge", ".gate")) or name.startswith(("history.", "trend."))
         }
-
-    def _users(self, plan: UserPlan, tokens: Tensor, items: Tensor) -> Tensor:
-        vectors, history = self.user_inputs(plan.own, tokens, items)
-        if plan.neighbors:
-            with torch.set_grad_enabled(self.through_users and torch.is_grad_enabled()):
-                neighbors, _ = self.user_inputs(plan.neighbors, tokens, items)
-            vectors = torch.cat([vectors, neighbors])
-        vectors = self.user_net.convolve(vectors, plan.hops)
-        if plan.reach:
-            reached = self.reached(*plan.reach.hop.gather(items))
-            vectors = vectors + replace(history, indices=plan.reach.indices)(reached)
-        if self.training and self.settings.dropout:
-            vectors = vectors * ((torch.rand_like(vectors) >= self.settings.dropout) / (1 - self.settings.dropout))
-        return self.user_net.head(vectors, self.low_precision)
 
 
 def _tables(config: Config, vocabulary: Vocabulary) -> dict[str, TokenTable]:
@@ -94,12 +117,12 @@ def _tables(config: Config, vocabulary: Vocabulary) -> dict[str, TokenTable]:
     of_items = features_of(config, "item")
     layouts: dict[str, list[str] | None] = {"shared": None}
     if config.model.features == "concat":
-        # A user also has the matching side of each item feature: its mean over the history.
+        # The user table also has the item features, which a user pools over the history.
         layouts = {"user": sorted({*features_of(config, "user"), *of_items}), "item": of_items}
     tables = {}
     for name, features in layouts.items():
-        places = None if features is None else [vocabulary.features.index(feature) for feature in features]
-        table = tables[name] = TokenTable(feature_of_token, places, config.model)
+        positions = None if features is None else [vocabulary.features.index(feature) for feature in features]
+        table = tables[name] = TokenTable(feature_of_token, positions, config.model)
         if config.model.start == "identity":
             # Ids and behavioural features start small, so that attributes lead at first.
             learned_late = [n for n, feature in enumerate(vocabulary.features) if not feature.startswith(FIELD)]

@@ -45,15 +45,15 @@ class ModelFolder:
             with (self.place / f"{name}.safetensors").writing() as path:
                 safetensors.save_file(tensors, path)
         vocabulary.save(self.vocabulary_file)
-        # Last, so that its presence means that the folder is whole.
+        # model.json is written last, so a folder that has it is complete.
         settings = config.model_dump(mode="json", exclude={"spark", "mlflow"})
         (self.place / "model.json").write_json(
             {"format_version": FORMAT_VERSION, "version": VERSION, "config": settings, "training": training}
         )
 
-    def copy_to(self, place: StoragePath) -> None:
+    def copy_to(self, folder: StoragePath) -> None:
         for name in (f"{FINAL}.safetensors", "vocabulary.parquet", "model.json"):
-            (place / name).write((self.place / name).read())
+            (folder / name).write((self.place / name).read())
 
     def is_whole(self) -> bool:
         return (self.place / "model.json").exists()

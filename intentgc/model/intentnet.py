@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from intentgc.config.settings import Model
 from intentgc.model.batch import Hop
-from intentgc.model.convolution import convolution
+from intentgc.model.convolution import build_convolution
 
 
 class IntentNet(nn.Module):
@@ -19,7 +19,7 @@ class IntentNet(nn.Module):
         super().__init__()
         self.residual, self.cosine = settings.start == "identity", settings.score == "cosine"
         self.layers = nn.ModuleList(
-            convolution(relations, settings) for _ in range(settings.layers if relations else 0)
+            build_convolution(relations, settings) for _ in range(settings.layers if relations else 0)
         )
         first, second, third = (nn.Linear(*widths) for widths in pairwise((settings.width, *settings.dense)))
         self.dense = nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), third)
@@ -32,11 +32,13 @@ class IntentNet(nn.Module):
                 third.weight.mul_(0.1)
 
     def convolve(self, vectors: Tensor, hops: Sequence[Hop]) -> Tensor:
-        for layer, hop in zip(self.layers, hops, strict=True):
+        """Apply the first layers, one for each hop. The output has a row for each node of the last hop."""
+        for layer, hop in zip(self.layers, hops, strict=False):
             vectors = layer(*hop.gather(vectors))
         return vectors
 
     def head(self, vectors: Tensor, bfloat16: bool = False) -> Tensor:
+        """The dense layers: from (n, width) to (n, dense[-1]), of unit length if scores are cosines."""
         with torch.autocast(vectors.device.type, torch.bfloat16, enabled=bfloat16):
             mixed = self.dense(vectors)
         output = vectors + mixed if self.residual else mixed.float()

@@ -1,49 +1,41 @@
-"""Read what the model needs of some nodes from one view of the store. Ids here are the store's own."""
+"""Read the model's inputs for some nodes from one view of the node store."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from intentgc.config import SIDES, Config, Side
 from intentgc.dataset.views import FOLDS, VALIDATION, count_scale, left_out
-from intentgc.model.batch import History, Hop
-from intentgc.model.trend import NEW_SIGNAL
-from intentgc.node_store.store import Activity, NodeStore
-from intentgc.node_store.weights import Rows
+from intentgc.node_store.store import NodeStore
+from intentgc.node_store.weights import gather_rows, mean_by_feature, padded_mean, scale_in_place, weighted_mean
 from intentgc.utils.compiled import compiled
-from intentgc.utils.ragged import offsets_of, spans
+from intentgc.utils.ragged import Ragged, offsets_of, spans
 
 _DAY = 86_400
 
 
-@dataclass
-class Events:
-    items: Rows
-    distances: np.ndarray
-    ends: np.ndarray | None = None  # how many events each user had before the label, if these are the inputs of labels
+@dataclass(frozen=True)
+class History:
+    """The latest events of some users, oldest first."""
+
+    items: Ragged  # a row a user, with the weight of each event's type
+    distances: np.ndarray  # (events, 2): log(1 + events since), and log(1 + days before the user's latest event)
+    ends: np.ndarray | None = None  # for training examples: how many events each user had before the label
 
     @classmethod
-    def without_times(cls, items: np.ndarray) -> "Events":
-        """One user's items, oldest first, each a basket of its own."""
+    def without_times(cls, items: np.ndarray) -> "History":
+        """One user's items, oldest first. Each counts as a basket of its own."""
         since = np.zeros((len(items), 2), np.float32)
         since[:, 0] = np.arange(len(items))[::-1]
-        return cls(Rows(np.array([len(items)]), items, np.ones(len(items), np.float32)), np.log1p(since))
-
-    def history(self, indices: np.ndarray | None = None) -> History:
-        return History(self.items.pooling(indices), torch.from_numpy(self.distances))
+        return cls(Ragged.from_row(items, np.ones(len(items), np.float32)), np.log1p(since))
 
 
-@dataclass
-class Neighborhoods:
-    """The neighbours of some nodes, one relation after another."""
+class Neighborhoods(NamedTuple):
+    """The neighbours of n nodes under R relations."""
 
-    neighbors: Rows
-    rarity: np.ndarray
-
-    def hop(self, own: np.ndarray, rows: np.ndarray | None = None, snapshot: torch.Tensor | None = None) -> Hop:
-        """`own` and `rows` are the nodes' and the neighbours' rows. By default a neighbour's row is its id."""
-        return Hop(torch.from_numpy(own), self.neighbors.pooling(rows), torch.from_numpy(self.rarity), snapshot)
+    neighbors: Ragged  # R * n rows, one relation after another, with the weights of the mean
+    rarity: np.ndarray  # (n,): 1 for a node with no events, falling towards 0
 
 
 class ViewReader:
@@ -52,76 +44,64 @@ class ViewReader:
         self.store, self.view, self.config, self._without = store, view, config, without
         self.activity = {side: store.activity(side, view) for side in SIDES}
 
-    def tokens(self, side: Side, nodes: np.ndarray) -> Rows:
-        return Rows.take(self.store.tokens(side, self.view), nodes)
+    def tokens(self, side: Side, nodes: np.ndarray) -> Ragged:
+        return gather_rows(self.store.tokens(side, self.view), nodes)
 
-    def user_tokens(self, users: np.ndarray, ends: np.ndarray | None, feature_of_token: np.ndarray) -> Rows:
-        """With `ends`, values of event rows and of timed links count only if they came before the label's basket."""
+    def user_tokens(self, users: np.ndarray, ends: np.ndarray | None, feature_of_token: np.ndarray) -> Ragged:
+        """With `ends`, tokens from event rows and timed links are kept only if they came before the label's basket."""
         tokens = self.tokens("user", users)
         if ends is None or not self.store.files.has_token_times:
             return tokens
-        since, kept = self.store.token_times(self.view).take(users), np.ones(len(tokens.ids), bool)
-        of_view = spans(np.cumsum(tokens.lengths) - since.lengths, since.lengths)  # these stand last in a row
-        kept[of_view] = since.values < np.repeat(self.store.histories.seconds_at(users, ends), since.lengths)
-        return tokens.where(kept).mean_by_group(feature_of_token)
+        since, kept = self.store.token_times(self.view).take(users), np.ones(len(tokens.values), bool)
+        timed = spans(np.cumsum(tokens.lengths) - since.lengths, since.lengths)  # they are at the end of each row
+        kept[timed] = since.values < np.repeat(self.store.histories.seconds_at(users, ends), since.lengths)
+        return mean_by_feature(tokens.where(kept), feature_of_token)
 
-    def item_tokens(self, items: np.ndarray, is_id: np.ndarray, events: np.ndarray | None = None) -> Rows:
-        """An id counts for less the fewer `events` its item has, by default in this view, and for nothing with none."""
+    def item_tokens(self, items: np.ndarray, is_id: np.ndarray, events: np.ndarray | None = None) -> Ragged:
+        """The items' tokens. An id token is scaled by n / (n + model.id_events), since few events train it poorly.
+
+        n is the item's count in `events`, by default in this view.
+        """
         tokens, counts = self.tokens("item", items), (self.activity["item"].events if events is None else events)[items]
-        tokens.scale(is_id, (counts / (counts + self.config.model.id_events)).astype(np.float32))
+        scale_in_place(tokens, is_id, (counts / (counts + self.config.model.id_events)).astype(np.float32))
         return tokens
 
     def ends(self, users: np.ndarray) -> np.ndarray:
-        """How far into each user's events this view goes."""
+        """The number of each user's events up to the end of this view."""
         histories = self.store.histories
         return (histories.items.lengths if self.view > VALIDATION else histories.trained)[users]
 
-    def events(self, users: np.ndarray, ends: np.ndarray | None = None) -> Events:
-        """The latest events before `ends`; or, without `ends`, the latest that this view holds."""
+    def history(self, users: np.ndarray, ends: np.ndarray | None = None) -> History:
+        """The latest of each user's first `ends` events, or without `ends` the latest that this view holds."""
         histories = self.store.histories
         stops = self.ends(users) if ends is None else ends
         lengths = np.minimum(stops, self.config.model.history)
-        places = spans(histories.items.starts[users] + stops - lengths, lengths)
+        positions = spans(histories.items.starts[users] + stops - lengths, lengths)
         if ends is None and left_out(self.view) < FOLDS:
-            kept = np.flatnonzero(histories.fold[places] != left_out(self.view))
-            lengths, places = np.diff(np.searchsorted(kept, offsets_of(lengths))), places[kept]
-        items = Rows(lengths, histories.items.values[places], histories.weight[places])
-        return Events(items, distances(lengths, histories.seconds[places]), ends)
+            kept = np.flatnonzero(histories.fold[positions] != left_out(self.view))
+            lengths, positions = np.diff(np.searchsorted(kept, offsets_of(lengths))), positions[kept]
+        items = Ragged.from_lengths(lengths, histories.items.values[positions], histories.weight[positions])
+        return History(items, distances(lengths, histories.seconds[positions]), ends)
 
     def neighborhoods(self, side: Side, nodes: np.ndarray) -> Neighborhoods:
-        parts = []
+        parts, is_padded = [], self.config.model.aggregate == "padded"
         for name, table in self.store.neighbors(side, self.view).items():
-            found = Rows.take([table], nodes)
+            found = gather_rows([table], nodes)
             if name == self._without:
-                found = found.where(np.zeros(len(found.ids), bool))
-            padded = self.config.model.aggregate == "padded"
-            parts.append(found.padded_mean(nodes, self.config.translate.neighbors) if padded else found.weighted_mean())
-        joined = Rows(
-            *(np.concatenate([getattr(part, name) for part in parts]) for name in ("lengths", "ids", "weights"))
-        )
-        return Neighborhoods(joined, rarity(self.activity[side].events[nodes] * count_scale(self.view)))
-
-    def signals(self, side: Side, nodes: np.ndarray) -> torch.Tensor:
-        """The inputs of the trend."""
-        activity = self.activity[side]
-        return trend_signals(side, Activity(activity.events[nodes], activity.recent[nodes], activity.freshness[nodes]))
+                found = found.where(np.zeros(len(found.values), bool))
+            parts.append(
+                padded_mean(found, nodes, self.config.translate.neighbors) if is_padded else weighted_mean(found)
+            )
+        events = self.activity[side].events[nodes] * count_scale(self.view)
+        return Neighborhoods(Ragged.concatenate(parts), rarity(events))
 
 
 def rarity(events: np.ndarray) -> np.ndarray:
     return (1 / np.sqrt(1.0 + events)).astype(np.float32)
 
 
-def trend_signals(side: Side, activity: Activity) -> torch.Tensor:
-    events = activity.events
-    if side == "item":
-        columns = [*np.log(activity.recent.T + 0.5), np.log1p(events), NEW_SIGNAL * (events == 0)]
-    else:
-        columns = [np.ones(len(events)), np.exp((activity.freshness - 1) * 10), np.log1p(events) - 2]
-    return torch.from_numpy(np.stack(columns, axis=1).astype(np.float32))
-
-
 def distances(lengths: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-    """History.distances for packed histories. The events of one basket are equally far."""
+    """Compute History.distances. All events of one basket get the same distance."""
     return np.log1p(_events_and_days_since(lengths, seconds))
 
 

@@ -1,4 +1,4 @@
-"""The folder in which a machine keeps unpacked arrays, and how its disk is freed.
+"""The scratch folder in which a machine keeps unpacked arrays, and its clean-up.
 
 An array can be deleted at any time. A process that has mapped it keeps its data, and the next one unpacks it again.
 """

@@ -34,14 +34,14 @@ class StoreFiles:
     has_token_times: bool  # whether some of the users' tokens are known only from a certain time on
 
     def with_relations_of(self, config: Config) -> "StoreFiles":
-        """A model may use fewer relations than were translated."""
+        """Keep just the relations of a config, which may use fewer than were translated."""
         wanted = {relation.name for relation in plan_relations(config)}
         return replace(self, relations=tuple(relation for relation in self.relations if relation.name in wanted))
 
 
 @dataclass(frozen=True)
 class Histories:
-    """Each user's events, oldest first. The arrays after `items` lie beside `items.values`."""
+    """Each user's events, oldest first. The next four arrays have an entry for each of `items.values`."""
 
     items: Ragged
     seconds: np.ndarray
@@ -51,7 +51,7 @@ class Histories:
     trained: np.ndarray  # for each user, how many events come before the validation slice
 
     def before(self, users: np.ndarray, ends: np.ndarray, most: int | None = None) -> Ragged:
-        """The items of each user's first `end` events, or the latest `most` of those; packed."""
+        """The items of each user's first `end` events, or the latest `most` of those."""
         lengths = ends if most is None else np.minimum(ends, most)
         return Ragged.from_lengths(
             lengths, self.items.values[spans(self.items.starts[users] + ends - lengths, lengths)]
@@ -71,25 +71,22 @@ class Histories:
 
 
 @dataclass(frozen=True)
-class Weighted:
-    ids: Ragged
-    weights: np.ndarray  # beside ids.values
-
-
-@dataclass(frozen=True)
 class Activity:
     events: np.ndarray  # the distinct items of a user, or users of an item
     recent: np.ndarray  # the same, under each half-life of decay
     freshness: np.ndarray  # 1 if the latest event is the view's last, falling to 0 at its first
 
+    def __getitem__(self, nodes: np.ndarray) -> "Activity":
+        return Activity(self.events[nodes], self.recent[nodes], self.freshness[nodes])
+
     @property
     def demand(self) -> np.ndarray:
-        """What makes an item trending."""
+        """The recent count by which trending items are ranked."""
         return self.recent[:, TRENDING_HALF_LIFE]
 
 
 class NodeStore:
-    """Each part is unpacked when first asked for."""
+    """A part of the store is unpacked and memory-mapped on first use."""
 
     def __init__(self, files: StoreFiles, scratch: Path) -> None:
         self.files, self.sizes, self._scratch = files, files.sizes, scratch
@@ -99,7 +96,7 @@ class NodeStore:
         return NodeStore(self.files.with_relations_of(config), self._scratch)
 
     def release(self) -> None:
-        """Unmap what is no longer in use. A part that is asked for again is not unpacked again."""
+        """Unmap all parts, to free memory. They stay unpacked on disk."""
         self._opened.clear()
 
     @cached_property
@@ -107,8 +104,8 @@ class NodeStore:
         arrays = self._open(
             self.files.prepared / "histories", Layout(self.sizes["user"], {"trained": np.int32}, _HISTORY, {})
         )
-        beside = {name: lists.values for name, lists in arrays.lists.items() if name != "item"}
-        return Histories(items=arrays.lists["item"], trained=arrays.dense["trained"], **beside)
+        columns = {name: lists.values for name, lists in arrays.lists.items() if name != "item"}
+        return Histories(items=arrays.lists["item"], trained=arrays.dense["trained"], **columns)
 
     @cached_property
     def categories(self) -> dict[str, np.ndarray]:
@@ -125,25 +122,21 @@ class NodeStore:
         return np.sort(np.concatenate([np.empty(0, np.int32), *(batch["node"].to_numpy() for batch in batches)]))
 
     def token_times(self, view: int) -> Ragged:
-        """For the users' tokens of this view, the time of the first basket that each could give away."""
+        """For each user token of this view, the time of the first basket whose label it could leak."""
         layout = Layout(self.sizes["user"], {}, {"since": np.float64}, {})
         return self._open(self.files.tokens / "side=user" / f"view={view}", layout).lists["since"]
 
-    def tokens(self, side: Side, view: int) -> list[Weighted]:
+    def tokens(self, side: Side, view: int) -> list[Ragged]:
         """The tokens that every view has, and those of this view."""
         places = (self.files.tokens / f"side={side}" / f"view={part}" for part in (EVERY_VIEW, view))
         return [self._weighted(place, side, "tokens") for place in places]
 
-    def neighbors(self, side: Side, view: int) -> dict[str, Weighted]:
+    def neighbors(self, side: Side, view: int) -> dict[str, Ragged]:
         """By the name of the relation, in the model's order."""
         tables = {}
         for relation in (relation for relation in self.files.relations if relation.side == side):
-            place = (
-                self.files.neighbors
-                / f"relation={relation.number}"
-                / f"view={view if relation.changes else EVERY_VIEW}"
-            )
-            tables[relation.name] = self._weighted(place, side, "neighbors")
+            partition = f"relation={relation.number}/view={view if relation.changes else EVERY_VIEW}"
+            tables[relation.name] = self._weighted(self.files.neighbors / partition, side, "neighbors")
         return tables
 
     def activity(self, side: Side, view: int) -> Activity:
@@ -152,9 +145,9 @@ class NodeStore:
         )
         return Activity(**self._open(self.files.prepared / "activity" / f"side={side}" / f"view={view}", layout).dense)
 
-    def _weighted(self, place: StoragePath, side: Side, column: str) -> Weighted:
+    def _weighted(self, place: StoragePath, side: Side, column: str) -> Ragged:
         lists = self._open(place, Layout(self.sizes[side], {}, {column: np.int32, "weights": np.float32}, {})).lists
-        return Weighted(lists[column], lists["weights"].values)
+        return lists[column].with_weights(lists["weights"].values)
 
     def _open(self, place: StoragePath, layout: Layout) -> Arrays:
         key = place, " ".join(layout.lists)

@@ -1,71 +1,53 @@
-"""Weighted ids for each of some rows, and the passes that every step makes over them."""
+"""Gather and reweight rows of tokens or neighbours. Every training step does this, so the loops are compiled."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
-import torch
 
-from intentgc.model.pooling import Pooling
-from intentgc.node_store.store import Weighted
 from intentgc.utils.compiled import compiled
-from intentgc.utils.ragged import offsets_of
+from intentgc.utils.ragged import Ragged, offsets_of
 
 
-@dataclass
-class Rows:
-    """Packed, one row after another."""
+def gather_rows(tables: Sequence[Ragged], nodes: np.ndarray) -> Ragged:
+    """A row for each node, which joins that node's rows in all the tables."""
+    parts = [table.lengths[nodes] for table in tables]
+    lengths = sum(parts[1:], parts[0])
+    offsets = offsets_of(lengths)
+    ids, weights = np.empty(offsets[-1], np.int32), np.empty(offsets[-1], np.float32)
+    for table, part in zip(tables, parts, strict=True):
+        _copy(table.starts[nodes], part, table.values, table.weights, offsets, ids, weights)
+        offsets[:-1] += part
+    return Ragged.from_lengths(lengths, ids, weights)
 
-    lengths: np.ndarray
-    ids: np.ndarray
-    weights: np.ndarray
 
-    @classmethod
-    def take(cls, tables: Sequence[Weighted], nodes: np.ndarray) -> "Rows":
-        """A row for each node, with its entries in one table after another."""
-        parts = [table.ids.lengths[nodes] for table in tables]
-        lengths = sum(parts[1:], parts[0])
-        offsets = offsets_of(lengths)
-        rows = cls(lengths, np.empty(offsets[-1], np.int32), np.empty(offsets[-1], np.float32))
-        for table, part in zip(tables, parts, strict=True):
-            _copy(table.ids.starts[nodes], part, table.ids.values, table.weights, offsets, rows.ids, rows.weights)
-            offsets[:-1] += part
-        return rows
+def scale_in_place(rows: Ragged, is_scaled: np.ndarray, factors: np.ndarray) -> None:
+    """Multiply the weight of each id for which `is_scaled[id]` is true by the factor of its row."""
+    _scale(rows.lengths, rows.values, rows.weights, is_scaled, factors)
 
-    def owners(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.lengths)), self.lengths)
 
-    def where(self, kept: np.ndarray) -> "Rows":
-        places = np.flatnonzero(kept)
-        return Rows(np.diff(np.searchsorted(places, offsets_of(self.lengths))), self.ids[places], self.weights[places])
+def drop_out(rows: Ragged, keep_probabilities: np.ndarray, random: np.random.Generator) -> Ragged:
+    """Inverted dropout, with a probability for each id."""
+    draws = random.random(len(rows.values), np.float32)
+    return Ragged.from_lengths(*_drop_out(rows.lengths, rows.values, rows.weights, keep_probabilities, draws))
 
-    def scale(self, marked: np.ndarray, factors: np.ndarray) -> None:
-        """Multiply the weight of each id that is `marked` by its row's factor."""
-        _scale(self.lengths, self.ids, self.weights, marked, factors)
 
-    def thinned(self, chances: np.ndarray, random: np.random.Generator) -> "Rows":
-        """Dropout: each entry stays with its id's chance, and then weighs that much more."""
-        return Rows(*_thinned(self.lengths, self.ids, self.weights, chances, random.random(len(self.ids), np.float32)))
+def mean_by_feature(tokens: Ragged, feature_of_token: np.ndarray) -> Ragged:
+    """Give the tokens of one feature in one row equal weights that sum to one. They must be adjacent."""
+    is_first = (np.diff(tokens.row_ids(), prepend=-1) != 0) | (
+        np.diff(feature_of_token[tokens.values], prepend=-1) != 0
+    )
+    counts = np.diff(np.flatnonzero(is_first), append=len(tokens.values))
+    return tokens.with_weights(np.repeat(1 / counts, counts).astype(np.float32))
 
-    def mean_by_group(self, groups: np.ndarray) -> "Rows":
-        """Weights that sum to one in each run of a row's ids that have the same entry in `groups`."""
-        opens_run = (np.diff(self.owners(), prepend=-1) != 0) | (np.diff(groups[self.ids], prepend=-1) != 0)
-        counts = np.diff(np.flatnonzero(opens_run), append=len(self.ids))
-        return Rows(self.lengths, self.ids, np.repeat(1 / counts, counts).astype(np.float32))
 
-    def weighted_mean(self) -> "Rows":
-        """By the square of the similarity, which favours the few close neighbours."""
-        return Rows(self.lengths, self.ids, _squared_shares(self.lengths, self.weights))
+def weighted_mean(neighbors: Ragged) -> Ragged:
+    """Weights in proportion to the square of the similarity, which favours the few close neighbours."""
+    return neighbors.with_weights(_squared_shares(neighbors.lengths, neighbors.weights))
 
-    def padded_mean(self, nodes: np.ndarray, size: int) -> "Rows":
-        """The mean of a list filled up to `size` with the best neighbour, or with the node itself."""
-        return Rows(*_padded(self.lengths, self.ids, nodes, size))
 
-    def pooling(self, indices: np.ndarray | None = None) -> Pooling:
-        """With the ids as indices, or their numbers in a batch."""
-        indices = self.ids if indices is None else indices
-        parts = (offsets_of(self.lengths).astype(np.int32), indices.astype(np.int32, copy=False), self.weights)
-        return Pooling(*map(torch.from_numpy, parts))
+def padded_mean(neighbors: Ragged, nodes: np.ndarray, size: int) -> Ragged:
+    """The paper's mean. A short list is padded to `size` with its best neighbour, and an empty one with the node."""
+    return Ragged.from_lengths(*_padded(neighbors.lengths, neighbors.values, nodes, size))
 
 
 @compiled
@@ -74,12 +56,12 @@ def _copy(
     lengths: np.ndarray,
     ids: np.ndarray,
     weights: np.ndarray,
-    places: np.ndarray,
+    offsets: np.ndarray,
     into_ids: np.ndarray,
     into_weights: np.ndarray,
 ) -> None:
     for row in range(len(lengths)):
-        source, target = np.uint64(starts[row]), np.uint64(places[row])  # or each index is tested for its sign
+        source, target = np.uint64(starts[row]), np.uint64(offsets[row])  # unsigned indices need no sign check
         for step in range(np.uint64(lengths[row])):
             into_ids[target + step], into_weights[target + step] = ids[source + step], weights[source + step]
 
@@ -95,17 +77,17 @@ def _scale(lengths: np.ndarray, ids: np.ndarray, weights: np.ndarray, marked: np
 
 
 @compiled
-def _thinned(
-    lengths: np.ndarray, ids: np.ndarray, weights: np.ndarray, chances: np.ndarray, draws: np.ndarray
+def _drop_out(
+    lengths: np.ndarray, ids: np.ndarray, weights: np.ndarray, probabilities: np.ndarray, draws: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     new_lengths, new_ids, new_weights = np.empty_like(lengths), np.empty_like(ids), np.empty_like(weights)
     start = kept = 0
     for row in range(len(lengths)):
         before = kept
         for entry in range(start, start + lengths[row]):
-            chance = chances[ids[entry]]
-            new_ids[kept], new_weights[kept] = ids[entry], weights[entry] / chance
-            kept += draws[entry] < chance  # with no branch, which the processor could not predict
+            probability = probabilities[ids[entry]]
+            new_ids[kept], new_weights[kept] = ids[entry], weights[entry] / probability
+            kept += draws[entry] < probability  # a branch here would be mispredicted
         new_lengths[row] = kept - before
         start += lengths[row]
     return new_lengths, new_ids[:kept], new_weights[:kept]

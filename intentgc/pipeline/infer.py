@@ -8,7 +8,8 @@ from intentgc.dataset.encoding import token_rows
 from intentgc.dataset.events import in_full_view
 from intentgc.dataset.views import FULL, VALIDATION, plan_relations
 from intentgc.errors import InputError
-from intentgc.inference.embedding import Embedder, count_not_finite, embed, read_embeddings
+from intentgc.inference.embedding import Embedder, count_not_finite, embed, read_embeddings, unit_vectors
+from intentgc.inference.ranking import eligibility, ranking_steps
 from intentgc.inference.retrieval.distributed import build_index, search_index
 from intentgc.model.folder import BEFORE_SLICE, FINAL, ModelFolder
 from intentgc.runs.records import StageRecord
@@ -41,16 +42,11 @@ def infer(run: Run, earlier_model: StoragePath | None = None) -> None:
         with run.timed("infer", "similar"):
             settings = run.config.recommend
             if settings.similar_items:
-                run.write(
-                    schema.SIMILAR_ITEMS,
-                    _similar(run, record, "item", items, eligible, settings.similar_items),
-                )
+                run.write(schema.SIMILAR_ITEMS, _similar(run, record, "item", items, eligible, settings.similar_items))
             if settings.similar_users:
                 known = users.where("informed")
-                run.write(
-                    schema.SIMILAR_USERS,
-                    _similar(run, record, "user", known, known.select("node"), settings.similar_users),
-                )
+                similar = _similar(run, record, "user", known, known.select("node"), settings.similar_users)
+                run.write(schema.SIMILAR_USERS, similar)
 
 
 def _as_embeddings(rows: DataFrame, side: Side) -> DataFrame:
@@ -83,22 +79,19 @@ def _embedder(run: Run) -> Embedder:
     return Embedder(trained, model.place, weights, run.files.model_store(), run.files.vectors())
 
 
-def _require_same_graph(today: Config, trained: Config, place: StoragePath) -> None:
+def _require_same_graph(today: Config, trained: Config, folder: StoragePath) -> None:
     def parts(config: Config) -> set[str]:
         fields = {f"{side} {kind} {name}" for side in SIDES for name, kind in config.fields(side).items()}
         return fields | {relation.name for relation in plan_relations(config)}
 
     if missing := sorted(parts(trained) - parts(today)):
-        raise InputError(f"The model {place} needs what this config does not give: {', '.join(missing)}.")
-    if (today.translate.similarity, today.translate.neighbors) != (
-        trained.translate.similarity,
-        trained.translate.neighbors,
-    ):
-        raise InputError(f"The model {place} was trained with another translate.similarity or translate.neighbors.")
+        raise InputError(f"The model {folder} needs what this config does not give: {', '.join(missing)}.")
+    if any(getattr(today.translate, key) != getattr(trained.translate, key) for key in ("similarity", "neighbors")):
+        raise InputError(f"The model {folder} was trained with another translate.similarity or translate.neighbors.")
 
 
 def _read_rules(run: Run) -> tuple[DataFrame, DataFrame | None]:
-    """The eligible items (node, group), and the pairs (key, item) that are denied to single users."""
+    """The eligible items (node), and the pairs (key, item) that are denied to single users."""
     spark, config, settings = run.spark, run.config, run.config.recommend
     required, denied, pairs = [], None, None
     if settings.where:
@@ -111,8 +104,7 @@ def _read_rules(run: Run) -> tuple[DataFrame, DataFrame | None]:
         pairs = run.save("infer", "denied", pairs.join(run.ids("item", "item", "item_id"), "item_id", "inner"))
     elif settings.deny:
         denied = read_ids(spark, config, settings.deny, {"item_id": settings.deny.item}, "recommend.deny")
-    groups = lists.value_groups(in_full_view(run.attributes()), settings.cap.attribute) if settings.cap else None
-    eligible = lists.eligible_items(run.ids("item", "node", "item_id"), required, denied, groups)
+    eligible = eligibility.eligible_items(run.ids("item", "node", "item_id"), required, denied)
     if (required or denied is not None) and (eligible := run.save("infer", "eligible", eligible)).isEmpty():
         raise InputError(
             "No item passes recommend.where, recommend.allow and recommend.deny, so every list would be empty."
@@ -129,35 +121,37 @@ def _recommendations(
     denied: DataFrame | None,
 ) -> DataFrame:
     settings, width = run.config.recommend, run.files.vectors().config.model.embedding_width
-    cap, candidates = settings.most_in_group, items.join(eligible, "node", "inner")
+    steps = ranking_steps(settings)
+    eligible = eligibility.with_step_columns(eligible, in_full_view(run.attributes()), steps)
+    candidates = items.join(eligible, "node", "inner")
     if settings.users:
         chosen = read_ids(run.spark, run.config, settings.users, {"key": settings.users.user}, "recommend.users")
         users = chosen.distinct().join(users, "key", "left").fillna({"informed": False})
-    users = lists.with_exclusions(users, run.seen_items() if settings.exclude_seen else None, denied)
+    users = eligibility.with_exclusions(users, run.seen_items() if settings.exclude_seen else None, denied)
 
     informed, cold_users = users.where("informed"), users.where(~F.col("informed"))
     index = build_index(
-        candidates, run.size("item"), width, informed, settings.k, settings, run.files.of("infer") / "index", cap
+        candidates, run.size("item"), width, informed, settings.k, settings, run.files.of("infer") / "index", steps
     )
     record.figures["recall"] = index.recall
-    found = search_index(informed, index, settings.k, cap).withColumn("source", F.lit("model"))
+    found = search_index(informed, index, settings.k, steps).withColumn("source", F.lit("model"))
     if (settings.users or run.config.users or run.config.links) and not cold_users.isEmpty():
-        pool = lists.trending_candidates(eligible, run.load("prepare", "activity"), settings.k, cap)
-        place = run.files.of("infer") / "trending"
+        pool = eligibility.trending_candidates(eligible, run.load("prepare", "activity"), settings.k, steps)
+        folder = run.files.of("infer") / "trending"
         cold_users = cold_users.withColumn("vector", F.array(F.lit(1.0).cast("float")))
-        index = build_index(pool, run.size("item"), 1, cold_users, settings.k, settings, place, exact=True)
-        found = found.union(search_index(cold_users, index, settings.k, cap).withColumn("source", F.lit("trending")))
+        index = build_index(pool, run.size("item"), 1, cold_users, settings.k, settings, folder, steps, exact=True)
+        found = found.union(search_index(cold_users, index, settings.k, steps).withColumn("source", F.lit("trending")))
     return found.join(run.ids("item", "found", "item_id"), "found", "inner").withColumnRenamed("key", "user_id")
 
 
 def _similar(
     run: Run, record: StageRecord, side: Side, embeddings: DataFrame, eligible: DataFrame, k: int
 ) -> DataFrame:
-    model, place = run.files.vectors().config.model, run.files.of("infer") / f"similar_{side}s"
-    queries = lists.unit_vectors(embeddings, model.dense[-1], normalised=model.score == "cosine")
+    model, folder = run.files.vectors().config.model, run.files.of("infer") / f"similar_{side}s"
+    queries = unit_vectors(embeddings, model.dense[-1], normalised=model.score == "cosine")
     queries = queries.withColumn("excluded", F.array("node"))
-    candidates = queries.join(eligible.select("node"), "node", "left_semi").withColumn("group", F.lit(-1).cast("long"))
-    index = build_index(candidates, run.size(side), model.dense[-1], queries, k, run.config.recommend, place)
+    candidates = queries.join(eligible, "node", "left_semi")
+    index = build_index(candidates, run.size(side), model.dense[-1], queries, k, run.config.recommend, folder)
     record.figures[f"similar_{side}s_recall"] = index.recall
     found = search_index(queries, index, k)
     return found.join(run.ids(side, "found", f"similar_{side}_id"), "found", "inner").withColumnRenamed(

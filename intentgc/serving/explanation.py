@@ -1,11 +1,11 @@
-"""The model's reasons for a pair, with the titles, words and shoppers behind them."""
+"""Explain a pair's score, with the titles, words and shoppers behind it."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow.compute as pc
 
-from intentgc.config import SIDES, Kind
+from intentgc.config import KINDS, SIDES
 from intentgc.dataset.views import FULL
 from intentgc.dataset.vocabulary import FIELD
 from intentgc.inference.attribution import Explainer
@@ -26,8 +26,8 @@ def explain(run: PublishedRun, user_id: str, item_id: str, most: int) -> Explana
     user, item, folder = run.require("user", user_id), run.require("item", item_id), run.files.model()
     vocabulary = folder.vocabulary()
     explainer = Explainer(folder.load(), vocabulary, run.store, folder.config())
-    reasons = explainer.explain(user, item)
-    strongest = sorted(reasons.history, key=lambda node: -reasons.history[node])[:most]
+    attribution = explainer.explain(user, item)
+    strongest = sorted(attribution.history, key=lambda node: -attribution.history[node])[:most]
     events = run.rows("prepare", "events", pc.field("item").isin([item, *strongest]) & (pc.field("user") != user))
     shoppers = {
         node: set(events.filter(pc.field("item") == node)["user_id"].to_pylist()) for node in (item, *strongest)
@@ -37,42 +37,36 @@ def explain(run: PublishedRun, user_id: str, item_id: str, most: int) -> Explana
 
     def ties(node: int) -> str:
         shared = sorted(
-            set(explainer.field_tokens(node)) & set(reasons.values), key=lambda token: -reasons.values[token]
+            set(explainer.field_tokens(node)) & set(attribution.values), key=lambda token: -attribution.values[token]
         )
         by_field: dict[str, list[str]] = {}
         for row in vocabulary.table.take(np.array(shared, np.int64)).to_pylist():
             by_field.setdefault(row["feature"].removeprefix(FIELD), []).append(row["value"])
-        parts = [f"{name}: {_shared(kinds[name], values)}" for name, values in by_field.items()]
+        parts = [f"{name}: {_few(KINDS[kinds[name]].describe_shared(values))}" for name, values in by_field.items()]
         if both := sorted(shoppers[node] & shoppers[item]):
             parts.append(f"shoppers of both: {_few(both)}")
         return "; ".join(parts)
 
     def through(name: str) -> str:
         side = SIDES[name.startswith("item-")]
-        neighbors = run.store.neighbors(side, FULL)[name].ids
+        neighbors = run.store.neighbors(side, FULL)[name]
         if side == "user":
             found = [
                 entry.id for entry in run.entries(side, neighbors[user], neighbors[user]) if entry.id in shoppers[item]
             ]
             return f"neighbours who have it: {_few(found)}" if found else ""
-        near = [node for node in reasons.history if node in neighbors[item] or item in neighbors[node]]
+        near = [node for node in attribution.history if node in neighbors[item] or item in neighbors[node]]
         return f"neighbour of: {_few([entry.id for entry in run.entries(side, near, near)])}" if near else ""
 
-    entries = run.entries("item", strongest, [reasons.history[node] for node in strongest])
+    entries = run.entries("item", strongest, [attribution.history[node] for node in strongest])
     return Explanation(
-        item=run.entries("item", [item], [reasons.score])[0],
-        trend=reasons.trend,
+        item=run.entries("item", [item], [attribution.score])[0],
+        trend=attribution.trend,
         history=[(entry, ties(node)) for node, entry in zip(strongest, entries, strict=True)],
         relations=[
-            (name, gain, through(name)) for name, gain in sorted(reasons.relations.items(), key=lambda r: -r[1])
+            (name, gain, through(name)) for name, gain in sorted(attribution.relations.items(), key=lambda r: -r[1])
         ],
     )
-
-
-def _shared(kind: Kind, values: list[str]) -> str:
-    if kind == "number":
-        return "similar"
-    return max(values, key=len) if kind == "hierarchy" else _few(values)
 
 
 def _few(values: list[str]) -> str:

@@ -16,6 +16,7 @@ from intentgc.config import Config, Side
 from intentgc.dataset.views import FULL
 from intentgc.errors import DamagedFile, InputError
 from intentgc.inference.passes import embeddings_name
+from intentgc.inference.ranking import ranking_steps
 from intentgc.inference.retrieval.index import Shard, exact_index
 from intentgc.inference.retrieval.search import search
 from intentgc.node_store.store import NodeStore
@@ -27,7 +28,7 @@ from intentgc.utils.ragged import Ragged, matrix_from_arrow
 
 
 class Entry(NamedTuple):
-    """One place in a list."""
+    """One entry of a list."""
 
     id: str
     title: str | None
@@ -53,7 +54,7 @@ class PublishedRun:
         return [Shard.load(folder / shard) for shard in folder.names()]
 
     def item_shards(self, name: str) -> list[Shard]:
-        """An index of all eligible items. The count finds a missing shard also in a run that lists no files."""
+        """An index of all eligible items. They are counted, because runs of format 1 do not list their files."""
         shards, has_rules = self.shards(name), (self.files.of("infer") / "eligible").exists()
         expected = len(self.rows("infer", "eligible")) if has_rules else self.files.sizes["item"]
         if (found := sum(len(shard.nodes) for shard in shards)) != expected:
@@ -108,7 +109,7 @@ class PublishedRun:
             query = matrix_from_arrow(row["vector"])
         else:
             shards, query, source = trending_shards(shards, self.demand()), np.ones((1, 1), np.float32), "trending"
-        found = search(shards, query, one_row(*excluded), k, settings.most_in_group)
+        found = search(shards, query, one_row(*excluded), k, ranking_steps(settings))
         return self.entries("item", found.nodes[0], found.scores[0]), source
 
     def similar(self, side: Side, node_id: str, k: int) -> list[Entry]:
@@ -118,7 +119,7 @@ class PublishedRun:
             shards = self.item_shards("similar_items")
         elif not (shards := self.shards(f"similar_{side}s")):  # the run was not asked for this table
             vectors = _unit(self.matrix(embeddings_name(side))[:, :width])
-            shards = [Shard(exact_index(vectors), np.arange(len(vectors), dtype=np.int32), np.full(len(vectors), -1))]
+            shards = [Shard(exact_index(vectors), np.arange(len(vectors), dtype=np.int32))]
         found = search(shards, query, one_row(np.array([node])), k)
         return self.entries(side, found.nodes[0], found.scores[0])
 
@@ -126,27 +127,26 @@ class PublishedRun:
         return self.store.activity("item", FULL).demand
 
     def _embedding(self, side: Side, node: int) -> pa.Table:
-        place = self.files.vectors().place(FULL, embeddings_name(side))
-        if not len(row := _rows(place, pc.field("node") == node)):
-            raise DamagedFile(f"{place} lacks a file: it has no vector for this {side}.")
+        path = self.files.vectors().path(FULL, embeddings_name(side))
+        if not len(row := _rows(path, pc.field("node") == node)):
+            raise DamagedFile(f"{path} lacks a file: it has no vector for this {side}.")
         return row
 
 
 def trending_shards(shards: list[Shard], demand: np.ndarray) -> list[Shard]:
     """The same items, scored by recent demand for a query of [1]."""
-    return [Shard(exact_index(demand[shard.nodes, None]), shard.nodes, shard.groups) for shard in shards]
+    return [Shard(exact_index(demand[shard.nodes, None]), shard.nodes, shard.columns) for shard in shards]
 
 
 def one_row(*parts: np.ndarray) -> Ragged:
-    values = np.concatenate([np.empty(0, np.int32), *parts])
-    return Ragged.from_lengths(np.array([len(values)]), values)
+    return Ragged.from_row(np.concatenate([np.empty(0, np.int32), *parts]))
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
 
 
-def _rows(place: StoragePath, condition: pc.Expression | None) -> pa.Table:
-    system, path = place.resolve()
-    with place.checked(pa.ArrowInvalid):
-        return ds.dataset(path, filesystem=system, format="parquet").to_table(filter=condition)
+def _rows(path: StoragePath, condition: pc.Expression | None) -> pa.Table:
+    system, key = path.resolve()
+    with path.checked(pa.ArrowInvalid):
+        return ds.dataset(key, filesystem=system, format="parquet").to_table(filter=condition)

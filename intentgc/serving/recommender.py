@@ -13,19 +13,23 @@ from safetensors import SafetensorError
 from safetensors import numpy as safetensors
 
 from intentgc.config import ConfigLike, load_config
+from intentgc.config.settings import Recommend
 from intentgc.dataset.views import HALF_LIVES
 from intentgc.dataset.vocabulary import USER_EVENTS
 from intentgc.errors import DamagedFile, InputError
-from intentgc.inference.passes import REACH, history_items_name
+from intentgc.inference.passes import HISTORY_MESSAGES, history_items_name
+from intentgc.inference.ranking import ranking_steps
 from intentgc.inference.retrieval.index import Shard
 from intentgc.inference.retrieval.search import search
+from intentgc.model.batch import Hop, UserBatch, UserFeatures
 from intentgc.model.folder import ModelFolder
-from intentgc.node_store.reader import Events, rarity, trend_signals
+from intentgc.node_store.reader import History, rarity
 from intentgc.node_store.store import Activity
 from intentgc.serving.published import Entry, PublishedRun, one_row, trending_shards
 from intentgc.storage.formats import FORMAT_VERSION, require_readable
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.dates import DateLike, parse_date
+from intentgc.utils.ragged import Ragged
 
 
 class Recommender:
@@ -36,6 +40,8 @@ class Recommender:
     ) -> None:
         self._folder, self._items, self._arrays, self._shards, self._rules = model, items, arrays, shards, rules
         self._model, self._config = model.load(), model.config()
+        settings = _settings_of(rules)
+        self._exclude_seen, self._steps = settings.exclude_seen, ranking_steps(settings)
         self._ids, self._titles = items["item_id"].to_pylist(), items["title"].to_pylist()
         self._nodes = {item_id: node for node, item_id in enumerate(self._ids)}
         vocabulary = model.vocabulary().table
@@ -52,47 +58,47 @@ class Recommender:
             "demand": np.array(run.demand()),
         }
         if trained.has_history_conv:
-            arrays["reach"] = np.array(run.matrix(REACH))
+            arrays["reach"] = np.array(run.matrix(HISTORY_MESSAGES))
         items = run.rows("prepare", "nodes", pc.field("side") == "item").sort_by("node")
-        rules = {"exclude_seen": settings.exclude_seen, "cap": settings.most_in_group}
+        rules = settings.model_dump(mode="json", exclude={"where", "allow", "deny", "users"})
         named = pa.table({"item_id": items["node_id"], "title": items["title"]})
         return cls(run.files.model(), named, arrays, run.item_shards("index"), rules)
 
     @classmethod
     def load(cls, folder: str | Path) -> Self:
         """What `save`, or `intentgc export-model`, wrote."""
-        place = StoragePath.given(folder)
-        if not (place / "serving.json").exists():
-            raise InputError(f"{place} has no serving.json. Make such a folder with `intentgc export-model`.")
-        description = (place / "serving.json").read_json()
-        require_readable(description["format_version"], f"The serving folder {place}")
+        path = StoragePath.given(folder)
+        if not (path / "serving.json").exists():
+            raise InputError(f"{path} has no serving.json. Make such a folder with `intentgc export-model`.")
+        description = (path / "serving.json").read_json()
+        require_readable(description["format_version"], f"The serving folder {path}")
         advice = "Copy the folder again, or make a new one with `intentgc export-model`."
-        place.require_sizes(description.get("files", {}), advice)
+        path.require_sizes(description.get("files", {}), advice)
         if not description["shards"]:
-            raise DamagedFile(f"{place / 'index'} is missing. {advice}")
-        shards = [Shard.load(place / "index" / f"shard-{number}") for number in range(description["shards"])]
-        with (place / "items.safetensors").checked(SafetensorError):
-            arrays = safetensors.load((place / "items.safetensors").read())
+            raise DamagedFile(f"{path / 'index'} is missing. {advice}")
+        shards = [Shard.load(path / "index" / f"shard-{number}") for number in range(description["shards"])]
+        with (path / "items.safetensors").checked(SafetensorError):
+            arrays = safetensors.load((path / "items.safetensors").read())
         return cls(
-            ModelFolder(place / "model"), (place / "items.parquet").read_table(), arrays, shards, description["rules"]
+            ModelFolder(path / "model"), (path / "items.parquet").read_table(), arrays, shards, description["rules"]
         )
 
     def save(self, folder: str | Path) -> None:
-        place = StoragePath.given(folder)
-        if place.names():
-            raise InputError(f"{place} is not empty. A serving folder is written whole, into a new one.")
-        self._folder.copy_to(place / "model")
+        path = StoragePath.given(folder)
+        if path.names():
+            raise InputError(f"{path} is not empty. A serving folder is written whole, into a new one.")
+        self._folder.copy_to(path / "model")
         for number, shard in enumerate(self._shards):
-            shard.save(place / "index" / f"shard-{number}")
-            (place / "index" / f"shard-{number}" / "ids.parquet").write_table(self._items.take(shard.nodes))
-        (place / "items.parquet").write_table(self._items)
-        (place / "items.safetensors").write(safetensors.save(self._arrays))
-        (place / "serving.json").write_json(
+            shard.save(path / "index" / f"shard-{number}")
+            (path / "index" / f"shard-{number}" / "ids.parquet").write_table(self._items.take(shard.nodes))
+        (path / "items.parquet").write_table(self._items)
+        (path / "items.safetensors").write(safetensors.save(self._arrays))
+        (path / "serving.json").write_json(
             {
                 "format_version": FORMAT_VERSION,
                 "shards": len(self._shards),
                 "rules": self._rules,
-                "files": place.sizes(),
+                "files": path.sizes(),
             }
         )
 
@@ -104,9 +110,7 @@ class Recommender:
         shards, query = (
             (self._shards, self._embed(items)) if len(items) else (self._trending, np.ones((1, 1), np.float32))
         )
-        found = search(
-            shards, query, one_row(items) if self._rules["exclude_seen"] else one_row(), k, self._rules["cap"]
-        )
+        found = search(shards, query, one_row(items) if self._exclude_seen else one_row(), k, self._steps)
         return [
             Entry(self._ids[node], self._titles[node], score)
             for node, score in zip(found.nodes[0].tolist(), found.scores[0].tolist(), strict=True)
@@ -119,16 +123,27 @@ class Recommender:
 
     @torch.no_grad()
     def _embed(self, items: np.ndarray) -> np.ndarray:
-        model, latest, count = self._model, items[-self._config.model.history :], np.array([len(set(items))])
-        history = model.history(Events.without_times(latest).history())
-        vector = history(torch.from_numpy(self._arrays["history"]))
-        if (token := self._activity_tokens.get(str(int(np.log2(1 + count[0]))))) is not None:
-            vector = vector + model.table("user")(torch.tensor([token]))
-        # A stranger has no stored neighbours, so stands in for them, as in the paper's padding.
-        for layer in model.user_net.layers:
-            copies = vector.expand(len(self._config.auxiliaries("user")), -1, -1)
-            vector = layer(vector, copies, torch.from_numpy(rarity(count)))
-        if "reach" in self._arrays:
-            vector = vector + history(torch.from_numpy(self._arrays["reach"]))
-        signals = trend_signals("user", Activity(count, np.zeros((1, len(HALF_LIVES))), np.ones(1)))
-        return model.with_trend("user", model.user_net.head(vector), signals).numpy()
+        """The embedding of a user who is known only by these items."""
+        config, count = self._config, np.array([len(set(items))])
+        token = self._activity_tokens.get(str(int(np.log2(1 + count[0]))))
+        tokens = self._model.table("user")(torch.tensor([] if token is None else [token], dtype=torch.long))
+        user = UserFeatures(
+            Ragged.from_row(np.arange(len(tokens)), np.ones(len(tokens), np.float32)),
+            History.without_times(items[-config.model.history :]),
+        )
+        # A cold user has no stored neighbours, and is their own under every relation, as in the paper's padding.
+        ones = np.ones(len(config.auxiliaries("user")), np.int32)
+        hop = Hop(np.array([0]), Ragged.from_lengths(ones, ones - 1, ones.astype(np.float32)), rarity(count))
+        messages = torch.from_numpy(self._arrays["reach"]) if "reach" in self._arrays else None
+        batch = UserBatch(user, [hop] * config.layers("user"), messages)
+        vector = self._model.user_tower(batch, tokens, torch.from_numpy(self._arrays["history"]))
+        return self._model.with_trend(
+            "user", vector, Activity(count, np.zeros((1, len(HALF_LIVES))), np.ones(1))
+        ).numpy()
+
+
+def _settings_of(rules: dict) -> Recommend:
+    """Format 1 stored only the number of a cap. Its attribute is not needed, since the index has the groups."""
+    if isinstance(rules.get("cap"), int):
+        rules = rules | {"cap": {"attribute": "", "most": rules["cap"]}}
+    return Recommend.model_validate(rules)

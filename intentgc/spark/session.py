@@ -1,6 +1,5 @@
 """Start a Spark session with Delta and GraphFrames. A caller's own session is never touched."""
 
-import json
 import os
 import sys
 from collections.abc import Iterator, Mapping
@@ -10,47 +9,28 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
-from intentgc.config import Config
 from intentgc.errors import IntentGCError
 from intentgc.spark.jars import DELTA_SETTINGS, jar_files
-from intentgc.spark.jvm import ClassArchive, Work, has_agent, java_options, require_java
-
-_JAVA_OPTIONS = "spark.driver.defaultJavaOptions"
-_LITTLE_INPUT, _MUCH_INPUT = 2**20, 32 * 2**20  # bytes
+from intentgc.spark.jvm import java_options, require_java
 
 
 @contextmanager
 def session_for(
-    settings: Mapping[str, object], spark: SparkSession | None, noise: Path | None = None, work: Work = "much"
+    settings: Mapping[str, object], spark: SparkSession | None, log_file: Path | None = None
 ) -> Iterator[SparkSession]:
-    """The caller's session, or an active one, or else a new one, which logs to `noise` and is stopped afterwards."""
+    """Use the caller's session or an active one. Or start one that logs to `log_file`, and stop it afterwards."""
     if existing := spark or SparkSession.getActiveSession():
         yield existing
         return
-    given, archive = _spark_keys(settings), None
-    if "PYSPARK_GATEWAY_PORT" not in os.environ and "spark.jars.packages" not in given:
+    if "PYSPARK_GATEWAY_PORT" not in os.environ and "spark.jars.packages" not in _spark_keys(settings):
         require_java()
-        jars = jar_files()  # while messages still reach the terminal
-        if _wants_local(given) and not {_JAVA_OPTIONS, "spark.driver.extraClassPath"} & given.keys():
-            archive = None if has_agent(str(given.get("spark.driver.extraJavaOptions"))) else ClassArchive(jars)
-            quoted = (json.dumps(option, ensure_ascii=False) for option in (archive.options() if archive else ()))
-            given[_JAVA_OPTIONS] = " ".join([java_options(work), *quoted])
-    with _stderr_to(noise) if noise else nullcontext():
-        started = start_session(given)
+        jar_files()  # fetched now, while messages still reach the terminal
+    with _stderr_to(log_file) if log_file else nullcontext():
+        started = start_session(settings)
     try:
         yield started
-        if archive:
-            archive.note(started.sparkContext._jvm.System.getProperty("java.class.path"))  # type: ignore[union-attr]
     finally:
         started.stop()
-
-
-def expected_work(config: Config) -> Work:
-    """By the size of the sources, which is known only if all are single local files."""
-    sources = filter(None, [config.interactions, config.items, config.users, *config.links.values()])
-    paths = [Path(source.path or "") for source in sources]
-    size = sum(path.stat().st_size for path in paths) if all(map(os.path.isfile, paths)) else _MUCH_INPUT
-    return "little" if size < _LITTLE_INPUT else "some" if size < _MUCH_INPUT else "much"
 
 
 def start_session(settings: Mapping[str, object] | None = None) -> SparkSession:
@@ -61,7 +41,7 @@ def start_session(settings: Mapping[str, object] | None = None) -> SparkSession:
     if "PYSPARK_GATEWAY_PORT" not in os.environ:
         require_java()
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-        local = _wants_local(given)
+        local = str(given.get("spark.master", "local")).startswith("local")
         if local:
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
             defaults |= _local_settings()
@@ -85,10 +65,6 @@ def _spark_keys(settings: Mapping[str, object]) -> dict[str, object]:
     }
 
 
-def _wants_local(given: Mapping[str, object]) -> bool:
-    return str(given.get("spark.master", "local")).startswith("local")
-
-
 def _sql_settings(spark: SparkSession) -> dict[str, int]:
     settings = {
         "spark.sql.objectHashAggregate.sortBased.fallbackThreshold": 200_000,  # at 128, every collect_list sorts
@@ -107,7 +83,7 @@ def _sql_settings(spark: SparkSession) -> dict[str, int]:
 
 
 def _require_jars(spark: SparkSession) -> None:
-    """Only spark-submit can have left them out. Databricks has a Delta of its own."""
+    """Check that spark-submit was given the jars. Other sessions get them here, and Databricks has its own Delta."""
     if "PYSPARK_GATEWAY_PORT" not in os.environ or "DATABRICKS_RUNTIME_VERSION" in os.environ:
         return
     jvm: Any = spark.sparkContext._jvm
@@ -123,7 +99,7 @@ def _local_settings() -> dict[str, object]:
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.memory": f"{max(2, memory_gb // 4)}g",
-        _JAVA_OPTIONS: java_options("much"),
+        "spark.driver.defaultJavaOptions": java_options(),
         "spark.python.daemon.module": "intentgc.spark.worker_daemon",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
@@ -141,13 +117,13 @@ def cores_of(spark: SparkSession) -> int:
 
 
 def usable_cores() -> int:
-    """Of this machine."""
+    """The cores of this machine that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager
 def _stderr_to(path: Path) -> Iterator[None]:
-    """A process started meanwhile keeps the file as its stderr for good."""
+    """Redirect stderr during the block. A JVM that is started in it keeps writing to the file afterwards."""
     original = os.dup(2)
     with path.open("ab") as file:
         os.dup2(file.fileno(), 2)

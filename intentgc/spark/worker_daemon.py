@@ -1,17 +1,20 @@
-"""Spark's parent of Python workers, for a local session, with less to do at a worker's start and after each task."""
+"""A `spark.python.daemon.module` for local sessions. It prepares the process, and then runs PySpark's own daemon.
+
+Workers start sooner and do less after each task, which saves 20% of the demo's time (benchmarks/fast_paths.py).
+"""
 
 import gc
+import os
 import sys
 from functools import cache
 from importlib import import_module
 from importlib.machinery import PathFinder
 from pathlib import Path
-from typing import Any
 from zipfile import is_zipfile
 
 
 def without_own_archives(path: list[str]) -> list[str]:
-    """Spark puts zips of its source first, which Python compiles anew in every process.
+    """Remove PySpark's zips of its own source from the path. Python would compile them again in every worker.
 
     Only those inside the installed PySpark are dropped. Another Spark's may be of another version.
     """
@@ -24,7 +27,7 @@ def without_own_archives(path: list[str]) -> list[str]:
 
 @cache
 def _load_libraries() -> None:
-    """After the fork, since they start threads."""
+    """Import the libraries that tasks need. They start threads, so this must happen after the fork."""
     for name in ("pyspark.worker", "pyarrow", "pandas"):
         import_module(name)
     gc.freeze()  # Spark collects garbage after every task, and would walk all their objects each time
@@ -32,15 +35,8 @@ def _load_libraries() -> None:
 
 def main() -> None:
     sys.path[:] = without_own_archives(sys.path)
-    daemon: Any = import_module("pyspark.daemon")
-    run_task = daemon.worker
-
-    def worker(*arguments: object) -> int:
-        _load_libraries()
-        return run_task(*arguments)
-
-    daemon.worker = worker
-    daemon.manager()
+    os.register_at_fork(after_in_child=_load_libraries)
+    import_module("pyspark.daemon").manager()
 
 
 if __name__ == "__main__":

@@ -1,1 +1,1 @@
-"""The node store, sampling, the training loop and its launch."""
+"""Examples, batches, the training loop and its launch under TorchDistributor."""

@@ -1,4 +1,4 @@
-"""The ranks that train together."""
+"""The process group of DDP's ranks."""
 
 import datetime as dt
 import os
@@ -19,7 +19,7 @@ class DistributedContext:
     size: int = 1
     device: torch.device = torch.device("cpu")  # noqa: RUF009
 
-    def agree(self, value: float) -> float:
+    def broadcast(self, value: float) -> float:
         """Rank 0's value, so that all ranks take the same decision."""
         if self.size == 1:
             return value
@@ -27,15 +27,16 @@ class DistributedContext:
         dist.broadcast(shared, 0)
         return shared.item()
 
-    def total(self, value: float) -> float:
+    def all_reduce(self, value: float) -> float:
+        """The sum over all ranks."""
         if self.size == 1:
             return value
         shared = torch.tensor(value, dtype=torch.float64)
         dist.all_reduce(shared)
         return shared.item()
 
-    def synchronised(self, model: nn.Module) -> nn.Module:
-        """The model, with rank 0's weights and with gradients averaged over the ranks."""
+    def wrap(self, model: nn.Module) -> nn.Module:
+        """Wrap the model in DDP, which copies rank 0's weights and averages gradients over the ranks."""
         if self.size == 1:
             return model
         # A batch of users with no history leaves some filters unused.

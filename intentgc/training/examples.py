@@ -20,7 +20,7 @@ class Examples:
     labels: np.ndarray
     ends: np.ndarray  # the user's first `end` events are the history
     weights: np.ndarray
-    views: np.ndarray  # a view that does not hold the label; at first its fold's own
+    views: np.ndarray  # a view that does not hold the label; at first the one that leaves out the label's fold
     held_out: np.ndarray
 
     def __len__(self) -> int:
@@ -40,27 +40,27 @@ def examples_of(
 ) -> Examples:
     """An example for each event of `users` whose item they have not had in the `seen_seconds` before.
 
-    An event that is no example lends its weight to the example that it repeats, if it is heavier: a view that led to a
-    purchase weighs as a purchase. Without `with_slice`, held-out events lend nothing.
+    An example takes the largest weight among its repeats, so a view that led to a purchase weighs as a purchase.
+    Without `with_slice`, held-out repeats are ignored.
 
     An example's history is the user's earlier baskets.
     In a user's first basket it is the part of that basket stored before the label, which is all there is.
     """
     lengths = histories.items.lengths[users]
-    places, positions = spans(histories.items.starts[users], lengths), positions_in_rows(lengths)
-    seconds = histories.seconds[places]
+    indices, positions = spans(histories.items.starts[users], lengths), positions_in_rows(lengths)
+    seconds = histories.seconds[indices]
     opens_basket = (positions == 0) | (np.diff(seconds, prepend=np.nan) != 0)
-    flat = np.arange(len(places))
+    flat = np.arange(len(indices))
     basket_starts = positions - (flat - np.maximum.accumulate(flat * opens_basket))
     owners = np.repeat(users, lengths).astype(np.int32)
     held_out = positions >= histories.trained[owners]
-    usable, weights = _labels(histories, places, owners, seen_seconds, may_lend=with_slice | ~held_out)
+    usable, weights = _labels(histories, indices, owners, seen_seconds, counted=with_slice | ~held_out)
     found = Examples(
         owners,
-        histories.items.values[places],
+        histories.items.values[indices],
         np.where(basket_starts > 0, basket_starts, positions).astype(np.int32),
         weights * np.repeat(np.minimum(1, _HEAVIEST_USER / np.maximum(lengths, 1), dtype=np.float32), lengths),
-        histories.fold[places],
+        histories.fold[indices],
         held_out,
     )
     informed = usable & (found.ends > 0)
@@ -73,21 +73,21 @@ def examples_of(
 
 
 def _labels(
-    histories: Histories, places: np.ndarray, owners: np.ndarray, seen_seconds: float, may_lend: np.ndarray
+    histories: Histories, indices: np.ndarray, owners: np.ndarray, seen_seconds: float, counted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Which of the events at `places` are labels, and each one's weight."""
-    weights = histories.weight[places]
-    if seen_seconds == 0 or not len(places):
-        return np.ones(len(places), bool), weights
+    """Which of the events at `indices` are labels, and each one's weight."""
+    weights = histories.weight[indices]
+    if seen_seconds == 0 or not len(indices):
+        return np.ones(len(indices), bool), weights
     if seen_seconds == math.inf and weights.min() == weights.max():  # the usual case, which needs no sorting
-        return histories.is_first[places], weights
-    pairs = (owners.astype(np.int64) << 32) + histories.items.values[places]
+        return histories.is_first[indices], weights
+    pairs = (owners.astype(np.int64) << 32) + histories.items.values[indices]
     order = np.argsort(pairs, kind="stable")
-    gaps = np.diff(histories.seconds[places][order], prepend=0)
+    gaps = np.diff(histories.seconds[indices][order], prepend=0)
     opens = (np.diff(pairs[order], prepend=-1) != 0) | (gaps > seen_seconds)
-    is_label, labels = np.zeros(len(places), bool), order[opens]
+    is_label, labels = np.zeros(len(indices), bool), order[opens]
     is_label[labels] = True
-    weights[labels] = np.maximum.reduceat((weights * (may_lend | is_label))[order], np.flatnonzero(opens))
+    weights[labels] = np.maximum.reduceat((weights * (counted | is_label))[order], np.flatnonzero(opens))
     return is_label, weights
 
 
@@ -105,7 +105,7 @@ class ExampleStream:
         ]
 
     def draw(self, step: int) -> tuple[Examples, np.ndarray]:
-        """A batch, and the chance of each item to be one example's label."""
+        """Return a batch, and each item's probability of being the label of an example in that batch's view."""
         # Golden-ratio strides visit examples more evenly than independent draws, with no permutation to keep.
         number = int(np.searchsorted(self._group_totals, step * 2**0.5 % 1 * self._group_totals[-1], "right"))
         group, totals = self._groups[number], self._totals[number]

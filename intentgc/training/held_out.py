@@ -16,18 +16,18 @@ _MOST_USERS = 200_000
 
 
 class HeldOut:
-    """An item that is known only from the slice is a miss."""
+    """The held-out pairs of a sample of users. An item that first appears in the slice counts as a miss."""
 
     def __init__(self, store: NodeStore, config: Config, since: float | None = None) -> None:
         """With `since`, only held-out events from that time on count."""
         self._histories, self._seen_seconds = store.histories, config.recommend.seen_seconds
         pairs = self._pairs(since, weighted=bool(config.interactions.weights))
-        # Node numbers follow a hash, so the lowest are a random sample.
+        # Nodes are numbered in hash order, so the lowest numbers are a random sample.
         self.users = np.unique(pairs.users)[: config.validation.users]
         self._scored = pairs[np.flatnonzero(np.isin(pairs.users, self.users))]
         sample = np.arange(min(store.sizes["item"], config.validation.items))
         self.items = np.setdiff1d(np.union1d(sample, self._scored.labels), store.late_items)
-        # A user's examples weigh as much in all as one of their pairs does on average.
+        # Divide by the user's number of pairs, so that heavy users do not dominate calibration.
         shared = replace(pairs, weights=pairs.weights / np.bincount(pairs.users)[pairs.users])
         self.examples = shared[np.flatnonzero(~np.isin(pairs.labels, store.late_items))]
 
@@ -44,17 +44,17 @@ class HeldOut:
             scores = (torch.from_numpy(user_vectors[start : start + step]) @ torch.from_numpy(item_vectors).T).numpy()
             if self._seen_seconds:
                 seen = self._histories.seen(users, self._histories.trained[users], self._seen_seconds)
-                places, ranked = self._columns(seen.values)
-                scores[seen.row_ids()[ranked], places[ranked]] = -np.inf
+                positions, ranked = self._columns(seen.values)
+                scores[seen.row_ids()[ranked], positions[ranked]] = -np.inf
             pairs = slice(*np.searchsorted(owners, [start, start + step]))
             ranks[pairs] = exact_ranks(scores, owners[pairs] - start, columns[pairs])
         ranks[~is_ranked] = UNRANKED
         return {"ndcg@10": _ndcg(ranks, owners, 10), "ndcg@100": _ndcg(ranks, owners, 100, self._scored.weights)}
 
     def _columns(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each item's place in `self.items`, and whether it has one."""
-        places = np.minimum(np.searchsorted(self.items, items), len(self.items) - 1)
-        return places, self.items[places] == items
+        """Each item's position in `self.items`, and whether it has one."""
+        positions = np.minimum(np.searchsorted(self.items, items), len(self.items) - 1)
+        return positions, self.items[positions] == items
 
     def _pairs(self, since: float | None, weighted: bool) -> Examples:
         """An example for each held-out pair of a user who has earlier events. Their mean weight is one."""

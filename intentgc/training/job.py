@@ -1,4 +1,4 @@
-"""What the driver tells the ranks. It holds places and settings, never data."""
+"""What the driver tells the ranks. It holds paths and settings, never data."""
 
 from dataclasses import dataclass
 

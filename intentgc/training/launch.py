@@ -65,7 +65,7 @@ def launch(spark: SparkSession, job: TrainingJob) -> None:
 
 
 def require_slots(spark: SparkSession, processes: int) -> None:
-    """Spark itself would wait ten minutes before it gave up."""
+    """Refuse more ranks than the cluster has slots. Spark itself would wait ten minutes before failing."""
     if spark.conf.get("spark.dynamicAllocation.enabled", "false") == "true":
         raise InputError("Ranks on executors need a fixed number of them. Turn off spark.dynamicAllocation.enabled.")
     context = spark.sparkContext._jsc.sc()  # PySpark has no public way to count slots

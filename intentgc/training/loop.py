@@ -1,4 +1,4 @@
-"""Train until validation stops improving, then learn from the validation slice too."""
+"""The training loop. It trains until validation stops improving, calibrates, and then trains on all events."""
 
 import logging
 import math
@@ -29,15 +29,15 @@ from intentgc.utils.progress import Meter
 log = logging.getLogger(__name__)
 
 _SHORTEST_EPOCH = 25  # steps; validation scores closer together than this differ mostly by noise
-_CLEAR_GAIN = 1.01
-_SHORTEST_WAIT = 100  # steps, unless a pass over all examples takes fewer
+_MIN_GAIN = 1.01
+_MIN_PATIENCE = 100  # steps, unless a pass over all examples takes fewer
 _USUAL_FINAL_EPOCHS = 6
 _WARM_UP = 10
 _DECAY = 1.5  # the rate falls to nothing over the last 1 / _DECAY of the last phase
 _WARM_SHARE = 0.3  # of the last phase, which is all that a warm start runs
 _EXAMPLES_OF_A_USER = 20  # in an epoch, on average; a dense log would otherwise overfit within its first
-_SLICE_WEIGHT = 2  # the validation slice is the newest data, and has had no turn yet
-_SEARCH_SHARE = 0.7  # of a budget
+_SLICE_WEIGHT = 2  # the validation slice is the newest data, and has not been trained on yet
+_FIRST_PHASE_SHARE = 0.7  # of a budget
 _STEPS_TIMED = 200
 
 
@@ -49,7 +49,7 @@ class Trained:
 
 
 class Trainer:
-    """A step depends on the seed and its number alone, so a resumed run equals an unbroken one."""
+    """A step depends only on the seed and its number, so a resumed run equals an unbroken one."""
 
     def __init__(
         self,
@@ -73,8 +73,8 @@ class Trainer:
         self.objective = Objective(model, model, store, builder, config, VALIDATION, context.device, snapshot)
         self.validator = Validator(self.objective, warm_since)
         self._step_seconds = deque[float](maxlen=_STEPS_TIMED)
-        self.examples = self._own_examples(store, with_slice=False)
-        self._pass = context.total(len(self.examples)) / self.settings.batch_size  # in steps, as is an epoch
+        self.examples = self._examples_of_rank(store, with_slice=False)
+        self._pass = context.all_reduce(len(self.examples)) / self.settings.batch_size  # in steps, as is an epoch
         capped = min(self._pass, _EXAMPLES_OF_A_USER * store.sizes["user"] / self.settings.batch_size)
         self.epoch = max(_SHORTEST_EPOCH, math.ceil(capped))
         self._clock = self._saved = time.monotonic()
@@ -82,40 +82,40 @@ class Trainer:
     def train(self) -> Trained:
         if self.progress.final_start is None:
             if not self.warm:
-                self._search()
-            self._settle()
-        self._finish()
+                self._train_with_early_stopping()
+            self._calibrate()
+        self._train_on_all_events()
         if self._step_seconds:
             self.progress.step_seconds = float(np.median(self._step_seconds)) + self.objective.snapshot.seconds_a_step
         if len(self.validator.examples):
-            # Flattered, since the model has now seen the slice. It serves only to catch a collapse.
+            # The model has now seen the slice, so this score is too high. The gate uses it only to catch a collapse.
             self.progress.figures["final_ndcg@10"] = self.validator.scores()["ndcg@10"]
         return Trained(
             {name: tensor.cpu() for name, tensor in self.model.state_dict().items()}, self.best, self.progress
         )
 
-    def _search(self) -> None:
+    def _train_with_early_stopping(self) -> None:
         training = np.flatnonzero(~self.examples.held_out)
-        if self.context.total(len(training) == 0):
+        if self.context.all_reduce(len(training) == 0):
             return  # too little data to hold any back
         stream, progress = self._stream(self.examples[training]), self.progress
         objective = self._begin_phase(VALIDATION)
-        limit = min(self.settings.epochs * self.epoch, self._step_budget() * _SEARCH_SHARE)
+        limit = min(self.settings.epochs * self.epoch, self._step_budget() * _FIRST_PHASE_SHARE)
         with Meter("train", math.ceil(limit), "steps", progress.step) as meter:
             done = progress.step >= limit or self._has_stalled()
             while not done:
                 self._step(objective, stream, min(1, (progress.step + 1) / _WARM_UP))
                 meter.advance()
-                done = progress.step >= limit or self._seconds_left(_SEARCH_SHARE) <= 0
+                done = progress.step >= limit or self._seconds_left(_FIRST_PHASE_SHARE) <= 0
                 if done or progress.step % self.epoch == 0:
                     self._validate()
                     done = done or self._has_stalled()
                 self._save_when_due()
 
     def _has_stalled(self) -> bool:
-        """The score is noisy and its gains shrink, so a capped epoch or a long climb earns a longer wait."""
+        """Whether to stop early. The score is noisy, so patience grows with short epochs and with a long rise."""
         progress = self.progress
-        wait = max(self.settings.patience * self.epoch, min(self._pass, _SHORTEST_WAIT), progress.gained_at / 3)
+        wait = max(self.settings.patience * self.epoch, min(self._pass, _MIN_PATIENCE), progress.gained_at / 3)
         return bool(progress.curve) and progress.curve[-1]["step"] - progress.gained_at >= wait
 
     def _validate(self) -> None:
@@ -126,14 +126,14 @@ class Trainer:
             "epoch": progress.step / self.epoch,
             "loss": progress.loss_sum / steps,
         }
-        # With nothing to validate on, later counts as better.
-        score = float(_CLEAR_GAIN ** (2 * len(progress.curve)))
+        # With nothing to validate on, each epoch scores higher than the last.
+        score = float(_MIN_GAIN ** (2 * len(progress.curve)))
         if len(self.validator.examples):
             point |= self.validator.scores()
             score = self.context.broadcast(point["ndcg@100"])  # steadier than at 10
         progress.curve.append(point)
         progress.loss_sum = 0.0
-        if score > progress.best_score * _CLEAR_GAIN:
+        if score > progress.best_score * _MIN_GAIN:
             progress.gained_at = progress.step
         if score > progress.best_score:
             progress.best_score, progress.best_step = score, progress.step
@@ -142,16 +142,16 @@ class Trainer:
         log.info("epoch %.3g: loss %.3f%s", point["epoch"], point["loss"], quality)
 
     def _keep_as_best(self) -> None:
-        self.best = {}  # first, or a large table would be held three times
+        self.best = {}  # free the old copy first, or a large table would be in memory three times
         self.best = _copy(self.model.state_dict())
 
-    def _settle(self) -> None:
-        """Go back to the best weights, fit the few shared ones on validation, and size the last phase."""
+    def _calibrate(self) -> None:
+        """Restore the best weights, calibrate them on validation, and choose the length of the last phase."""
         progress, step_seconds = self.progress, self.progress.seconds / max(1, self.progress.step)
         self.model.load_state_dict(self.best)
         if len(self.validator.examples):
             if self.model.trend is not None and not self.warm:
-                self.validator.fit_calibration_parameters(self.config.seed)
+                self.validator.calibrate(self.config.seed)
             progress.figures = {f"validation_{name}": value for name, value in self.validator.scores().items()}
             progress.figures["validation_users"] = len(self.validator.users)
             progress.figures |= {f"importance/{n}": v for n, v in self.validator.relation_importance().items()}
@@ -169,14 +169,14 @@ class Trainer:
         overfits_at_once = best == 1 and len(self.progress.curve) > 1
         return 1 if overfits_at_once else max(_USUAL_FINAL_EPOCHS, best)
 
-    def _finish(self) -> None:
+    def _train_on_all_events(self) -> None:
         progress = self.progress
         assert progress.final_start is not None
         if self.model.trend is not None and (self.warm or len(self.validator.examples)):
             for weight in self.model.calibration_parameters().values():
                 weight.requires_grad_(False)  # they stay as they were fitted on validation
         if self.config.interactions.weights:
-            self.examples = self._own_examples(self.objective.store, with_slice=True)
+            self.examples = self._examples_of_rank(self.objective.store, with_slice=True)
         boost = np.where(self.examples.held_out, _SLICE_WEIGHT, 1)
         views = without_fold(FULL, 0) + self.examples.views
         stream = self._stream(replace(self.examples, weights=self.examples.weights * boost, views=views))
@@ -194,9 +194,9 @@ class Trainer:
                     break
 
     def _begin_phase(self, learned: int) -> Objective:
-        """DDP is set up for each phase, since they train different weights."""
-        self.objective.store.release()  # they read different views too
-        return replace(self.objective, learned=learned, towers=self.context.synchronised(self.model))
+        """Set DDP up anew, since the phases train different weights, and unmap the views of the phase before."""
+        self.objective.store.release()
+        return replace(self.objective, learned=learned, towers=self.context.wrap(self.model))
 
     def _step(self, objective: Objective, stream: ExampleStream, rate: float) -> None:
         step = self.progress.step
@@ -218,7 +218,7 @@ class Trainer:
         self._step_seconds.append(now - started)
         self._clock = now
 
-    def _own_examples(self, store: NodeStore, with_slice: bool) -> Examples:
+    def _examples_of_rank(self, store: NodeStore, with_slice: bool) -> Examples:
         """This rank's share, by user. A rank that would have none takes all."""
         # An attribute on event rows tells nothing before a user's first event.
         has_features = bool(self.config.fields("user").keys() - self.config.interactions.user_attributes.keys())

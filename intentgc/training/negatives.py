@@ -6,7 +6,7 @@ import numpy as np
 
 from intentgc.utils.ragged import Ragged, hash64
 
-# Draws in each round. When all of them were the user's own, the group counts as used up.
+# Draws in each round. If all of them were the user's own items, the next wider group is tried.
 _TRIES = (1, 8, 96)
 
 
@@ -14,7 +14,7 @@ class WeightedGroups:
     """Items in groups, such as leaf categories, from which one is drawn in proportion to its weight."""
 
     def __init__(self, groups: np.ndarray, weights: np.ndarray) -> None:
-        """A negative group holds the items that have none, and nothing is drawn for those."""
+        """Items without a group have a negative one, and nothing is drawn for them."""
         self._items = np.argsort(groups, kind="stable")
         self._groups = groups
         self._sorted_groups = groups[self._items]
@@ -25,8 +25,8 @@ class WeightedGroups:
         groups = self._groups[like]
         low, high = (self._below[np.searchsorted(self._sorted_groups, groups, side)] for side in ("left", "right"))
         points = np.minimum(low + uniform * (high - low), np.nextafter(high, 0))
-        places = np.minimum(np.searchsorted(self._below, points, "right") - 1, len(self._items) - 1)
-        return np.where((high > low) & (groups >= 0), self._items[places], -1)
+        positions = np.minimum(np.searchsorted(self._below, points, "right") - 1, len(self._items) - 1)
+        return np.where((high > low) & (groups >= 0), self._items[positions], -1)
 
 
 class NegativeSampler:
@@ -41,7 +41,7 @@ class NegativeSampler:
     def draw(self, positives: np.ndarray, owners: np.ndarray, owned: Ragged, keys: np.ndarray) -> np.ndarray:
         """A negative for each positive: never that item, nor one in `owned[owner]`; -1 if there is none.
 
-        `owned` is packed. A draw depends on its key alone, so it is the same in any batch.
+        A draw depends only on its key, so it is the same in any batch.
         """
         is_owned = owned.membership()
         negatives = np.full(len(positives), -1, np.int64)

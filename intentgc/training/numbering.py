@@ -1,4 +1,4 @@
-"""Numbers for the distinct ids of one batch."""
+"""Relabel the distinct ids of one batch as 0, 1, 2, ..."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from intentgc.utils.compiled import compiled
 
 
 class Numbering:
-    """Numbers ids as they arrive, in time that follows the ids and not the size of the graph."""
+    """Numbers ids as they are added. The cost depends on the batch, not on the size of the graph."""
 
     def __init__(self, size: int) -> None:
         self._slots = np.zeros(size, np.int32)  # a number plus one; pages that are never touched take no memory
@@ -36,9 +36,9 @@ def _numbered(slots: np.ndarray, ids: np.ndarray, count: int) -> tuple[np.ndarra
         if slots[one] == 0:
             first -= 1
             slots[one], new[first] = 1, one
-    for place in range(first, len(ids)):
-        slots[new[place]] = count + place - first + 1
+    for position in range(first, len(ids)):
+        slots[new[position]] = count + position - first + 1
     numbers = np.empty(len(ids), np.int32)
-    for place in range(len(ids)):
-        numbers[place] = slots[ids[place]] - 1
+    for position in range(len(ids)):
+        numbers[position] = slots[ids[position]] - 1
     return numbers, new[first:]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from intentgc.config import Config
-from intentgc.model.batch import Batch, to_device
+from intentgc.model.batch import Batch
 from intentgc.model.dual import DualIntentNet
 from intentgc.model.losses import sampled_softmax_loss, triplet_loss
 from intentgc.node_store.reader import ViewReader
@@ -20,7 +20,7 @@ from intentgc.training.negatives import NegativeSampler
 from intentgc.training.snapshot import Snapshot
 
 Towers = Callable[[Batch], tuple[Tensor, Tensor]]
-_MOST_MASKED = 512  # of a user's earlier items; a bot's would otherwise rule the step
+_MOST_MASKED = 512  # of a user's earlier items; a bot's would otherwise dominate the step's time
 
 
 @dataclass
@@ -49,25 +49,25 @@ class Objective:
         self,
         examples: Examples,
         label_shares: np.ndarray,
-        universe: np.ndarray,
+        catalogue: np.ndarray,
         random: np.random.Generator,
         floor: np.ndarray | None = None,
     ) -> Tensor:
-        """Over the batch's labels and some uniform draws from `universe`. A `floor` is for fitting the trend."""
+        """Sampled softmax over the batch's labels and uniform draws from `catalogue`. Calibration gives a `floor`."""
         draws = self.config.train.negatives if self.config.train.loss == "softmax" else 1024
-        everything = len(universe) <= draws
+        everything = len(catalogue) <= draws
         candidates = np.union1d(
-            examples.labels, universe if everything else universe[random.integers(len(universe), size=draws)]
+            examples.labels, catalogue if everything else catalogue[random.integers(len(catalogue), size=draws)]
         )
-        missed = 0.0 if everything else (1 - 1 / len(universe)) ** draws
-        chance = 1 - missed * (1 - label_shares[candidates].astype(np.float64)) ** len(examples)
+        missed = 0.0 if everything else (1 - 1 / len(catalogue)) ** draws
+        q = 1 - missed * (1 - label_shares[candidates].astype(np.float64)) ** len(examples)
 
         reader, users, items = self.embed(examples, candidates, random)
-        sharpness: Tensor | float = 1 / self.config.train.temperature
+        inverse_temperature: Tensor | float = 1 / self.config.train.temperature
         if floor is not None and self.model.trend is not None:
-            sharpness = sharpness * self.model.trend.log_scale.exp()
-            users = self.model.with_trend("user", users, reader.signals("user", examples.users).to(self.device))
-            items = self.model.with_trend("item", items, reader.signals("item", candidates).to(self.device))
+            inverse_temperature = inverse_temperature * self.model.trend.log_scale.exp()
+            users = self.model.with_trend("user", users, reader.activity["user"][examples.users])
+            items = self.model.with_trend("item", items, reader.activity["item"][candidates])
 
         masked = np.empty((2, 0), np.int64)
         if self.config.recommend.exclude_seen:
@@ -77,10 +77,10 @@ class Objective:
             masked = np.stack([seen.row_ids(), self.builder.items.find(seen.values)])
             masked = masked[:, (masked[1] >= 0) & (masked[1] < len(candidates))]
         return sampled_softmax_loss(
-            users * sharpness,
+            users * inverse_temperature,
             items,
             positives=self._rows(self.builder.items.find(examples.labels)),
-            log_q=torch.from_numpy(np.log(chance).astype(np.float32)).to(self.device),
+            log_q=torch.from_numpy(np.log(q).astype(np.float32)).to(self.device),
             masked=self._rows(masked),
             bfloat16=self.model.low_precision,
             floor=None if floor is None else torch.from_numpy(floor).float().to(self.device),
@@ -106,10 +106,10 @@ class Objective:
     ) -> tuple[ViewReader, Tensor, Tensor]:
         """The vectors of the examples' users, and of the distinct `items`."""
         reader = ViewReader(self.store, int(examples.views[0]), self.config)
-        events = reader.events(examples.users, examples.ends)
+        history = reader.history(examples.users, examples.ends)
         dropout = random if self.model.training else None
-        batch = self.builder.build(reader, examples.users, events, items, self.item_events, dropout, self.snapshot)
-        return reader, *self.towers(to_device(batch, self.device))
+        batch = self.builder.build(reader, examples.users, history, items, self.item_events, dropout, self.snapshot)
+        return reader, *self.towers(batch)
 
     def _rows(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array.astype(np.int64)).to(self.device)

@@ -1,7 +1,7 @@
 """Every node's input vector as of a recent step, from which steps read their outermost neighbours.
 
-Most of the nodes that a step touches are there only as someone's neighbour. Reading them spares
-their tokens, histories and gradients, which are what would make a step grow with the graph.
+These are historical embeddings, as in GNNAutoScale. Most nodes of a batch are there only as neighbours, and reading
+their stored vectors keeps the cost of a step from growing with the graph.
 """
 
 import math
@@ -14,24 +14,25 @@ from torch import Tensor
 
 from intentgc.config import SIDES, Config, Side
 from intentgc.dataset.vocabulary import Vocabulary
-from intentgc.model.batch import UserRows, to_device
+from intentgc.model.batch import UserFeatures
 from intentgc.model.dual import DualIntentNet
+from intentgc.model.pooling import pool
 from intentgc.node_store.reader import ViewReader
 from intentgc.node_store.store import NodeStore
 
-# A snapshot lasts one step for this many nodes, so that taking it is a fixed share of a step's cost.
+# A snapshot of n nodes lasts n / this many steps, so renewing it costs a fixed share of training.
 _NODES_OF_A_STEP = 4096
 _FIRST_RENEWAL = 16
 _NODES_AT_ONCE = 16_384
 
 
 class Snapshot:
-    """An array is None where those neighbours are computed afresh."""
+    """`users`, `items` or `history_items` is None if those neighbours are computed in the batch instead."""
 
     def __init__(self, model: DualIntentNet, store: NodeStore, config: Config, vocabulary: Vocabulary) -> None:
         self._model, self._store, self._config, self._is_id = model, store, config, vocabulary.is_id
         self._device, settings = model.table("item").embedding.weight.device, config.train
-        # With more layers, or with padding, a user can be their own neighbour, and would read the label here.
+        # With more layers, or with padding, a user can be their own neighbour, and would read the label from the snapshot.
         usable = config.model.layers == 1 and config.model.aggregate == "weighted"
         usable = usable and sum(store.sizes.values()) * config.model.width * 4 <= settings.snapshot_memory_mb * 2**20
         of_users = usable and config.layers("user") > 0 and not settings.through_users
@@ -65,17 +66,15 @@ class Snapshot:
         reader = ViewReader(self._store, view, self._config)
         tables = {side: self._model.table(side).whole() for side in SIDES}
         for part, nodes in _parts(len(self._in_history)):
-            tokens = to_device(reader.item_tokens(nodes, self._is_id).pooling(), self._device)
-            self._in_history[part] = tokens(tables["user"])
+            tokens = reader.item_tokens(nodes, self._is_id)
+            self._in_history[part] = pool(tokens, tables["user"])
             if self.items is not None and self.items is not self._in_history:
-                self.items[part] = tokens(tables["item"])
+                self.items[part] = pool(tokens, tables["item"])
         if self.users is None:
             return
         for part, nodes in _parts(len(self.users)):
-            rows = UserRows(reader.tokens("user", nodes).pooling(), reader.events(nodes).history())
-            self.users[part], _ = self._model.user_inputs(
-                to_device(rows, self._device), tables["user"], self._in_history
-            )
+            users = UserFeatures(reader.tokens("user", nodes), reader.history(nodes))
+            self.users[part], _ = self._model.user_inputs(users, tables["user"], self._in_history)
 
 
 def _parts(size: int) -> Iterator[tuple[slice, np.ndarray]]:

@@ -1,11 +1,11 @@
-"""Score the model on the validation slice, and fit its few shared weights there."""
+"""Score the model on the validation slice, and calibrate it there."""
 
 import numpy as np
 import torch
 
 from intentgc.config import SIDES, Side
 from intentgc.dataset.views import VALIDATION
-from intentgc.model.batch import to_device
+from intentgc.model.trend import trend_signals
 from intentgc.node_store.reader import ViewReader
 from intentgc.training.examples import ExampleStream
 from intentgc.training.held_out import HeldOut
@@ -35,24 +35,27 @@ class Validator:
         self._objective.take_snapshot()
         vectors = {side: self._embed(side) for side in SIDES}
         whole = self._scores(vectors)["ndcg@100"]
-        readers: dict[Side, list[Side]] = {
+        towers: dict[Side, list[Side]] = {
             "user": ["user"],
-            "item": ["item", "user"] if self._model.reach else ["item"],
+            "item": ["item", "user"] if self._model.history_conv else ["item"],
         }
         return {
             f"{tower}/{name}": 1 - self._scores(vectors | {tower: self._embed(tower, name)})["ndcg@100"] / whole
             for side in SIDES
             if whole > 0 and len(self._model.net(side).layers)
             for name in self._store.neighbors(side, VALIDATION)
-            for tower in readers[side]
+            for tower in towers[side]
         }
 
-    def fit_calibration_parameters(self, seed: int) -> None:
-        """Training predicts the next event from half a graph, but these must suit the future and the whole graph."""
+    def calibrate(self, seed: int) -> None:
+        """Fit the calibration parameters on the validation slice.
+
+        Training predicts the next event from a view with half the events. Serving predicts the future from all of them.
+        """
         model, trend = self._model, self._model.trend
         assert trend is not None
         reader = ViewReader(self._store, VALIDATION, self._config)
-        trend.centre.copy_(reader.signals("item", self._items).mean(dim=0))
+        trend.centre.copy_(trend_signals("item", reader.activity["item"][self._items]).mean(dim=0))
         trained = {name: weight.requires_grad for name, weight in model.named_parameters()}
         fitted = {
             name: w for name, w in model.calibration_parameters().items() if trained[name] or name.startswith("trend.")
@@ -86,19 +89,15 @@ class Validator:
             weight.requires_grad_(trained[name])
         trend.boost.fill_(self._config.model.new_item_boost)
 
-    @torch.no_grad()
     def _embed(self, side: Side, without: str | None = None) -> np.ndarray:
         reader, objective = ViewReader(self._store, VALIDATION, self._config, without), self._objective
-        nodes, parts = self.users if side == "user" else self._items, []
-        self._model.eval()
-        for part in np.array_split(nodes, -(-len(nodes) // _NODES_AT_ONCE)):
-            users, items = (part, None) if side == "user" else (None, part)
-            batch = objective.builder.build(
-                reader, users, None, items, objective.item_events, snapshot=objective.snapshot
-            )
-            vectors = self._model(to_device(batch, objective.device))[SIDES.index(side)]
-            parts.append(self._model.with_trend(side, vectors, reader.signals(side, part).to(objective.device)))
-        return torch.cat(parts).cpu().numpy()
+        nodes, model = self.users if side == "user" else self._items, self._model.eval()
+        return np.concatenate(
+            [
+                objective.builder.embed(model, reader, side, part, None, objective.item_events, objective.snapshot)
+                for part in np.array_split(nodes, -(-len(nodes) // _NODES_AT_ONCE))
+            ]
+        )
 
     def _scores(self, vectors: dict[Side, np.ndarray]) -> dict[str, float]:
         return self._held_out.scores(vectors["user"], vectors["item"])

@@ -48,7 +48,7 @@ def run_rank(job: TrainingJob, scratch: Path, threads: int) -> None:
 def train_and_save(job: TrainingJob, scratch: Path, context: DistributedContext) -> None:
     config, vocabulary = job.config, Vocabulary.load(job.vocabulary)
     torch.manual_seed(config.seed)
-    torch.set_flush_denormal(True)  # Adam's moments of rare tokens decay into them, and they are slow
+    torch.set_flush_denormal(True)  # Adam's moments of rare tokens decay into denormals, which are slow
     model = DualIntentNet(config, vocabulary)
     model.low_precision = uses_bfloat16(config.train, context.device)
     warm = job.warm_start is not None and warm_start(model, config, vocabulary, ModelFolder(job.warm_start))
@@ -60,7 +60,7 @@ def train_and_save(job: TrainingJob, scratch: Path, context: DistributedContext)
 
 
 def keep_freed_memory() -> None:
-    """glibc hands large blocks back to the system, so that every step would fault its tensors in afresh."""
+    """Tell glibc to keep freed blocks. By default it returns them, and every step pays for page faults again."""
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_most = -1, -4  # mallopt's names for them
         libc = ctypes.CDLL(None)
@@ -76,7 +76,7 @@ def _use_gpu(device: str) -> bool:
 
 
 def uses_bfloat16(settings: Train, device: torch.device) -> bool:
-    """Only in hardware; emulated, it is slower than float32."""
+    """Whether to multiply in bfloat16. Without hardware support it is slower than float32."""
     if settings.precision != "auto":
         return False
     if device.type == "cuda":

@@ -1,42 +1,27 @@
-"""Loops that NumPy would need many passes for, compiled by Numba on their first call."""
+"""Compile loops with Numba, where NumPy would need many passes over the data."""
 
+import zlib
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, TypeVar
-from uuid import uuid4
+from pathlib import Path
+from typing import TypeVar
 
 import numba
-from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable)
 
 
-class _DiskCache(FunctionCache):
-    """Numba's own fails a call if the disk is full, and may then load the code of an earlier version for good."""
-
-    def __init__(self, function: Callable) -> None:
-        super().__init__(function)
-        # The index is written before the file that it names, so a name must never be used twice.
-        self._cache_file._data_name = lambda _: f"{function.__name__}-{uuid4().hex}.nbc"
-
-    def load_overload(self, *arguments: Any) -> Any:
-        with suppress(OSError):
-            return super().load_overload(*arguments)
-        return None
-
-    def save_overload(self, *arguments: Any) -> None:
-        with suppress(OSError):
-            super().save_overload(*arguments)
-
-
 def compiled(function: Function, **options: object) -> Function:
-    """The result checks no bounds. Its machine code is kept on disk, where there is a folder to write to."""
-    loop = numba.njit(function, nogil=True, error_model="numpy", **options)
-    with suppress(RuntimeError):  # there is no such folder
-        loop._cache = _DiskCache(function)
-    return loop
+    """Compile on the first call, without bounds checks. The machine code is cached on disk where that is writable."""
+    options |= {"nogil": True, "error_model": "numpy"}
+    try:
+        # Numba names its cache files after the function. If a full disk kept it from replacing one after an upgrade,
+        # it would later load the old machine code. So the name includes a hash of the source file.
+        function.__qualname__ += f"_{zlib.crc32(Path(function.__code__.co_filename).read_bytes()):08x}"
+        return numba.njit(function, cache=True, **options)
+    except (OSError, RuntimeError):  # there is no source file, or no folder for the cache
+        return numba.njit(function, **options)
 
 
 def compiled_in_any_order(function: Function) -> Function:
-    """For long sums, which can use vector instructions only if their terms may be reordered."""
+    """Also allow sums to be reordered, so that long ones can use vector instructions."""
     return compiled(function, fastmath={"reassoc", "contract"})

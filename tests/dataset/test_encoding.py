@@ -20,7 +20,7 @@ def features(published, tmp_path):
 
     def of(side, node_id, view=FULL):
         rows, found = ViewReader(store, view, published.config).tokens(side, np.array([nodes[side, node_id]])), {}
-        for token, weight in zip(rows.ids, rows.weights, strict=True):
+        for token, weight in zip(rows.values, rows.weights, strict=True):
             found.setdefault(table[token]["feature"], Counter())[table[token]["value"]] += weight
         return found
 

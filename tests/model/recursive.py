@@ -22,7 +22,9 @@ class Recursive:
         vector = self.layer(side, node, self.config.layers(side))
         if side == "user" and self.config.has_history_conv:
             for item, weight in self.history(node):
-                convolved = self.convolve(self.model.reach, "item", item, lambda n: self.tokens("user", "item", n))
+                convolved = self.convolve(
+                    self.model.history_conv, "item", item, lambda n: self.tokens("user", "item", n)
+                )
                 vector = vector + weight * (convolved - self.tokens("user", "item", item))
         output = self.model.net(side).dense(vector) + (vector if self.config.model.start == "identity" else 0)
         return F.normalize(output, dim=0)
@@ -82,5 +84,4 @@ class Recursive:
 
 
 def row(table, node):
-    start = table.ids.starts[node]
-    return table.ids[node].tolist(), table.weights[start : start + table.ids.lengths[node]].tolist()
+    return table[node].tolist(), table.take([node]).weights.tolist()

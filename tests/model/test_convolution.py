@@ -3,15 +3,15 @@ import pytest
 import torch
 
 from intentgc.config.settings import Model
-from intentgc.model.convolution import BitWiseConvolution, VectorWiseConvolution, by_tensors
-from intentgc.model.filtering import FilterOnCpu
-from intentgc.node_store.reader import Neighborhoods
-from intentgc.node_store.weights import Rows
+from intentgc.model.batch import Hop
+from intentgc.model.convolution import BitWiseConvolution, VectorWiseConvolution, plain_convolution
+from intentgc.model.fast_convolution import FastConvolution
+from intentgc.utils.ragged import Ragged
 
 # Node 0 has the neighbours 1 and 2 under the first relation, and 3 under the second.
 VECTORS = torch.tensor([[1.0, -2.0], [2.0, 0.0], [4.0, 2.0], [-1.0, 3.0]])
-NEIGHBORS = Rows(np.array([2, 1]), np.array([1, 2, 3]), np.array([0.5, 0.5, 1], np.float32))
-HOP = Neighborhoods(NEIGHBORS, np.array([0.5], np.float32)).hop(np.array([0]))
+NEIGHBORS = Ragged.from_lengths(np.array([2, 1]), np.array([1, 2, 3]), np.array([0.5, 0.5, 1], np.float32))
+HOP = Hop(np.array([0]), NEIGHBORS, np.array([0.5], np.float32))
 
 
 def convolved(activation, gate=None):
@@ -24,9 +24,9 @@ def convolved(activation, gate=None):
 
 
 def test_aggregation_is_the_mean_under_each_relation():
-    own, around, _ = HOP.gather(VECTORS)
+    x, x_neighbors, _ = HOP.gather(VECTORS)
 
-    assert (own.tolist(), around.tolist()) == ([[1, -2]], [[[3, 1]], [[-1, 3]]])
+    assert (x.tolist(), x_neighbors.tolist()) == ([[1, -2]], [[[3, 1]], [[-1, 3]]])
 
 
 def test_the_papers_equations_by_hand():
@@ -50,12 +50,12 @@ def test_the_gate_adds_to_a_filter_in_proportion_to_rarity(activation, expected)
 @pytest.mark.parametrize("nodes", [0, 37])
 def test_the_compiled_convolution_and_its_gradients_equal_tensor_operations(floor, nodes):
     torch.manual_seed(0)
-    own, around, filters, gate, merge = leaves = [
+    x, x_neighbors, filters, gate, merge = leaves = [
         torch.randn(shape, requires_grad=True) for shape in [(nodes, 21), (4, nodes, 21), (3, 5), (3, 5), (3,)]
     ]
-    inputs, arriving = (own, around, torch.rand(nodes), filters, gate, merge, floor), torch.randn(21, nodes).T
+    inputs, arriving = (x, x_neighbors, torch.rand(nodes), filters, gate, merge, floor), torch.randn(21, nodes).T
 
-    ours, theirs = FilterOnCpu.apply(*inputs), by_tensors(*inputs)
+    ours, theirs = FastConvolution.apply(*inputs), plain_convolution(*inputs)
 
     torch.testing.assert_close(ours, theirs)
     gradients = (torch.autograd.grad(output, leaves, arriving) for output in (ours, theirs))
@@ -68,9 +68,9 @@ def test_neighbourhoods_of_too_few_relations_are_refused():
 
 
 def test_a_value_that_is_not_a_number_survives_the_activation():
-    own, around, rarity = HOP.gather(VECTORS)
+    x, x_neighbors, rarity = HOP.gather(VECTORS)
 
-    assert VectorWiseConvolution(2, Model(activation="relu"))(own * torch.nan, around, rarity).isnan().all()
+    assert VectorWiseConvolution(2, Model(activation="relu"))(x * torch.nan, x_neighbors, rarity).isnan().all()
 
 
 def test_bit_wise_convolution_is_a_dense_layer_over_the_concatenation():

@@ -32,7 +32,7 @@ def test_batched_and_layer_wise_embeddings_equal_recursive_gathering(published, 
         config.model.dense[-1],
     )
 
-    batched = model(BatchBuilder(store, config, vocabulary).plan(reader, NODES, items=NODES))
+    batched = model(BatchBuilder(store, config, vocabulary).build(reader, NODES, items=NODES))
     stored = {}
     for names in plan_passes(config):
         computer = LayerComputer(model, vocabulary, reader, dict(stored).__getitem__)
@@ -92,9 +92,7 @@ def test_a_batch_holds_each_distinct_node_once_in_each_layer(published, tmp_path
     batch = builder.build(ViewReader(store, FULL, config), items=np.array([5, 5, 9]))
 
     def with_neighbors(nodes):
-        return nodes | {
-            n for table in store.neighbors("item", FULL).values() for node in nodes for n in table.ids[node]
-        }
+        return nodes | {n for table in store.neighbors("item", FULL).values() for node in nodes for n in table[node]}
 
     assert [len(hop.rarity) for hop in batch.items.hops] == [len(with_neighbors({5, 9})), 2]
     assert sorted(builder.items.ids) == sorted(with_neighbors(with_neighbors({5, 9})))

@@ -1,9 +1,11 @@
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 
 from intentgc.model.losses import sampled_softmax_loss, triplet_loss
-from intentgc.model.pooling import Pooling
+from intentgc.model.pooling import pool
+from intentgc.utils.ragged import Ragged
 
 
 def test_the_triplet_loss_by_hand():
@@ -45,10 +47,12 @@ def test_a_floor_gives_the_gradients_of_the_log_of_the_chance_plus_the_floor():
 def test_pooling_and_its_gradients_equal_a_dense_product():
     torch.manual_seed(0)
     values, weights = torch.randn(5, 3, requires_grad=True), torch.randn(5, requires_grad=True)
-    offsets, indices = torch.tensor([0, 3, 3, 5], dtype=torch.int32), torch.tensor([1, 4, 1, 0, 4], dtype=torch.int32)
-    dense = torch.zeros(3, 5).index_put((torch.tensor([0, 0, 0, 2, 2]), indices), weights, accumulate=True)
+    rows = Ragged.from_lengths(np.array([3, 0, 2]), np.array([1, 4, 1, 0, 4]))
+    dense = torch.zeros(3, 5).index_put(
+        (torch.tensor([0, 0, 0, 2, 2]), torch.from_numpy(rows.values)), weights, accumulate=True
+    )
 
-    outputs = (Pooling(offsets, indices, weights)(values), dense @ values)
+    outputs = (pool(rows, values, weights), dense @ values)
 
     found, wanted = ((out, *torch.autograd.grad((out**2).sum(), (values, weights))) for out in outputs)
     torch.testing.assert_close(found, wanted)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from intentgc.node_store.reader import Events, ViewReader, distances
+from intentgc.node_store.reader import History, ViewReader, distances
 from tests.support import shop_table
 
 DAY = 86_400.0
@@ -17,7 +17,7 @@ def test_a_baskets_events_are_equally_far_and_no_basket_spans_two_users():
 
 
 def test_events_without_times_are_weighed_by_their_order_alone():
-    events = Events.without_times(np.array([7, 3, 7]))
+    events = History.without_times(np.array([7, 3, 7]))
 
     assert_allclose(np.expm1(events.distances), [[2, 0], [1, 0], [0, 0]], rtol=1e-6)
 
@@ -37,8 +37,8 @@ def test_a_label_reads_just_the_searches_that_led_to_earlier_baskets(shop, publi
     for row, label in enumerate(labels.itertuples()):
         previous = events[events.user == label.user].seconds.iloc[4]
         earlier = searches[(searches.user_id == label.user_id) & (searches.time.astype("int64") / 1e6 <= previous)]
-        is_query = (found.owners() == row) & (tokens.feature[found.ids] == "field:query").to_numpy()
+        is_query = (found.row_ids() == row) & (tokens.feature[found.values] == "field:query").to_numpy()
         assert_allclose(found.weights[is_query], np.full(len(earlier), 1 / max(len(earlier), 1)))
-        assert set(tokens.value[found.ids[is_query]].dropna()) <= set(earlier["query"])
+        assert set(tokens.value[found.values[is_query]].dropna()) <= set(earlier["query"])
         counts.append(len(earlier))
     assert 100 < sum(counts) < len(searches) / 2

@@ -54,8 +54,8 @@ def test_a_training_view_is_built_without_its_labels(published, tmp_path, view, 
     table = store.neighbors("item", view)["item-user-item"]
 
     found = {
-        node: (table.ids[node].tolist(), table.weights[start : start + length].tolist())
-        for node, (start, length) in enumerate(zip(table.ids.starts, table.ids.lengths, strict=True))
+        node: (table[node].tolist(), table.weights[start : start + length].tolist())
+        for node, (start, length) in enumerate(zip(table.starts, table.lengths, strict=True))
         if length
     }
 

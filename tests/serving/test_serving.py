@@ -6,9 +6,15 @@ import pandas as pd
 import pytest
 
 import intentgc
+from intentgc.dataset.views import FULL
+from intentgc.dataset.vocabulary import USER_EVENTS
 from intentgc.errors import InputError
+from intentgc.inference.attribution import Explainer
+from intentgc.node_store.reader import History, ViewReader
 from intentgc.serving.explanation import explain
 from intentgc.serving.published import PublishedRun
+from intentgc.training.batches import BatchBuilder
+from intentgc.utils.ragged import Ragged
 from tests.support import clean_environment, run_command, shop_table
 
 
@@ -123,3 +129,41 @@ def test_each_relation_is_weighed_in_each_tower_that_reads_it(published):
         "importance/item/item-brand-item",
     } < set(figures)
     assert len({value for name, value in figures.items() if name.startswith("importance/")}) > 10
+
+
+class WithoutOtherFeatures(ViewReader):
+    """Shows a user as serving knows them: by their items and their count, and as their own neighbour."""
+
+    def tokens(self, side, nodes):
+        tokens = super().tokens(side, nodes)
+        return tokens.where(self.is_count[tokens.values] | (side == "item"))
+
+    def history(self, users, ends=None):
+        return History.without_times(super().history(users).items.values)
+
+    def neighborhoods(self, side, nodes):
+        found = super().neighborhoods(side, nodes)
+        if side == "item":
+            return found
+        ones = np.ones(len(found.neighbors), np.int32)
+        return found._replace(neighbors=Ragged.from_lengths(ones, ones * nodes, ones.astype(np.float32)))
+
+
+def test_training_inference_explain_and_serving_give_a_user_the_same_embedding(published, run):
+    model, vocabulary, config = run.files.model().load(), published.vocabulary(), published.config
+    users, recommender = np.array([run.require("user", "u30")]), intentgc.Recommender.published(config)
+    builder, stored = BatchBuilder(run.store, config, vocabulary), run.matrix("user_embeddings")[users]
+    as_served = WithoutOtherFeatures(run.store, FULL, config)
+    as_served.is_count = vocabulary.feature_of_token == vocabulary.features.index(USER_EVENTS)
+
+    in_training = builder.embed(model, ViewReader(run.store, FULL, config), "user", users)
+    in_explain = Explainer(model, vocabulary, run.store, config).user_without(users[0], item=-1)
+    in_serving = recommender._embed(run.history(users[0]))
+
+    np.testing.assert_allclose(in_training, stored, atol=1e-5)
+    np.testing.assert_allclose(in_explain[None], stored, atol=1e-5)
+    towers = slice(config.model.dense[-1])  # the trend takes a served user to be active now
+    np.testing.assert_allclose(
+        in_serving[:, towers], builder.embed(model, as_served, "user", users)[:, towers], atol=1e-5
+    )
+    assert not np.allclose(in_serving[:, towers], stored[:, towers], atol=1e-3)

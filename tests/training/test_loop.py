@@ -93,7 +93,7 @@ def test_the_boost_lifts_items_without_events_and_no_others(trainer):
 
     def logits(boost):
         training = trainer(f"model.new_item_boost={boost}", "relations=[]")
-        training.validator.fit_calibration_parameters(seed=0)
+        training.validator.calibrate(seed=0)
         trend = training.model.trend
         return trend.of_users(torch.zeros(1, 0), torch.ones(1, 3), temperature=1) @ signals.T * trend.log_scale.exp()
 

@@ -2,6 +2,7 @@ import errno
 import importlib.util
 import os
 
+import pytest
 from numba.core.caching import IndexDataCacheFile
 
 from intentgc.utils.compiled import compiled
@@ -26,14 +27,15 @@ def test_machine_code_is_kept_for_the_next_process(tmp_path):
     assert (again(0), again.stats.cache_hits.total()) == (1, 1)
 
 
-def test_a_full_disk_after_an_upgrade_neither_fails_nor_brings_back_old_code(tmp_path, monkeypatch):
+def test_a_full_disk_after_an_upgrade_is_an_error_and_never_brings_back_old_code(tmp_path, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     assert loop_adding(1, tmp_path)(0) == 1
     with monkeypatch.context() as patch:
         patch.setattr(IndexDataCacheFile, "_save_data", full)
-        assert loop_adding(100, tmp_path)(0) == 100
+        with pytest.raises(OSError, match="No space left"):
+            loop_adding(100, tmp_path)(0)
 
     assert loop_adding(100, tmp_path)(0) == 100
 

@@ -9,7 +9,7 @@ from pyspark.ml.recommendation import ALS
 from pyspark.sql import DataFrame, SparkSession
 
 from intentgc.dataset.views import FULL
-from intentgc.experiments.baselines.selection import Baseline, Data, Reading
+from intentgc.experiments.baselines.selection import Baseline, Embeddings, TrainingData
 from intentgc.spark.session import cores_of
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import matrix_from_arrow
@@ -18,7 +18,7 @@ _ITERATIONS, _ITERATIONS_TO_CHOOSE = 15, 4
 _BETWEEN_CHECKPOINTS = 4  # at MLlib's ten, the lineage can overflow the stack
 
 
-def als(data: Data, alpha: float, regularization: float) -> Iterator[Reading]:
+def als(data: TrainingData, alpha: float, regularization: float) -> Iterator[Embeddings]:
     edges, blocks = data.counts.tocoo(), cores_of(data.spark)
     pairs = pa.table({"user": edges.row, "item": edges.col, "rating": np.log2(1 + edges.data)})
     estimator = ALS(
@@ -40,7 +40,7 @@ def als(data: Data, alpha: float, regularization: float) -> Iterator[Reading]:
         vectors[table["id"].to_numpy()] = matrix_from_arrow(table["features"])
         return vectors
 
-    yield Reading("", matrix(model.userFactors, edges.shape[0]), matrix(model.itemFactors, edges.shape[1]))
+    yield Embeddings("", matrix(model.userFactors, edges.shape[0]), matrix(model.itemFactors, edges.shape[1]))
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from intentgc.config import load_config
 from intentgc.dataset.views import FULL, without_fold
-from intentgc.experiments.baselines.selection import Baseline, Data, Reading, through_history
+from intentgc.experiments.baselines.selection import Baseline, Embeddings, TrainingData, pool_histories
 from intentgc.model.dual import DualIntentNet
 from intentgc.node_store.reader import ViewReader
 from intentgc.training.batches import BatchBuilder
@@ -21,7 +21,7 @@ from intentgc.training.snapshot import Snapshot
 from intentgc.training.worker import uses_bfloat16
 
 _ITEM_TO_ITEM = ["relations=[item-user-item]", "model.convolution=bit", "model.reach=false", "model.trend=false"]
-_PASSES, _READINGS, _FEWEST_STEPS = 4, 4, 100
+_PASSES, _CHECKPOINTS, _FEWEST_STEPS = 4, 4, 100
 _NODES_AT_ONCE = 8192
 _CPU = torch.device("cpu")
 
@@ -40,7 +40,7 @@ class _PreviousItemAsUser(Objective):
         return reader, vectors[self.builder.items.find(previous)], vectors[: len(items)]
 
 
-def graphsage(data: Data) -> Iterator[Reading]:
+def graphsage(data: TrainingData) -> Iterator[Embeddings]:
     """With the recipe's features, widths, loss and optimiser."""
     config = load_config(data.config, _ITEM_TO_ITEM)
     settings, store = config.train, data.store.with_relations_of(config)
@@ -58,18 +58,18 @@ def graphsage(data: Data) -> Iterator[Reading]:
     examples = examples[np.flatnonzero((examples.ends > 0) & (~examples.held_out | (data.view == FULL)))]
     examples = replace(examples, views=without_fold(data.view, 0) + examples.views)
     steps = max(_FEWEST_STEPS, _PASSES * len(examples) / settings.batch_size) if len(examples) else 0
-    each = math.ceil(min(steps, settings.max_steps or math.inf) / _READINGS)
+    each = math.ceil(min(steps, settings.max_steps or math.inf) / _CHECKPOINTS)
     stream = ExampleStream(examples, store.sizes["item"], settings.batch_size, [config.seed])
     reader, items = ViewReader(store, data.view, config), np.arange(store.sizes["item"])
-    for number in range(_READINGS):
+    for number in range(_CHECKPOINTS):
         model.train()
         for step in range(number * each, (number + 1) * each):
             objective(*stream.draw(step), np.random.default_rng([config.seed, step])).backward()
-            optimizer.step(step, settings.learning_rate * min(1, 2 * (1 - step / (_READINGS * each))))
+            optimizer.step(step, settings.learning_rate * min(1, 2 * (1 - step / (_CHECKPOINTS * each))))
         with torch.no_grad():
             parts = np.array_split(items, math.ceil(len(items) / _NODES_AT_ONCE))
             vectors = torch.cat([model.eval()(builder.build(reader, items=part))[1] for part in parts])
-        yield from through_history(data, vectors.numpy(), f"{number + 1}/{_READINGS} of training, ")
+        yield from pool_histories(data, vectors.numpy(), f"{number + 1}/{_CHECKPOINTS} of training, ")
 
 
 GRAPHSAGE = Baseline(graphsage, [{}])

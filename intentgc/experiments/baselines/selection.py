@@ -21,7 +21,7 @@ from intentgc.node_store.store import NodeStore
 from intentgc.spark.session import usable_cores
 from intentgc.storage.paths import StoragePath
 from intentgc.training.held_out import HeldOut
-from intentgc.utils.ragged import Ragged, offsets_of, spans
+from intentgc.utils.ragged import Ragged, spans
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ _HISTORY_DECAYS = (0.0, 0.7, 1.5)
 
 
 @dataclass(frozen=True)
-class Data:
+class TrainingData:
     """One view of the graph that IntentGC trains on."""
 
     spark: SparkSession
@@ -53,7 +53,7 @@ class Data:
 
     @cached_property
     def histories(self) -> Ragged:
-        """Each user's items, oldest first; packed."""
+        """Each user's items, oldest first."""
         users = np.arange(self.store.sizes["user"])
         return self.store.histories.before(users, self.reader.ends(users))
 
@@ -62,8 +62,8 @@ class Data:
         """Events by user and item, each with the weight of its type."""
         pairs = (self.histories.row_ids(), self.histories.values)
         shape = (self.store.sizes["user"], self.store.sizes["item"])
-        places = spans(self.store.histories.items.starts, self.histories.lengths)
-        return csr_matrix((self.store.histories.weight[places], pairs), shape)
+        positions = spans(self.store.histories.items.starts, self.histories.lengths)
+        return csr_matrix((self.store.histories.weight[positions], pairs), shape)
 
     def neighbors(self, side: Side, only_by_events: bool = False) -> csr_matrix:
         """The translated graph on one side. Under each relation, a node's weights sum to one."""
@@ -71,14 +71,13 @@ class Data:
         graph = csr_matrix((size, size), dtype=np.float32)
         for name, table in self.store.neighbors(side, self.view).items():
             if name == by_events or not only_by_events:
-                ids = table.ids.take(np.arange(size))
-                weights = Ragged(table.ids.starts, ids.lengths, table.weights).take(np.arange(size)).values
-                shares = weights / np.bincount(ids.row_ids(), weights, size)[ids.row_ids()]
-                graph += csr_matrix((shares, ids.values, offsets_of(ids.lengths)), (size, size))
+                rows = table.take(np.arange(size))
+                shares = rows.weights / np.bincount(rows.row_ids(), rows.weights, size)[rows.row_ids()]
+                graph += csr_matrix((shares, rows.values, rows.offsets), (size, size))
         return graph
 
 
-class Reading(NamedTuple):
+class Embeddings(NamedTuple):
     """One way to score with a fitted model: a user's score for an item is the inner product."""
 
     name: str
@@ -91,47 +90,47 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True)
 class Baseline:
-    fit: Callable[..., Iterator[Reading]]  # of the data and one of `settings`
+    fit: Callable[..., Iterator[Embeddings]]  # of the data and one of `settings`
     settings: Sequence[Mapping[str, Any]]
 
 
-def best_reading(baseline: Baseline, data: Callable[[int], Data]) -> Reading:
-    """Choose the settings and the reading by validation NDCG@100, as IntentGC's epochs are; then fit on all events."""
+def fit_best(baseline: Baseline, data: Callable[[int], TrainingData]) -> Embeddings:
+    """Choose the settings and the embeddings by validation NDCG@100, as IntentGC's epochs are; then fit on all events."""
     before, callers_threads = data(VALIDATION), torch.get_num_threads()
     torch.set_num_threads(before.threads)
     try:
         setting, name = _choose(baseline, before)
-        for reading in baseline.fit(data(FULL), **setting):  # with nothing to choose on, the last is taken
-            if reading.name == name:
+        for embeddings in baseline.fit(data(FULL), **setting):  # with nothing to choose on, the last is taken
+            if embeddings.name == name:
                 break
     finally:
         torch.set_num_threads(callers_threads)
-    if not reading.is_finite():
+    if not embeddings.is_finite():
         raise TrainingDiverged("The embeddings are not finite.")
-    described = [f"{key} {value}" for key, value in setting.items()] + [reading.name]
-    return reading._replace(name=", ".join(filter(None, described)))
+    described = [f"{key} {value}" for key, value in setting.items()] + [embeddings.name]
+    return embeddings._replace(name=", ".join(filter(None, described)))
 
 
-def _choose(baseline: Baseline, before: Data) -> tuple[Mapping[str, Any], str | None]:
+def _choose(baseline: Baseline, before: TrainingData) -> tuple[Mapping[str, Any], str | None]:
     held_out, tried = HeldOut(before.store, before.config), []
     for setting in baseline.settings if len(held_out.users) else ():
-        for reading in filter(Reading.is_finite, baseline.fit(before, **setting)):
-            vectors = (reading.users[held_out.users], reading.items[held_out.items])
+        for embeddings in filter(Embeddings.is_finite, baseline.fit(before, **setting)):
+            vectors = (embeddings.users[held_out.users], embeddings.items[held_out.items])
             score = held_out.scores(*(part.astype(np.float32) for part in vectors))["ndcg@100"]
-            log.debug("%s, %s: validation NDCG@100 %.4f", setting, reading.name, score)
-            tried.append((score, setting, reading.name))
+            log.debug("%s, %s: validation NDCG@100 %.4f", setting, embeddings.name, score)
+            tried.append((score, setting, embeddings.name))
     return max(tried, key=lambda one: one[0], default=(0.0, baseline.settings[0], None))[1:]
 
 
-def through_history(data: Data, items: np.ndarray, name: str = "") -> Iterator[Reading]:
+def pool_histories(data: TrainingData, items: np.ndarray, name: str = "") -> Iterator[Embeddings]:
     """Item to item: an item scores its mean cosine with the user's items, the latest weighing most."""
-    items, events = unit_rows(items), data.reader.events(np.arange(data.store.sizes["user"]))
+    items, events = unit_rows(items), data.reader.history(np.arange(data.store.sizes["user"]))
     history, shape = events.items, (data.store.sizes["user"], len(items))
     for decay in _HISTORY_DECAYS:
         weights = history.weights * np.exp(-decay * events.distances[:, 0])
-        weights /= np.bincount(history.owners(), weights, shape[0])[history.owners()]
-        pooled = csr_matrix((weights, history.ids, offsets_of(history.lengths)), shape) @ items
-        yield Reading(f"{name}history decay {decay}", pooled, items)
+        weights /= np.bincount(history.row_ids(), weights, shape[0])[history.row_ids()]
+        pooled = csr_matrix((weights, history.values, history.offsets), shape) @ items
+        yield Embeddings(f"{name}history decay {decay}", pooled, items)
 
 
 def unit_rows(vectors: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from gensim.models import Doc2Vec, Word2Vec
 from gensim.models.doc2vec import TaggedDocument
 from scipy.sparse import block_diag, bmat, csr_matrix
 
-from intentgc.experiments.baselines.selection import Baseline, Data, Reading, through_history, unit_rows
+from intentgc.experiments.baselines.selection import Baseline, Embeddings, TrainingData, pool_histories, unit_rows
 
 _DEEPWALK_LENGTH, _DEEPWALK_ROUNDS = 20, 20
 _METAPATH_LENGTH, _METAPATH_ROUNDS = 8, 24
@@ -17,7 +17,7 @@ _FIRST_RATE = 0.05
 _LONGEST_DOCUMENT = 1000  # gensim cuts longer ones short
 
 
-class Hopper:
+class RandomStep:
     """Random steps along weighted edges. A node without edges stays where it is."""
 
     def __init__(self, edges: csr_matrix) -> None:
@@ -27,21 +27,21 @@ class Hopper:
     def __call__(self, nodes: np.ndarray, random: np.random.Generator) -> np.ndarray:
         first, end = self._edges.indptr[nodes], self._edges.indptr[nodes + 1]
         points = self._below[first] + random.random(len(nodes)) * (self._below[end] - self._below[first])
-        places = np.minimum(np.searchsorted(self._below, points, "right"), end) - 1
+        positions = np.minimum(np.searchsorted(self._below, points, "right"), end) - 1
         moved = nodes.copy()
-        moved[end > first] = self._edges.indices[places[end > first]]
+        moved[end > first] = self._edges.indices[positions[end > first]]
         return moved
 
 
-def walk(starts: np.ndarray, hoppers: Sequence[Hopper], length: int, random: np.random.Generator) -> np.ndarray:
-    """A row for each start, with the hoppers taking turns."""
+def walk(starts: np.ndarray, steps: Sequence[RandomStep], length: int, random: np.random.Generator) -> np.ndarray:
+    """A row for each start, with the steps taking turns."""
     columns = [starts]
-    for hopper in islice(cycle(hoppers), length - 1):
-        columns.append(hopper(columns[-1], random))
+    for step in islice(cycle(steps), length - 1):
+        columns.append(step(columns[-1], random))
     return np.stack(columns, axis=1)
 
 
-def deepwalk(data: Data, window: int) -> Iterator[Reading]:
+def deepwalk(data: TrainingData, window: int) -> Iterator[Embeddings]:
     """On the graph of items that follow each other in a history, as in Wang et al. (KDD 2018)."""
     items, owners, size = data.histories.values, data.histories.row_ids(), data.store.sizes["item"]
     follows = np.flatnonzero(owners[1:] == owners[:-1])
@@ -50,24 +50,24 @@ def deepwalk(data: Data, window: int) -> Iterator[Reading]:
     random, vectors = np.random.default_rng(data.config.seed), np.zeros((size, data.width), np.float32)
     starts = np.flatnonzero(np.diff(edges.indptr))
     if len(starts):
-        hopper, model = Hopper(edges), Word2Vec(sg=1, window=window, **_gensim_settings(data))
+        step, model = RandomStep(edges), Word2Vec(sg=1, window=window, **_gensim_settings(data))
         model.build_vocab_from_freq(dict(zip(starts.tolist(), edges[starts].sum(axis=1).A1.tolist(), strict=True)))
         for rate in np.linspace(_FIRST_RATE, 0, _DEEPWALK_ROUNDS, endpoint=False):
-            walks = walk(random.permutation(starts), [hopper], _DEEPWALK_LENGTH, random).tolist()
+            walks = walk(random.permutation(starts), [step], _DEEPWALK_LENGTH, random).tolist()
             model.train(walks, total_examples=len(walks), epochs=1, start_alpha=rate, end_alpha=rate)
         vectors[model.wv.index_to_key] = model.wv.vectors
-    return through_history(data, vectors)
+    return pool_histories(data, vectors)
 
 
-def metapath2vec(data: Data, window: int) -> Iterator[Reading]:
+def metapath2vec(data: TrainingData, window: int) -> Iterator[Embeddings]:
     """Along user-user-item-item on the translated graph. Items are numbered after the users.
 
-    The ++ is that a context's negatives are of its own type. Word2Vec draws all from one table, so
+    The ++ is that a context's negatives are of its as_centre type. Word2Vec draws all from one table, so
     this uses Doc2Vec's skip-gram, which can be given the user contexts and the item contexts in turn.
     """
     users, size = data.store.sizes["user"], sum(data.store.sizes.values())
-    within = Hopper(block_diag([data.neighbors("user"), data.neighbors("item")], "csr"))
-    across = Hopper(bmat([[None, data.counts], [data.counts.T, None]], "csr"))
+    within = RandomStep(block_diag([data.neighbors("user"), data.neighbors("item")], "csr"))
+    across = RandomStep(bmat([[None, data.counts], [data.counts.T, None]], "csr"))
     random = np.random.default_rng(data.config.seed)
 
     def walks() -> np.ndarray:
@@ -85,9 +85,9 @@ def metapath2vec(data: Data, window: int) -> Iterator[Reading]:
             chosen = (contexts < users) == of_users
             documents = _documents(centres[chosen], contexts[chosen], random)
             model.train(documents, total_examples=len(documents), epochs=1, start_alpha=rate, end_alpha=rate)
-    own, as_context = model.dv.vectors, model.syn1neg[np.argsort(nodes)]
-    yield Reading("cosine", unit_rows(own[:users]), unit_rows(own[users:]))
-    yield Reading("item as context", own[:users], as_context[users:])
+    as_centre, as_context = model.dv.vectors, model.syn1neg[np.argsort(nodes)]
+    yield Embeddings("cosine", unit_rows(as_centre[:users]), unit_rows(as_centre[users:]))
+    yield Embeddings("item as context", as_centre[:users], as_context[users:])
 
 
 def context_pairs(walks: np.ndarray, window: int) -> tuple[np.ndarray, np.ndarray]:
@@ -109,7 +109,7 @@ def _documents(centres: np.ndarray, contexts: np.ndarray, random: np.random.Gene
     ]
 
 
-def _gensim_settings(data: Data) -> dict:
+def _gensim_settings(data: TrainingData) -> dict:
     logging.getLogger("gensim").setLevel(logging.ERROR)  # it warns at each further round of training
     sizes = {"vector_size": data.width, "negative": 5, "min_count": 1, "sample": 0}
     return sizes | {"alpha": _FIRST_RATE, "seed": data.config.seed, "workers": data.threads}

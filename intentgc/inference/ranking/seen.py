@@ -26,7 +26,7 @@ class SeenItems:
 
         def recent(items: Column, seconds: str) -> Column:
             if self.seen_seconds < math.inf:
-                items = F.filter(items, lambda _, place: F.get(seconds, place) >= now - self.seen_seconds)
+                items = F.filter(items, lambda _, position: F.get(seconds, position) >= now - self.seen_seconds)
             return F.coalesce(items, nothing)
 
         history = F.col("item") if view == FULL else F.slice("item", 1, trained)

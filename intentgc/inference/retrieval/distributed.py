@@ -1,7 +1,7 @@
 """Build a FAISS index and search it, both on executors."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from intentgc.config.settings import Recommend
+from intentgc.inference.ranking import RankingStep
 from intentgc.inference.retrieval.index import Shard, exact_index
 from intentgc.inference.retrieval.search import Sample, search, tuned_shard
 from intentgc.storage.paths import StoragePath
@@ -33,44 +34,46 @@ def build_index(
     queries: DataFrame,
     k: int,
     settings: Recommend,
-    place: StoragePath,
-    cap: int | None = None,
+    folder: StoragePath,
+    steps: Sequence[RankingStep] = (),
     exact: bool = False,
 ) -> Index:
-    """Index `size` rows of (node, vector, group), for searches like those of `queries` (node, vector, excluded)."""
+    """Index `size` rows of (node, vector, and the steps' columns), tuned on `queries` (node, vector, excluded)."""
     shards = max(1, math.ceil(size * width * 4 / (settings.index_memory_mb * 2**20)))
     sample = None
     if size >= settings.exact_below and not exact:
-        # Node numbers follow a hash, so the lowest are a random sample.
+        # Nodes are numbered in hash order, so the lowest numbers are a random sample.
         first = queries.select("node", "vector", "excluded").orderBy("node").limit(RECALL_SAMPLE).toArrow()
         if len(first):
             excluded = Ragged.from_arrow(first["excluded"])
-            sample = Sample(matrix_from_arrow(first["vector"]), excluded, k, cap, queries.count())
+            sample = Sample(matrix_from_arrow(first["vector"]), excluded, k, steps, queries.count())
 
     def build(rows: pa.Table) -> pa.Table:
         number, rows = rows["shard"][0].as_py(), rows.sort_by("node")
         vectors = np.ascontiguousarray(matrix_from_arrow(rows["vector"]))
-        nodes, groups = rows["node"].to_numpy(), rows["group"].to_numpy()
+        nodes, columns = rows["node"].to_numpy(), {step.column: rows[step.column].to_numpy() for step in steps}
         if sample is None:
-            shard, recall = Shard(exact_index(vectors), nodes, groups), 1.0
+            shard, recall = Shard(exact_index(vectors), nodes, columns), 1.0
         else:
-            shard, recall = tuned_shard(vectors, nodes, groups, sample, settings.recall)
-        shard.save(place / f"shard-{number}")
+            shard, recall = tuned_shard(vectors, nodes, columns, sample, settings.recall)
+        shard.save(folder / f"shard-{number}")
         return pa.table({"shard": pa.array([number], pa.int32()), "recall": [recall]})
 
-    sharded = candidates.select("node", "vector", "group", (F.col("node") % shards).alias("shard"))
+    sharded = candidates.select(
+        "node", "vector", *(step.column for step in steps), (F.col("node") % shards).alias("shard")
+    )
     built = sorted(sharded.groupBy("shard").applyInArrow(build, "shard int, recall double").collect())
     recall = float(np.mean([row.recall for row in built])) if built else 1.0
-    return Index(tuple(place / f"shard-{row.shard}" for row in built), recall)
+    return Index(tuple(folder / f"shard-{row.shard}" for row in built), recall)
 
 
-def search_index(queries: DataFrame, index: Index, k: int, cap: int | None = None) -> DataFrame:
+def search_index(queries: DataFrame, index: Index, k: int, steps: Sequence[RankingStep] = ()) -> DataFrame:
     """(key, rank, found, score) for rows of (key, vector, excluded)."""
 
     def search_partition(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for rows in rebatch(batches, _QUERIES_AT_ONCE):
             vectors, excluded = matrix_from_arrow(rows["vector"]), Ragged.from_arrow(rows["excluded"])
-            lists = search(map(Shard.load, index.shards), vectors, excluded, k, cap)
+            lists = search(map(Shard.load, index.shards), vectors, excluded, k, steps)
             real = lists.nodes >= 0
             lengths = real.sum(axis=1)
             found = {

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import faiss
@@ -26,8 +26,8 @@ _SCORES_AT_ONCE = 250_000  # so that they stay in the processor's cache
 @dataclass(frozen=True)
 class Shard:
     index: faiss.Index
-    nodes: np.ndarray  # the node at each place in the index, ascending
-    groups: np.ndarray  # the group of each, such as its brand; negative for none
+    nodes: np.ndarray  # the node at each position in the index, ascending
+    columns: dict[str, np.ndarray] = field(default_factory=dict)  # what re-ranking steps read of each node
 
     @property
     def cells(self) -> int:
@@ -38,7 +38,7 @@ class Shard:
         return getattr(self.index, "nprobe", 1)
 
     def search(self, queries: np.ndarray, depth: int, probes: int) -> tuple[np.ndarray, np.ndarray]:
-        """Scores and places, best first. A place is -1 where the probed cells ran out of items."""
+        """Scores and positions, best first. A position is -1 where the probed cells ran out of items."""
         queries = np.ascontiguousarray(queries, np.float32)
         if self.cells == 1:
             return self.index.search(queries, int(depth))
@@ -52,25 +52,26 @@ class Shard:
         probing = Ragged.from_lengths(counts, order // probes)
         best = faiss.ResultHeap(len(queries), depth, keep_max=True)
         for cell in np.flatnonzero(counts).tolist():
-            places, codes = get_invlist(index.invlists, cell)
-            if len(places):
-                at_once = max(1, _SCORES_AT_ONCE // len(places))
+            positions, codes = get_invlist(index.invlists, cell)
+            if len(positions):
+                at_once = max(1, _SCORES_AT_ONCE // len(positions))
                 for first in range(0, counts[cell], at_once):
                     rows = probing[cell][first : first + at_once]
-                    best.add_result_subset(rows, queries[rows] @ codes.view(np.float32).T, places)
+                    best.add_result_subset(rows, queries[rows] @ codes.view(np.float32).T, positions)
         best.finalize()
         return best.D, best.I
 
-    def save(self, place: StoragePath) -> None:
-        (place / "index.faiss").write(faiss.serialize_index(self.index).data)
-        (place / "nodes.safetensors").write(safetensors.save({"nodes": self.nodes, "groups": self.groups}))
+    def save(self, folder: StoragePath) -> None:
+        (folder / "index.faiss").write(faiss.serialize_index(self.index).data)
+        (folder / "nodes.safetensors").write(safetensors.save({"nodes": self.nodes, **self.columns}))
 
     @classmethod
-    def load(cls, place: StoragePath) -> "Shard":
-        with (place / "index.faiss").checked(RuntimeError):
-            index = faiss.deserialize_index(np.frombuffer((place / "index.faiss").read(), np.uint8))
-        with (place / "nodes.safetensors").checked(SafetensorError):
-            return cls(index, **safetensors.load((place / "nodes.safetensors").read()))
+    def load(cls, folder: StoragePath) -> "Shard":
+        with (folder / "index.faiss").checked(RuntimeError):
+            index = faiss.deserialize_index(np.frombuffer((folder / "index.faiss").read(), np.uint8))
+        with (folder / "nodes.safetensors").checked(SafetensorError):
+            columns = safetensors.load((folder / "nodes.safetensors").read())
+        return cls(index, columns.pop("nodes"), columns)
 
 
 def exact_index(vectors: np.ndarray) -> faiss.Index:
@@ -84,7 +85,7 @@ def approximate_index(
 ) -> tuple[faiss.Index, float]:
     """An index that probes enough cells for `recall` on half of `queries`, and its recall on the rest.
 
-    `truth` has the places in each query's exact list, padded with -1. More cells cost more to build and less to
+    `truth` has the positions in each query's exact list, padded with -1. More cells cost more to build and less to
     search, so their number follows the `searches` to come.
     """
     size, width = vectors.shape
@@ -108,7 +109,7 @@ def approximate_index(
 
 @contextmanager
 def matrix_products() -> Iterator[None]:
-    """For a few hundred queries FAISS would not multiply matrices, and take three times as long."""
+    """Make FAISS use BLAS for a few hundred queries too, which is three times as fast as its default."""
     usual, faiss.cvar.distance_compute_blas_threshold = faiss.cvar.distance_compute_blas_threshold, 0
     try:
         yield
@@ -117,7 +118,7 @@ def matrix_products() -> Iterator[None]:
 
 
 def _cluster(vectors: np.ndarray, cells: int, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The centres, and each vector's cell. A dimension counts by its `scale` in queries, as it does in scores.
+    """Return the centroids, and each vector's cell. Dimensions are weighted by their `scale` in the queries.
 
     The trend's dimensions are large in items and small in users, and would otherwise decide the cells.
     """
@@ -129,7 +130,7 @@ def _cluster(vectors: np.ndarray, cells: int, scale: np.ndarray) -> tuple[np.nda
     kmeans.train(scaled)
     parts = np.array_split(vectors, math.ceil(len(vectors) / _VECTORS_AT_ONCE))
     cell_of = np.concatenate([kmeans.index.assign(part * scale, 1).ravel() for part in parts])
-    # A centre is as long as its members. Their mean would be short in a wide cell, which would be probed too late.
+    # Give each centroid its members' mean length. A wide cell's mean vector is short, so it would be probed too late.
     members = np.maximum(np.bincount(cell_of[sample], minlength=cells), 1)
     lengths = np.bincount(cell_of[sample], np.linalg.norm(scaled, axis=1), cells) / members
     return (np.asarray(kmeans.centroids) * lengths[:, None] / scale).astype(np.float32), cell_of

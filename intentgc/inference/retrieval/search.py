@@ -1,134 +1,117 @@
-"""Full lists from an index: exactly k allowed items for each query, or all that there are."""
+"""Turn an index's nearest neighbours into full lists: k allowed items for each query, or all that there are."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from intentgc.inference.ranking import RankingStep
 from intentgc.inference.retrieval.index import Shard, approximate_index, exact_index, matrix_products
 from intentgc.utils.ragged import Ragged
 
 _CANDIDATES_AT_ONCE = 2_000_000
 _DEEPENING = 4
 
+# Matrices of (queries, candidates): "nodes", "products" from FAISS, "scores" after re-ranking, and the steps' columns.
+Candidates = dict[str, np.ndarray]
 
-@dataclass(frozen=True)
-class Lists:
+
+class Lists(NamedTuple):
     """One row a query, best first, padded with node -1 and score -inf."""
 
     nodes: np.ndarray
     scores: np.ndarray
-    groups: np.ndarray
-
-    @classmethod
-    def empty(cls, queries: int, k: int) -> "Lists":
-        return cls(
-            np.full((queries, k), -1, np.int32),
-            np.full((queries, k), -np.inf, np.float32),
-            np.full((queries, k), -1, np.int64),
-        )
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Some of the `searches` that an index will serve."""
+    """Some of the queries that an index will serve, to tune it on."""
 
     vectors: np.ndarray
     excluded: Ragged
     k: int
-    cap: int | None
-    searches: int
+    steps: Sequence[RankingStep]
+    searches: int  # the number of all queries
 
 
-def search(shards: Iterable[Shard], queries: np.ndarray, excluded: Ragged, k: int, cap: int | None = None) -> Lists:
-    """The best k nodes that a query has not `excluded`, with at most `cap` from one group."""
+def search(
+    shards: Iterable[Shard], queries: np.ndarray, excluded: Ragged, k: int, steps: Sequence[RankingStep] = ()
+) -> Lists:
+    """Return each query's best k nodes, without its `excluded` ones, and after the re-ranking `steps`."""
     if not np.isfinite(queries).all():
         raise ValueError("a query vector is not finite")
-    best = None
+    best: Candidates = {}
     for shard in shards:
-        found = _search_shard(shard, queries, excluded, k, cap)
-        if best is not None:
-            both = (np.hstack([getattr(best, n), getattr(found, n)]) for n in ("nodes", "scores", "groups"))
-            found = _best(Lists(*both), k, cap)
-        best = found
-    return best or Lists.empty(len(queries), 0)
+        found = _search_shard(shard, queries, excluded, k, steps)
+        best = _rerank({name: np.hstack([best[name], found[name]]) for name in found}, k, steps) if best else found
+    if not best:
+        return Lists(np.empty((len(queries), 0), np.int32), np.empty((len(queries), 0), np.float32))
+    return Lists(best["nodes"], best["scores"])
 
 
 def tuned_shard(
-    vectors: np.ndarray, nodes: np.ndarray, groups: np.ndarray, sample: Sample, recall: float
+    vectors: np.ndarray, nodes: np.ndarray, columns: dict[str, np.ndarray], sample: Sample, recall: float
 ) -> tuple[Shard, float]:
-    """A shard for approximate search, and its recall of the lists that exact search would give to the sample.
+    """Return a shard for approximate search, and its recall of the sample's exact lists.
 
-    A user's closest items are often their own, and are also the easiest to find. So they must not count.
+    Recall is measured after exclusions. A user's closest items are often their own, and are the easiest to find.
     """
     with matrix_products():
         exact = search(
-            [Shard(exact_index(vectors), nodes, groups)], sample.vectors, sample.excluded, sample.k, sample.cap
+            [Shard(exact_index(vectors), nodes, columns)], sample.vectors, sample.excluded, sample.k, sample.steps
         )
     truth = np.where(exact.nodes >= 0, np.searchsorted(nodes, exact.nodes), -1)
     index, measured = approximate_index(vectors, sample.vectors, truth, recall, sample.searches)
-    return Shard(index, nodes, groups), measured
+    return Shard(index, nodes, columns), measured
 
 
-def _search_shard(shard: Shard, queries: np.ndarray, excluded: Ragged, k: int, cap: int | None) -> Lists:
-    """Search a little past k, then deeper for only those queries whose list came out short."""
+def _search_shard(
+    shard: Shard, queries: np.ndarray, excluded: Ragged, k: int, steps: Sequence[RankingStep]
+) -> Candidates:
+    """Retrieve a few more than k, then search deeper for just the queries whose list came out short."""
     size = len(shard.nodes)
     k = min(k, size)
-    lists = Lists.empty(len(queries), k)
-    reachable = min(k, size if cap is None else _longest_capped_list(shard.groups, cap))
-    depth, probes = k + max(8, k // 4), shard.probes  # the same in any batch, so that the lists are
+    longest = min([k, *(step.longest_list(shard.columns[step.column]) for step in steps)])
+    depth, probes = k + max(8, k // 4), shard.probes  # independent of the batch, so that the lists are too
+    lists: Candidates = {}
     pending = np.arange(len(queries))
     while len(pending):
         depth, probes = min(depth, size), min(probes, shard.cells)
         parts = len(pending) * max(depth, probes) // _CANDIDATES_AT_ONCE + 1
         for rows in np.array_split(pending, min(len(pending), parts)):
-            scores, places = shard.search(queries[rows], depth, probes)
-            nodes = shard.nodes[places]
-            dropped = (places < 0) | excluded.take(rows).membership()(np.arange(len(rows))[:, None], nodes)
-            nodes[dropped], scores[dropped] = -1, -np.inf
-            found = _best(Lists(nodes, scores, shard.groups[places]), k, cap)
-            for name in ("nodes", "scores", "groups"):
-                getattr(lists, name)[rows, : found.nodes.shape[1]] = getattr(found, name)
+            products, positions = shard.search(queries[rows], depth, probes)
+            found = {step.column: shard.columns[step.column][positions] for step in steps}
+            found |= {"nodes": shard.nodes[positions], "products": products}
+            is_excluded = excluded.take(rows).membership()(np.arange(len(rows))[:, None], found["nodes"])
+            _drop(found, (positions < 0) | is_excluded)
+            for name, matrix in _rerank(found, k, steps).items():
+                lists.setdefault(name, np.empty((len(queries), k), matrix.dtype))[rows] = matrix
         if depth == size and probes == shard.cells:
             break
-        pending = pending[lists.nodes[pending, reachable - 1] < 0]
+        pending = pending[lists["nodes"][pending, longest - 1] < 0]
         depth, probes = depth * _DEEPENING, probes * 2 if depth < size else shard.cells
     return lists
 
 
-def _longest_capped_list(groups: np.ndarray, cap: int) -> int:
-    sizes = np.unique(groups[groups >= 0], return_counts=True)[1]
-    return int((groups < 0).sum() + np.minimum(sizes, cap).sum())
+def _rerank(candidates: Candidates, k: int, steps: Sequence[RankingStep]) -> Candidates:
+    """Apply the steps, and keep the best k. It starts from the products, so merged shards can go through it again."""
+    candidates = candidates | {"scores": candidates["products"]}
+    for step in steps:
+        candidates = _sort(candidates)
+        candidates["scores"] = step.rerank(candidates["scores"], candidates[step.column]).astype(np.float32)
+        candidates["scores"][candidates["nodes"] < 0] = -np.inf
+        _drop(candidates, candidates["scores"] == -np.inf)
+    return _sort(candidates, k)
 
 
-def _best(candidates: Lists, k: int, cap: int | None) -> Lists:
-    """Order by score and then node, apply the cap, and cut to k."""
-    order = np.argsort(_sort_keys(candidates), axis=1)
-    if cap is not None:
-        groups = np.take_along_axis(candidates.groups, order, axis=1)
-        over = (groups >= 0) & (_earlier_in_group(groups) >= cap)
-        rows, places = np.nonzero(over)
-        candidates.nodes[rows, order[rows, places]] = -1
-        candidates.scores[rows, order[rows, places]] = -np.inf
-        order = np.take_along_axis(order, np.argsort(over, axis=1, kind="stable"), axis=1)
-    kept = (
-        np.take_along_axis(a, order[:, :k], axis=1) for a in (candidates.nodes, candidates.scores, candidates.groups)
-    )
-    return Lists(*kept)
+def _drop(candidates: Candidates, mask: np.ndarray) -> None:
+    candidates["nodes"][mask], candidates["products"][mask] = -1, -np.inf
 
 
-def _sort_keys(lists: Lists) -> np.ndarray:
-    """Integers that ascend with (-score, node); sorting one key is several times faster than sorting two."""
-    bits = (0.0 - lists.scores).view(np.int32)
-    ordered = np.where(bits < 0, bits ^ 0x7FFFFFFF, bits).astype(np.int64)
-    return (ordered << 32) + lists.nodes
-
-
-def _earlier_in_group(groups: np.ndarray) -> np.ndarray:
-    """For each entry, how many before it in its row have the same group."""
-    order = np.argsort(groups, axis=1, kind="stable")
-    ordered, places = np.take_along_axis(groups, order, axis=1), np.arange(groups.shape[1])
-    is_first = np.diff(ordered, axis=1, prepend=ordered[:, :1] - 1) != 0
-    earlier = np.empty_like(order)
-    np.put_along_axis(earlier, order, places - np.maximum.accumulate(places * is_first, axis=1), axis=1)
-    return earlier
+def _sort(candidates: Candidates, k: int | None = None) -> Candidates:
+    """Order each row by score and then by node. Sorting one integer key is several times faster than sorting two."""
+    bits = (0.0 - candidates["scores"]).view(np.int32)
+    keys = (np.where(bits < 0, bits ^ 0x7FFFFFFF, bits).astype(np.int64) << 32) + candidates["nodes"]
+    order = np.argsort(keys, axis=1)[:, :k]
+    return {name: np.take_along_axis(matrix, order, axis=1) for name, matrix in candidates.items()}

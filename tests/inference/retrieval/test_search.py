@@ -5,6 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from intentgc.inference.ranking.cap import GroupCap
+from intentgc.inference.ranking.step import RankingStep
 from intentgc.inference.retrieval.index import Shard, exact_index
 from intentgc.inference.retrieval.search import Sample, search, tuned_shard
 from intentgc.utils.ragged import Ragged
@@ -28,8 +30,8 @@ def clustered(random, count, centres):
 
 
 def tuned_index(items, queries, k, recall, searches, excluded=None):
-    sample = Sample(queries, ragged([[]] * len(queries) if excluded is None else excluded), k, None, searches)
-    shard, measured = tuned_shard(items, np.arange(len(items), dtype=np.int32), np.full(len(items), -1), sample, recall)
+    sample = Sample(queries, ragged([[]] * len(queries) if excluded is None else excluded), k, [], searches)
+    shard, measured = tuned_shard(items, np.arange(len(items), dtype=np.int32), {}, sample, recall)
     return shard.index, measured
 
 
@@ -46,8 +48,11 @@ def test_lists_equal_a_greedy_choice_from_the_full_ranking(seed, size, k, cap, s
     groups = random.integers(-1, 4, size)
     excluded = [random.permutation(size)[:count].tolist() for count in (0, size // 2, size - 1, size)]
     parts = [np.arange(start, size, shards, dtype=np.int32) for start in range(min(shards, size))]
+    steps = [GroupCap("brand", cap)] if cap else []
 
-    lists = search((Shard(exact_index(items[p]), p, groups[p]) for p in parts), queries, ragged(excluded), k, cap)
+    lists = search(
+        (Shard(exact_index(items[p]), p, {"groups": groups[p]}) for p in parts), queries, ragged(excluded), k, steps
+    )
 
     for row, query in enumerate(queries):
         real = lists.nodes[row] >= 0
@@ -60,7 +65,7 @@ def test_approximate_search_reports_its_true_recall_and_fills_every_list():
     centres = random.normal(size=(50, 16))
     items, queries = clustered(random, 8000, centres), clustered(random, 400, centres)
     index, recall = tuned_index(items, queries, k=20, recall=0.95, searches=400)
-    shard = Shard(index, np.arange(8000, dtype=np.int32), np.full(8000, -1))
+    shard = Shard(index, np.arange(8000, dtype=np.int32))
     best = np.argsort(-(queries @ items.T), axis=1)
 
     found = search([shard], queries[1::2], ragged([[]] * 200), 20).nodes
@@ -81,7 +86,7 @@ def test_the_recall_is_that_of_the_lists_without_the_seen_items():
     seen = best[:, :40]  # about one cluster, which is the easiest to find
     index, recall = tuned_index(items, queries, k=20, recall=0.95, searches=400, excluded=seen)
 
-    shard = Shard(index, np.arange(8000, dtype=np.int32), np.full(8000, -1))
+    shard = Shard(index, np.arange(8000, dtype=np.int32))
     found = search([shard], queries[1::2], ragged(seen[1::2]), 20).nodes
 
     true_recall = np.mean([np.isin(a, b[40:60]).mean() for a, b in zip(found, best[1::2], strict=True)])
@@ -98,7 +103,7 @@ def test_searching_cell_by_cell_finds_what_faiss_finds_query_by_query(depth, pro
     index, _ = tuned_index(items, queries[:400], k=20, recall=0.95, searches=5)
     index.nprobe = probes
 
-    scores, places = Shard(index, np.arange(8000), np.full(8000, -1)).search(queries, depth, probes)
+    scores, places = Shard(index, np.arange(8000)).search(queries, depth, probes)
 
     expected_scores, expected = index.search(queries, depth)
     np.testing.assert_allclose(scores, expected_scores, atol=1e-4)
@@ -140,7 +145,7 @@ def test_a_heavy_user_does_not_deepen_the_search_of_the_rest():
 
     random = np.random.default_rng(0)
     items, queries = random.normal(size=(5000, 4)).astype("f"), random.normal(size=(100, 4)).astype("f")
-    shard = Counted(exact_index(items), np.arange(5000, dtype=np.int32), np.full(5000, -1))
+    shard = Counted(exact_index(items), np.arange(5000, dtype=np.int32))
 
     lists = search([shard], queries, ragged([range(4980), *[[]] * 99]), 10)
 
@@ -150,7 +155,7 @@ def test_a_heavy_user_does_not_deepen_the_search_of_the_rest():
 
 
 def test_a_huge_k_costs_no_more_than_the_catalogue():
-    shard = Shard(exact_index(np.eye(3, dtype="f")), np.arange(3, dtype=np.int32), np.full(3, -1))
+    shard = Shard(exact_index(np.eye(3, dtype="f")), np.arange(3, dtype=np.int32))
 
     assert search([shard], np.array([[1, 3, 2]], "f"), ragged([[]]), 10**12).nodes.tolist() == [[1, 2, 0]]
 
@@ -158,3 +163,22 @@ def test_a_huge_k_costs_no_more_than_the_catalogue():
 def test_a_query_that_is_not_finite_is_an_error_and_not_a_list_of_fillers():
     with pytest.raises(ValueError, match="not finite"):
         search([], np.array([[np.nan]], "f"), ragged([[]]), 1)
+
+
+class Boost(RankingStep):
+    column, missing = "boost", 0.0
+    from_settings = item_values = None
+
+    def rerank(self, scores, values):
+        return scores + values
+
+
+def test_a_step_that_changes_scores_is_applied_once_however_many_shards_there_are():
+    products, boosts = np.array([[4], [3], [2], [1]], "f"), np.array([0, 0, 1.5, 0.25])
+    parts = [np.array([2, 3], np.int32), np.array([1], np.int32), np.array([0], np.int32)]
+    shards = [Shard(exact_index(products[part]), part, {"boost": boosts[part]}) for part in parts]
+
+    lists = search(shards, np.ones((1, 1), "f"), ragged([[1]]), 4, [Boost()])
+
+    assert lists.nodes.tolist() == [[0, 2, 3, -1]]
+    assert lists.scores.tolist() == [[4, 3.5, 1.25, -np.inf]]
