@@ -1,15 +1,16 @@
 import os
+import pickle
 import shutil
 
 import pytest
+from filelock import FileLock
 from hypothesis import HealthCheck, settings
 
 import intentgc
 from intentgc.config import load_config
-from intentgc.experiments.generated_shop import generate_shop
 from intentgc.runs.publishing import open_published
 from intentgc.spark.session import start_session
-from tests.support import CUT, QUICK, QUICK_JVM, Published
+from tests.support import CUT, QUICK, QUICK_SPARK, Published
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 
@@ -19,32 +20,52 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark the tests that need a JVM, so that `make test-fast` can leave them out."""
+    for item in items:
+        if "spark" in item.fixturenames:
+            item.add_marker(pytest.mark.spark)
+
+
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
-    session = start_session(
-        {
-            "master": "local[2]",
-            "driver.memory": "3g",
-            "driver.extraJavaOptions": QUICK_JVM,
-            "sql.shuffle.partitions": 2,
-            "sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
-        }
-    )
+    warehouse = tmp_path_factory.mktemp("warehouse")
+    session = start_session({"master": "local[2]", "driver.memory": "3g", "sql.warehouse.dir": warehouse} | QUICK_SPARK)
     yield session
     session.stop()
 
 
 @pytest.fixture(scope="session")
-def shop(tmp_path_factory):
-    """The config file of a small generated shop."""
-    return generate_shop(tmp_path_factory.mktemp("shop"), events=4000)
+def once(tmp_path_factory, worker_id):
+    """Call a function with a new folder in just one of the test processes, and give all of them its result."""
+    shared = tmp_path_factory.getbasetemp() if worker_id == "master" else tmp_path_factory.getbasetemp().parent
+
+    def once(name, make):
+        result = shared / f"{name}.pickle"
+        with FileLock(shared / f"{name}.lock"):
+            if not result.exists():
+                result.write_bytes(pickle.dumps(make(tmp_path_factory.mktemp(name))))
+        return pickle.loads(result.read_bytes())
+
+    return once
 
 
 @pytest.fixture(scope="session")
-def published(spark, shop, tmp_path_factory):
+def shop(once):
+    """The config file of a small generated shop."""
+    return once("shop", lambda folder: intentgc.generate_shop(folder, events=4000))
+
+
+@pytest.fixture(scope="session")
+def published(spark, shop, once):
     """A backtest on the shop, for tests that only read it."""
-    config = load_config(shop, [*QUICK, "recommend.similar_users=3"], str(tmp_path_factory.mktemp("published")))
-    result = intentgc.run(config, spark, CUT)
+
+    def run(folder):
+        config = load_config(shop, [*QUICK, "recommend.similar_users=3"], str(folder))
+        return config, intentgc.run(config, spark, CUT)
+
+    config, result = once("published", run)
     return Published(config, result, open_published(spark, config, None))
 
 

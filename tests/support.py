@@ -33,6 +33,13 @@ QUICK = [
 ]
 # Tests are short, so the optimising compiler costs more than it returns.
 QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
+# On a few thousand rows, generating code for a query takes longer than running it.
+QUICK_SPARK = {
+    "driver.extraJavaOptions": QUICK_JVM,
+    "sql.shuffle.partitions": 2,
+    "sql.codegen.wholeStage": False,
+    "sql.codegen.factoryMode": "NO_CODEGEN",
+}
 
 
 class Published(NamedTuple):

@@ -1,8 +1,7 @@
 """The two training losses."""
 
-from typing import Any
-
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 
@@ -25,47 +24,15 @@ def sampled_softmax_loss(
     bfloat16: bool = False,
     floor: Tensor | None = None,
 ) -> Tensor:
-    """The mean cross-entropy of `users @ items.T - log_q`, the chance being that of an item's sampling.
+    """The mean cross-entropy of `users @ items.T - log_q`, where q is an item's probability of being sampled.
 
-    `masked` (2, k) lists (user, item) pairs that are no negatives. A user's positive is never masked.
-    With a `floor` for each user, the loss is -log(p + floor), so that labels far out of reach stop pulling.
+    `users` is (n, width), `items` (m, width) and `log_q` (m,). `positives` (n,) are rows of `items`.
+    `masked` (2, k) lists (user, item) pairs that are not negatives. A user's positive is never masked.
+    With a `floor` (n,), the loss is -log(p + floor), so that very unlikely labels give almost no gradient.
     """
-    return _SampledSoftmax.apply(users, items, positives, log_q, masked, bfloat16, floor)
-
-
-class _SampledSoftmax(torch.autograd.Function):
-    """Works out the gradients with the loss, which spares most passes over the matrix of scores."""
-
-    @staticmethod
-    def forward(
-        ctx: Any,
-        users: Tensor,
-        items: Tensor,
-        positives: Tensor,
-        log_q: Tensor,
-        masked: Tensor,
-        bfloat16: bool,
-        floor: Tensor | None,
-    ) -> Tensor:
-        kind = torch.bfloat16 if bfloat16 else users.dtype
-        left, right, rows = users.to(kind), items.to(kind), torch.arange(len(users), device=users.device)
-        logits = torch.addmm((log_q.mean() - log_q).to(kind), left, right.T)
-        own = logits[rows, positives]
-        logits[masked[0], masked[1]] = -torch.inf
-        logits[rows, positives] = own
-        errors = logits.softmax(dim=1)
-        chances = errors[rows, positives]
-        errors[rows, positives] = chances - 1
-        chances = chances.to(users.dtype)
-        if floor is not None:
-            errors *= (chances / (chances + floor).clamp(min=1e-30)).to(kind)[:, None]
-            chances = chances + floor
-        of_users, of_items = errors @ right, (left.T @ errors).T
-        ctx.save_for_backward(of_users.to(users.dtype), of_items.to(items.dtype, memory_format=torch.contiguous_format))
-        return -chances.clamp(min=1e-30).log().mean()
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, None, None, None, None, None]:
-        of_users, of_items = ctx.saved_tensors
-        scale = gradients[0] / len(of_users)
-        return of_users * scale, of_items * scale, None, None, None, None, None
+    dtype = torch.bfloat16 if bfloat16 else users.dtype
+    logits = torch.addmm((log_q.mean() - log_q).to(dtype), users.to(dtype), items.to(dtype).T).to(users.dtype)
+    rows, columns = masked[:, masked[1] != positives[masked[0]]]
+    logits.detach()[rows, columns] = -torch.inf  # these get no gradient anyway, so autograd need not track it
+    log_p = -F.cross_entropy(logits, positives, reduction="none")
+    return -(log_p if floor is None else torch.logaddexp(log_p, floor.log())).mean()

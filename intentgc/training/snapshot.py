@@ -32,7 +32,7 @@ class Snapshot:
     def __init__(self, model: DualIntentNet, store: NodeStore, config: Config, vocabulary: Vocabulary) -> None:
         self._model, self._store, self._config, self._is_id = model, store, config, vocabulary.is_id
         self._device, settings = model.table("item").embedding.weight.device, config.train
-        # With more layers, or with padding, a user can be their own neighbour, and would read the label from the snapshot.
+        # With more layers, or with padding, a user can be their own neighbour, and the snapshot would leak the label.
         usable = config.model.layers == 1 and config.model.aggregate == "weighted"
         usable = usable and sum(store.sizes.values()) * config.model.width * 4 <= settings.snapshot_memory_mb * 2**20
         of_users = usable and config.layers("user") > 0 and not settings.through_users

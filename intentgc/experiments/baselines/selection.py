@@ -95,7 +95,7 @@ class Baseline:
 
 
 def fit_best(baseline: Baseline, data: Callable[[int], TrainingData]) -> Embeddings:
-    """Choose the settings and the embeddings by validation NDCG@100, as IntentGC's epochs are; then fit on all events."""
+    """Choose settings and embeddings by validation NDCG@100, as IntentGC does. Then fit on all events."""
     before, callers_threads = data(VALIDATION), torch.get_num_threads()
     torch.set_num_threads(before.threads)
     try:
