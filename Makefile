@@ -3,7 +3,12 @@ BIN := .venv/bin
 # Training opens listeners that cannot be bound to one interface.
 ISOLATED := scripts/loopback-only
 
-.PHONY: setup demo test test-slow test-cluster benchmark-setup lint
+# Two processes, each with its own Spark session. A test file stays in one, so that its tests share their runs.
+PYTEST := $(ISOLATED) $(BIN)/pytest --numprocesses 2 --dist loadfile
+# Tests start many Python processes, which would each compile the same modules.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: setup demo test test-fast test-slow test-cluster benchmark-setup lint
 
 setup: .venv/.installed
 	@scripts/ensure-java
@@ -25,11 +30,15 @@ demo: setup
 	@$(ISOLATED) $(BIN)/intentgc demo
 
 test: setup
-	$(ISOLATED) $(BIN)/pytest -m 'not slow and not cluster'
+	$(PYTEST) -m 'not slow and not cluster'
+
+# With no Java to be found, a test that starts Spark by mistake fails.
+test-fast: .venv/.installed
+	JAVA_HOME=/no-java $(BIN)/pytest -m 'not spark and not slow and not cluster'
 
 test-slow: setup .venv/airflow/.installed
 	scripts/check-installs
-	$(ISOLATED) $(BIN)/pytest -m slow
+	$(PYTEST) -m slow
 
 test-cluster: setup .venv/s3-jars
 	$(BIN)/pip install --quiet --constraint constraints.txt 'moto[s3,server]'
