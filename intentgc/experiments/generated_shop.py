@@ -100,13 +100,13 @@ class _Shop:
         department, product = (np.array(level)[niche % len(paths)] for level in zip(*paths, strict=True))
         brand = pc.utf8_capitalize(_words(self._of_niche(niche, 3, 0.7), 1))
         common_word = _words(self._heavy_tailed(self.item_count // 5, self.item_count, 0.8), 2)
-        own_words = [_words(self._of_niche(niche, 8, 0.7), 3) for _ in range(2)]
+        niche_words = [_words(self._of_niche(niche, 8, 0.7), 3) for _ in range(2)]
         properties = np.stack([self._of_niche(niche, 6, 0.6) for _ in range(2)], axis=1)
         offsets = np.arange(self.item_count + 1, dtype=np.int32) * 2
         return pa.table(
             {
                 "item_id": _ids("i", np.arange(self.item_count)),
-                "title": pc.binary_join_element_wise(*own_words, common_word, pa.array(product), " "),
+                "title": pc.binary_join_element_wise(*niche_words, common_word, pa.array(product), " "),
                 "brand": brand,
                 "shop": _ids("shop-", self._of_niche(niche, 2, 0.6)),
                 "properties": pa.ListArray.from_arrays(offsets, _words(properties.ravel(), 4)),

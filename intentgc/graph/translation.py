@@ -126,9 +126,11 @@ def _posting_lists(edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Tas
     """Address each block's part of a posting list to the tiles that pair the block with any block in the list."""
     nodes = _by_relation(_relation(), tasks, lambda task: task.nodes)
     blocks = _by_relation(_relation(), tasks, lambda task: task.tiling.blocks)
-    placed = edges.where(_relation().isin(list(tasks)))
-    placed = placed.withColumn("block", F.call_function("div", F.col("src").cast("long") * blocks, nodes).cast("int"))
-    lists, block = _posting_lists_by_block(placed, degrees, nodes, settings), F.col("block")
+    in_blocks = edges.where(_relation().isin(list(tasks)))
+    in_blocks = in_blocks.withColumn(
+        "block", F.call_function("div", F.col("src").cast("long") * blocks, nodes).cast("int")
+    )
+    lists, block = _posting_lists_by_block(in_blocks, degrees, nodes, settings), F.col("block")
     if all(task.tiling.blocks == 1 for task in tasks.values()):
         sent = lists.withColumns({"row_block": block, "candidate_block": block})
     else:

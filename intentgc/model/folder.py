@@ -26,11 +26,11 @@ FINAL, BEFORE_SLICE = "weights", "validation_weights"
 
 @dataclass(frozen=True)
 class ModelFolder:
-    place: StoragePath
+    path: StoragePath
 
     @property
     def vocabulary_file(self) -> StoragePath:
-        return self.place / "vocabulary.parquet"
+        return self.path / "vocabulary.parquet"
 
     def save(
         self,
@@ -42,21 +42,21 @@ class ModelFolder:
         from safetensors import torch as safetensors
 
         for name, tensors in weights.items():
-            with (self.place / f"{name}.safetensors").writing() as path:
+            with (self.path / f"{name}.safetensors").writing() as path:
                 safetensors.save_file(tensors, path)
         vocabulary.save(self.vocabulary_file)
         # model.json is written last, so a folder that has it is complete.
         settings = config.model_dump(mode="json", exclude={"spark", "mlflow"})
-        (self.place / "model.json").write_json(
+        (self.path / "model.json").write_json(
             {"format_version": FORMAT_VERSION, "version": VERSION, "config": settings, "training": training}
         )
 
     def copy_to(self, folder: StoragePath) -> None:
         for name in (f"{FINAL}.safetensors", "vocabulary.parquet", "model.json"):
-            (folder / name).write((self.place / name).read())
+            (folder / name).write((self.path / name).read())
 
     def is_whole(self) -> bool:
-        return (self.place / "model.json").exists()
+        return (self.path / "model.json").exists()
 
     def require_readable(self, *weights: str) -> None:
         """Name any file that is missing or cut short. It needs no torch, so a driver can check before its executors."""
@@ -68,9 +68,9 @@ class ModelFolder:
 
     def description(self) -> dict[str, Any]:
         if not self.is_whole():
-            raise InputError(f"{self.place} is not a model folder: it has no model.json.")
-        description = (self.place / "model.json").read_json()
-        require_readable(description["format_version"], f"The model {self.place}")
+            raise InputError(f"{self.path} is not a model folder: it has no model.json.")
+        description = (self.path / "model.json").read_json()
+        require_readable(description["format_version"], f"The model {self.path}")
         return description
 
     def config(self) -> Config:
@@ -95,6 +95,6 @@ class ModelFolder:
 
     @contextmanager
     def _weights_file(self, which: str) -> Iterator[Path]:
-        file = self.place / f"{which}.safetensors"
+        file = self.path / f"{which}.safetensors"
         with file.checked(SafetensorError), file.reading() as path:
             yield path

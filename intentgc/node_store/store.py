@@ -128,8 +128,8 @@ class NodeStore:
 
     def tokens(self, side: Side, view: int) -> list[Ragged]:
         """The tokens that every view has, and those of this view."""
-        places = (self.files.tokens / f"side={side}" / f"view={part}" for part in (EVERY_VIEW, view))
-        return [self._weighted(place, side, "tokens") for place in places]
+        paths = (self.files.tokens / f"side={side}" / f"view={part}" for part in (EVERY_VIEW, view))
+        return [self._weighted(path, side, "tokens") for path in paths]
 
     def neighbors(self, side: Side, view: int) -> dict[str, Ragged]:
         """By the name of the relation, in the model's order."""
@@ -145,12 +145,12 @@ class NodeStore:
         )
         return Activity(**self._open(self.files.prepared / "activity" / f"side={side}" / f"view={view}", layout).dense)
 
-    def _weighted(self, place: StoragePath, side: Side, column: str) -> Ragged:
-        lists = self._open(place, Layout(self.sizes[side], {}, {column: np.int32, "weights": np.float32}, {})).lists
+    def _weighted(self, path: StoragePath, side: Side, column: str) -> Ragged:
+        lists = self._open(path, Layout(self.sizes[side], {}, {column: np.int32, "weights": np.float32}, {})).lists
         return lists[column].with_weights(lists["weights"].values)
 
-    def _open(self, place: StoragePath, layout: Layout) -> Arrays:
-        key = place, " ".join(layout.lists)
+    def _open(self, path: StoragePath, layout: Layout) -> Arrays:
+        key = path, " ".join(layout.lists)
         if key not in self._opened:
-            self._opened[key] = open_arrays(place, layout, self._scratch)
+            self._opened[key] = open_arrays(path, layout, self._scratch)
         return self._opened[key]

@@ -56,7 +56,7 @@ def _as_embeddings(rows: DataFrame, side: Side) -> DataFrame:
 def _model_to_apply(run: Run, earlier: StoragePath | None) -> StoragePath:
     if earlier is None:
         run.files.model().require_readable(FINAL, BEFORE_SLICE)
-        return run.files.model().place
+        return run.files.model().path
     ModelFolder(earlier).require_readable(FINAL)
     _require_same_graph(run.config, ModelFolder(earlier).config(), earlier)
     if run.records.is_of_a_run(earlier):
@@ -76,7 +76,7 @@ def _embedder(run: Run) -> Embedder:
         tokens = token_rows(nodes, run.attributes(), events, counts, model.vocabulary_file, trained, timed)
         run.save("infer", "tokens", tokens, "side", "view")
         del weights[VALIDATION]
-    return Embedder(trained, model.place, weights, run.files.model_store(), run.files.vectors())
+    return Embedder(trained, model.path, weights, run.files.model_store(), run.files.vectors())
 
 
 def _require_same_graph(today: Config, trained: Config, folder: StoragePath) -> None:

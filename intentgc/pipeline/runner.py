@@ -135,6 +135,6 @@ def _result_of(run: Run) -> Result:
         counts=run.stages["prepare"].counts,
         seconds={name: record.timings[name] for name, record in run.stages.items() if name in record.timings},
         metrics=evaluate.by_key(run.stages["evaluate"].figures) if scored else {},
-        model=str(run.files.model().place) if {"train", "infer"} & run.stages.keys() else None,
+        model=str(run.files.model().path) if {"train", "infer"} & run.stages.keys() else None,
         report=str(run.files.report()) if scored else None,
     )

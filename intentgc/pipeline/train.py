@@ -18,7 +18,7 @@ def train(run: Run) -> None:
         earlier = _earlier_run(run) if run.config.train.warm_start else None
         if earlier:
             earlier.model().require_readable(FINAL)
-        if run.reuse(record, earlier and earlier.model().place):
+        if run.reuse(record, earlier and earlier.model().path):
             return
         job = TrainingJob(
             config=run.config,
@@ -26,7 +26,7 @@ def train(run: Run) -> None:
             vocabulary=run.files.of("prepare") / "vocabulary.parquet",
             folder=run.files.of("train"),
             checkpoint=run.records.checkpoint(record.fingerprint),
-            warm_start=earlier.model().place if earlier else None,
+            warm_start=earlier.model().path if earlier else None,
             warm_since=start_of(earlier.date, run.config.timezone).timestamp() if earlier else None,
         )
         if not run.may_reuse:

@@ -116,7 +116,7 @@ def model_at(run: Run, wanted: str) -> StoragePath:
         stages = next(earlier_runs(run, same_date=True), None)
         if stages is None:
             raise InputError(f"{run.config.output} has no published run up to {run.date} to take a model from.")
-        return RunFiles(run.records, stages).model().place
+        return RunFiles(run.records, stages).model().path
     try:
         date = dt.date.fromisoformat(wanted)
     except ValueError:
@@ -125,7 +125,7 @@ def model_at(run: Run, wanted: str) -> StoragePath:
         return path
     if date > run.date:
         raise InputError(f"The model of {date} has seen events that a run dated {run.date} must not.")
-    return open_published(run.spark, run.config, date).files.model().place
+    return open_published(run.spark, run.config, date).files.model().path
 
 
 def publish(run: Run) -> list[Publication]:

@@ -57,8 +57,8 @@ class Request:
     extra_condition: Condition | None = None  # besides the source's own `where`
 
     def conditions(self) -> list[Condition]:
-        own = Condition(self.source.where, f"{self.key}.where") if self.source.where else None
-        return [condition for condition in (own, self.extra_condition) if condition]
+        where = Condition(self.source.where, f"{self.key}.where") if self.source.where else None
+        return [condition for condition in (where, self.extra_condition) if condition]
 
     def required(self) -> dict[str, str]:
         """Map each column that must exist to the config key that names it."""

@@ -48,8 +48,8 @@ class Condition:
         except (sqlglot.errors.SqlglotError, RecursionError):
             raise InputError(f"{key} is not a valid SQL condition: {sql}") from None
         # A subquery's columns are those of its own table.
-        own = [column for column in tree.find_all(exp.Column) if not column.find_ancestor(exp.Select)]
-        self.mentions = sorted(map(_mention, own), key=lambda mention: mention.start)
+        outer = [column for column in tree.find_all(exp.Column) if not column.find_ancestor(exp.Select)]
+        self.mentions = sorted(map(_mention, outer), key=lambda mention: mention.start)
 
     def numbers(self) -> list[str]:
         return [mention.name for mention in self.mentions if mention.use == "number"]

@@ -29,16 +29,16 @@ class Progress:
     figures: dict[str, float] = field(default_factory=dict)
 
 
-def save_checkpoint(place: StoragePath, progress: Progress, parts: dict[str, Weights]) -> None:
+def save_checkpoint(path: StoragePath, progress: Progress, parts: dict[str, Weights]) -> None:
     tensors = {f"{part}/{name}": tensor.cpu() for part, weights in parts.items() for name, tensor in weights.items()}
     tensors["progress"] = torch.tensor(list(json.dumps(asdict(progress)).encode()), dtype=torch.uint8)
-    with place.writing() as path:
-        safetensors.save_file(tensors, path)
+    with path.writing() as file:
+        safetensors.save_file(tensors, file)
 
 
-def load_checkpoint(place: StoragePath) -> tuple[Progress, dict[str, Weights]]:
-    with place.checked(SafetensorError), place.reading() as path:
-        tensors = safetensors.load_file(path)
+def load_checkpoint(path: StoragePath) -> tuple[Progress, dict[str, Weights]]:
+    with path.checked(SafetensorError), path.reading() as file:
+        tensors = safetensors.load_file(file)
     progress = Progress(**json.loads(tensors.pop("progress").numpy().tobytes()))
     parts: dict[str, Weights] = {}
     for key, tensor in tensors.items():

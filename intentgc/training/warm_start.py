@@ -16,7 +16,7 @@ def warm_start(model: DualIntentNet, config: Config, vocabulary: Vocabulary, ear
     """Copy the network, and the embedding of every token that both models have. False if the networks differ."""
     then = earlier.config()
     if then.model != config.model or any(then.auxiliaries(side) != config.auxiliaries(side) for side in SIDES):
-        log.warning("Training from scratch: the model or the relations have changed since %s", earlier.place)
+        log.warning("Training from scratch: the model or the relations have changed since %s", earlier.path)
         return False
     sources = torch.from_numpy(vocabulary.tokens_in(earlier.vocabulary()).astype("int64"))
     shared = sources >= 0

@@ -81,7 +81,7 @@ def test_an_earlier_model_serves_new_users_and_items_without_training(spark, sho
     lists = intentgc.read("recommendations", config, spark).toPandas()
     similar = intentgc.read("similar_items", config, spark).toPandas()
     assert "train" not in result.seconds
-    assert result.model == str(PublishedRun(config, CUT).files.model().place)
+    assert result.model == str(PublishedRun(config, CUT).files.model().path)
     assert (lists.groupby("user_id").size() == 20).all()
     assert lists.groupby("user_id").source.first()[["blank", "searcher", "u1"]].tolist() == [
         "trending",

@@ -28,7 +28,7 @@ def test_the_gate_stops_an_input_that_has_shrunk(spark, published, tmp_path):
 
 def test_the_gate_stops_embeddings_that_are_not_finite(spark, published, tmp_path):
     config = copy_output(published.config, tmp_path)
-    path = Path(str(PublishedRun(config).files.model().place), "weights.safetensors")
+    path = Path(str(PublishedRun(config).files.model().path), "weights.safetensors")
     weights = safetensors.load(path.read_bytes())
     weights["item_net.dense.4.bias"][0] = float("nan")
     safetensors.save_file(weights, path)

@@ -80,7 +80,7 @@ def test_every_file_of_a_serving_folder(published, tmp_path, damage, lists_files
 
 def test_a_later_stage_and_a_given_model_check_what_they_read(spark, output_copy, tmp_path):
     run = PublishedRun(output_copy).files
-    folder = shutil.copytree(str(run.model().place), tmp_path / "model")
+    folder = shutil.copytree(str(run.model().path), tmp_path / "model")
 
     with named_when("missing", files_under(run.of("translate"))[0]):
         intentgc.infer(output_copy, spark, CUT)

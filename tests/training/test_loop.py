@@ -157,7 +157,7 @@ def test_a_warm_start_carries_weights_by_token(published):
     reordered = type(old)(old.table.take(list(range(len(old)))[::-1]), old.edges)
     config, model = published.untrained()
 
-    assert warm_start(model, config, reordered, ModelFolder(folder.place))
+    assert warm_start(model, config, reordered, ModelFolder(folder.path))
 
     weights = folder.weights()
     assert torch.equal(model.table("item").embedding.weight, weights["tables.shared.embedding.weight"].flip(0))

@@ -44,10 +44,10 @@ def als(data: TrainingData, alpha: float, regularization: float) -> Iterator[Emb
 
 
 @contextmanager
-def _checkpoints_in(spark: SparkSession, place: StoragePath) -> Iterator[None]:
+def _checkpoints_in(spark: SparkSession, path: StoragePath) -> Iterator[None]:
     context = spark.sparkContext._jsc.sc()  # PySpark can set the folder, but cannot unset it
     before = context.getCheckpointDir()
-    context.setCheckpointDir(place.for_spark)
+    context.setCheckpointDir(path.for_spark)
     try:
         yield
     finally:

@@ -62,7 +62,7 @@ def deepwalk(data: TrainingData, window: int) -> Iterator[Embeddings]:
 def metapath2vec(data: TrainingData, window: int) -> Iterator[Embeddings]:
     """Along user-user-item-item on the translated graph. Items are numbered after the users.
 
-    The ++ is that a context's negatives are of its as_centre type. Word2Vec draws all from one table, so
+    The ++ is that a context's negatives are of its own type. Word2Vec draws all from one table, so
     this uses Doc2Vec's skip-gram, which can be given the user contexts and the item contexts in turn.
     """
     users, size = data.store.sizes["user"], sum(data.store.sizes.values())
