@@ -3,13 +3,13 @@
 import datetime as dt
 import logging
 import shlex
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from intentgc.cli.options import ConfigOption, DateOption, SetOption, config_from
+from intentgc.cli.options import Command, ConfigOption, DateOption, SetOption, config_from
+from intentgc.cli.terminal import plain, print_table, spark_for
 from intentgc.errors import InputError
 from intentgc.utils.dates import parse_date
 
@@ -32,7 +32,6 @@ def init(
     """Look at data files and write a config for them."""
     if to.exists() and not force:
         raise InputError(f"{to} exists. Give --force to replace it, or another name with --to.")
-    from intentgc.cli.terminal import plain, spark_for
     from intentgc.config import Config
     from intentgc.sources.guessing.draft import draft_config
 
@@ -49,7 +48,6 @@ def init(
 def check(config: ConfigOption, date: DateOption = None, overrides: SetOption = None) -> None:
     """Read the sources without training, and report what they hold."""
     loaded, day = config_from(config, None, overrides), parse_date(date)
-    from intentgc.cli.terminal import spark_for
     from intentgc.sources.reading import build_inputs, read_sources
 
     with spark_for(loaded) as spark:
@@ -74,8 +72,6 @@ def _check_freshness(inputs: "Inputs", given: dt.date | None, config: "Config") 
 
 
 def _print_sources(checked: "CheckedSources") -> None:
-    from intentgc.cli.terminal import print_table
-
     rows, fields, rejects = [], [], []
     for key, source in checked.sources.items():
         times = [f"{time:%Y-%m-%d %H:%M}" for time in source.statistics.times or ()]
@@ -93,7 +89,6 @@ def _print_sources(checked: "CheckedSources") -> None:
 
 
 def _print_ids(checked: "CheckedSources", inputs: "Inputs") -> None:
-    from intentgc.cli.terminal import print_table
     from intentgc.sources.review import event_sizes, id_matches
 
     sizes = event_sizes(inputs.events)
@@ -116,7 +111,6 @@ def _print_ids(checked: "CheckedSources", inputs: "Inputs") -> None:
 
 
 def _print_relations(inputs: "Inputs", config: "Config") -> None:
-    from intentgc.cli.terminal import print_table
     from intentgc.sources.review import relation_sizes
 
     rows = [
@@ -130,4 +124,4 @@ def _print_relations(inputs: "Inputs", config: "Config") -> None:
     print_table(title, ["relation", "edges", "auxiliary nodes", "pairs", "hubs", "hub edges", "largest (degree)"], rows)
 
 
-COMMANDS: list[Callable[..., None]] = [init, check]
+COMMANDS: list[Command] = [init, check]

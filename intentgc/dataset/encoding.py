@@ -90,13 +90,7 @@ def token_rows(
     for frame in derived:
         rows = rows.union(frame.withColumns({"order": F.lit(0.0), **always}))
 
-    # An item id has no unknown slot: an item whose id has no token is represented by its attributes alone.
-    slots = [
-        part
-        for token, feature in _unknown_slots(vocabulary)
-        if feature != ITEM_ID
-        for part in (F.lit(feature), F.lit(token))
-    ]
+    slots = [F.lit(part) for entry in _unknown_slots(vocabulary).items() for part in entry]
     token = F.coalesce("token", F.try_element_at(F.create_map(*slots), F.col("feature"))) if slots else F.col("token")
     known = rows.join(tokens, ["feature", "value"], "left").withColumn("token", token).where(F.col("token").isNotNull())
     firsts, most = np.flatnonzero(np.diff(vocabulary.feature_of_token, prepend=-1)), config.features.max_values
@@ -146,9 +140,10 @@ def _pack_tokens(group: pa.Table, firsts: np.ndarray, most: int) -> pa.Table:
     )
 
 
-def _unknown_slots(vocabulary: Vocabulary) -> list[tuple[int, str]]:
-    is_slot = vocabulary.table["value"].is_null().to_numpy()
-    return [(int(token), vocabulary.table["feature"][token].as_py()) for token in is_slot.nonzero()[0]]
+def _unknown_slots(vocabulary: Vocabulary) -> dict[str, int]:
+    """The unknown token of each feature. An item whose id has no token is represented by its attributes alone."""
+    tokens = np.flatnonzero(vocabulary.table["value"].is_null().to_numpy() & ~vocabulary.is_id)
+    return {vocabulary.table["feature"][token].as_py(): int(token) for token in tokens}
 
 
 def _value_or_bucket(vocabulary: Vocabulary) -> Column:

@@ -140,11 +140,9 @@ def _cut_date(spark: SparkSession, config: Config, frames: Frames | None) -> dt.
 
 
 def _fit(graph: Trial, method: Variant | Peer, path: StoragePath) -> _Fitted:
-    return _fit_variant(graph, method, path) if isinstance(method, Variant) else _fit_peer(graph, method, path)
-
-
-def _fit_variant(graph: Trial, variant: Variant, path: StoragePath) -> _Fitted:
-    trial = graph.trained(*variant.settings)
+    if isinstance(method, Peer):
+        return _fit_peer(graph, method, path)
+    trial = graph.trained(*method.settings)
     model = trial.files.model()
     vectors, training = Vectors(path, trial.config, trial.files.sizes), model.description()["training"]
     embedder = Embedder(trial.config, model.path, {FULL: FINAL}, trial.files.model_store(), vectors)

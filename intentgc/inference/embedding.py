@@ -70,10 +70,6 @@ def unit_vectors(embeddings: DataFrame, width: int, normalised: bool) -> DataFra
     )
 
 
-def count_not_finite(users: DataFrame, items: DataFrame) -> int:
-    return users.union(items).where(~F.col("finite")).count()
-
-
 def _vectors(embedder: Embedder, view: int, name: str, first: int, end: int) -> Iterator[pa.RecordBatch]:
     computer, side = _computer(embedder, view), side_of(name)
     for start in range(first, end, _NODES_AT_ONCE):

@@ -8,7 +8,7 @@ from intentgc.dataset.encoding import token_rows
 from intentgc.dataset.events import in_full_view
 from intentgc.dataset.views import FULL, VALIDATION, plan_relations
 from intentgc.errors import InputError
-from intentgc.inference.embedding import Embedder, count_not_finite, embed, read_embeddings, unit_vectors
+from intentgc.inference.embedding import Embedder, embed, read_embeddings, unit_vectors
 from intentgc.inference.ranking import eligibility, ranking_steps
 from intentgc.inference.retrieval.distributed import build_index, search_index
 from intentgc.model.folder import BEFORE_SLICE, FINAL, ModelFolder
@@ -28,12 +28,13 @@ def infer(run: Run, earlier_model: StoragePath | None = None) -> None:
         eligible, denied_pairs = _read_rules(run)
         with run.timed("infer", "embeddings"):
             embed(run.spark, _embedder(run), cores_of(run.spark))
-            users, items = vectors = [read_embeddings(run.spark, run.files.vectors(), FULL, side) for side in SIDES]
+            users, items = (read_embeddings(run.spark, run.files.vectors(), FULL, side) for side in SIDES)
+            not_finite = users.union(items).where(~F.col("finite"))
             users = users.join(run.ids("user", "node", "key"), "node", "inner")
             items = items.join(run.ids("item", "node", "key"), "node", "inner")
             record.counts["not_finite"], *_ = run_concurrently(
                 run.spark,
-                lambda: count_not_finite(*vectors),
+                not_finite.count,
                 lambda: run.write(schema.USER_EMBEDDINGS, _as_embeddings(users, "user")),
                 lambda: run.write(schema.ITEM_EMBEDDINGS, _as_embeddings(items, "item")),
             )

@@ -51,15 +51,7 @@ def write_tables(run: Run) -> None:
 
 def _summarize(inputs: Inputs) -> tuple[list[str], tuple[float, float]]:
     """Return a hash of the input that does not depend on row order, and the first and last event time."""
-    frames = {
-        "events": inputs.events,
-        "nodes": inputs.nodes,
-        "attributes": inputs.attributes,
-        "rejects": inputs.rejects,
-        "catalogue": inputs.catalogue,
-        "carried": inputs.carried,
-        "before_window": inputs.before_window,
-    }
+    frames = {name: frame for name, frame in vars(inputs).items() if isinstance(frame, DataFrame)}
     hashed = (
         frame.select(
             F.lit(name).alias("frame"),
@@ -67,9 +59,8 @@ def _summarize(inputs: Inputs) -> tuple[list[str], tuple[float, float]]:
             (seconds_of(F.col("time")) if name == "events" else F.lit(None)).alias("seconds"),
         )
         for name, frame in frames.items()
-        if frame is not None
     )
-    totals = reduce(lambda left, right: left.union(right), hashed).groupBy("frame")
+    totals = reduce(DataFrame.union, hashed).groupBy("frame")
     rows = {row[0]: row[1:] for row in totals.agg(F.sum("hash"), F.min("seconds"), F.max("seconds")).collect()}
     return [f"{name} {rows[name][0]}" for name in sorted(rows)], rows["events"][1:]
 

@@ -39,9 +39,8 @@ def _samples(run: Run) -> list[Sample]:
         "user_id", "item_id", F.lit("history").alias("part"), (-F.col("seconds")).alias("position")
     )
     rows = latest.union(listed.where(chosen).select("user_id", "item_id", F.lit("recommended"), "rank"))
-    titles = (
-        run.load("prepare", "nodes").where(F.col("side") == "item").select(F.col("node_id").alias("item_id"), "title")
-    )
+    items = run.load("prepare", "nodes").where(F.col("side") == "item")
+    titles = items.select(F.col("node_id").alias("item_id"), "title")
     ordered = F.array_sort(F.collect_list(F.struct("position", F.coalesce("title", "item_id").alias("title"))))
     parts = rows.join(titles, "item_id", "inner").groupBy("user_id", "part").agg(F.slice(ordered, 1, _ITEMS)["title"])
     found = {(row[0], row[1]): row[2] for row in parts.collect()}

@@ -24,7 +24,7 @@ from intentgc.runs.mirror import published_files
 from intentgc.runs.run_files import RunFiles
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.dates import start_of
-from intentgc.utils.ragged import Ragged, matrix_from_arrow
+from intentgc.utils.ragged import Ragged, matrix_from_arrow, unit_rows
 
 
 class Entry(NamedTuple):
@@ -114,11 +114,11 @@ class PublishedRun:
 
     def similar(self, side: Side, node_id: str, k: int) -> list[Entry]:
         node, width = self.require(side, node_id), self.files.vectors().config.model.dense[-1]
-        query = _unit(matrix_from_arrow(self._embedding(side, node)["vector"])[:, :width])
+        query = unit_rows(matrix_from_arrow(self._embedding(side, node)["vector"])[:, :width])
         if side == "item" and self.config.recommend.similar_items:
             shards = self.item_shards("similar_items")
         elif not (shards := self.shards(f"similar_{side}s")):  # the run was not asked for this table
-            vectors = _unit(self.matrix(embeddings_name(side))[:, :width])
+            vectors = unit_rows(self.matrix(embeddings_name(side))[:, :width])
             shards = [Shard(exact_index(vectors), np.arange(len(vectors), dtype=np.int32))]
         found = search(shards, query, one_row(np.array([node])), k)
         return self.entries(side, found.nodes[0], found.scores[0])
@@ -140,10 +140,6 @@ def trending_shards(shards: list[Shard], demand: np.ndarray) -> list[Shard]:
 
 def one_row(*parts: np.ndarray) -> Ragged:
     return Ragged.from_row(np.concatenate([np.empty(0, np.int32), *parts]))
-
-
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
 
 
 def _rows(path: StoragePath, condition: pc.Expression | None) -> pa.Table:

@@ -35,10 +35,9 @@ class Validator:
         self._objective.take_snapshot()
         vectors = {side: self._embed(side) for side in SIDES}
         whole = self._scores(vectors)["ndcg@100"]
-        towers: dict[Side, list[Side]] = {
-            "user": ["user"],
-            "item": ["item", "user"] if self._model.history_conv else ["item"],
-        }
+        towers: dict[Side, list[Side]] = {"user": ["user"], "item": ["item"]}
+        if self._model.history_conv:
+            towers["item"].append("user")
         return {
             f"{tower}/{name}": 1 - self._scores(vectors | {tower: self._embed(tower, name)})["ndcg@100"] / whole
             for side in SIDES
@@ -92,12 +91,11 @@ class Validator:
     def _embed(self, side: Side, without: str | None = None) -> np.ndarray:
         reader, objective = ViewReader(self._store, VALIDATION, self._config, without), self._objective
         nodes, model = self.users if side == "user" else self._items, self._model.eval()
-        return np.concatenate(
-            [
-                objective.builder.embed(model, reader, side, part, None, objective.item_events, objective.snapshot)
-                for part in np.array_split(nodes, -(-len(nodes) // _NODES_AT_ONCE))
-            ]
-        )
+        vectors = [
+            objective.builder.embed(model, reader, side, part, None, objective.item_events, objective.snapshot)
+            for part in np.array_split(nodes, -(-len(nodes) // _NODES_AT_ONCE))
+        ]
+        return np.concatenate(vectors)
 
     def _scores(self, vectors: dict[Side, np.ndarray]) -> dict[str, float]:
         return self._held_out.scores(vectors["user"], vectors["item"])

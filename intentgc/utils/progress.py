@@ -35,8 +35,8 @@ class Meter:
         self._first = done
         self._started = self._reported = time.monotonic()
 
-    def advance(self, count: int = 1) -> None:
-        now, done = time.monotonic(), self._status.done + count
+    def advance(self) -> None:
+        now, done = time.monotonic(), self._status.done + 1
         self._status = self._status._replace(done=done, rate=(done - self._first) / max(now - self._started, 1e-9))
         if now - self._reported >= _SECONDS_BETWEEN_REPORTS:
             self._reported = now

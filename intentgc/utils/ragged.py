@@ -119,6 +119,10 @@ def matrix_from_arrow(column: pa.Array | pa.ChunkedArray) -> np.ndarray:
     return Ragged.from_arrow(column).values.reshape(len(column), -1)
 
 
+def unit_rows(matrix: np.ndarray) -> np.ndarray:
+    return matrix / np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1e-12)
+
+
 def rebatch(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.Table]:
     """Join batches into tables of at least `rows` rows. The last may have fewer."""
     pending: list[pa.RecordBatch] = []

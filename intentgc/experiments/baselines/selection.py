@@ -21,7 +21,7 @@ from intentgc.node_store.store import NodeStore
 from intentgc.spark.session import usable_cores
 from intentgc.storage.paths import StoragePath
 from intentgc.training.held_out import HeldOut
-from intentgc.utils.ragged import Ragged, spans
+from intentgc.utils.ragged import Ragged, spans, unit_rows
 
 log = logging.getLogger(__name__)
 
@@ -131,7 +131,3 @@ def pool_histories(data: TrainingData, items: np.ndarray, name: str = "") -> Ite
         weights /= np.bincount(history.row_ids(), weights, shape[0])[history.row_ids()]
         pooled = csr_matrix((weights, history.values, history.offsets), shape) @ items
         yield Embeddings(f"{name}history decay {decay}", pooled, items)
-
-
-def unit_rows(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)

@@ -9,7 +9,8 @@ from gensim.models import Doc2Vec, Word2Vec
 from gensim.models.doc2vec import TaggedDocument
 from scipy.sparse import block_diag, bmat, csr_matrix
 
-from intentgc.experiments.baselines.selection import Baseline, Embeddings, TrainingData, pool_histories, unit_rows
+from intentgc.experiments.baselines.selection import Baseline, Embeddings, TrainingData, pool_histories
+from intentgc.utils.ragged import unit_rows
 
 _DEEPWALK_LENGTH, _DEEPWALK_ROUNDS = 20, 20
 _METAPATH_LENGTH, _METAPATH_ROUNDS = 8, 24
