@@ -142,9 +142,8 @@ def tune(
 def read(table: str, config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None) -> DataFrame:
     """A table of the published run of a date, by default the latest."""
     checked = load_config(config)
-    return reading.read_published(
-        _lasting_session(spark, checked.spark), checked, schema.table_named(table), parse_date(date)
-    )
+    session = _lasting_session(spark, checked.spark)
+    return reading.read_published(session, checked, schema.table_named(table), parse_date(date))
 
 
 def score_pairs(

@@ -50,9 +50,8 @@ def _run(stages: Sequence[Stage], config: str, date: DateLike, context: dict[str
     from intentgc.api import run_in_session
 
     params = context.get("params") or {}
-    date = (
-        date or params.get("date") or context.get("logical_date") or getattr(context.get("dag_run"), "run_after", None)
-    )
+    triggered = getattr(context.get("dag_run"), "run_after", None)
+    date = date or params.get("date") or context.get("logical_date") or triggered
     reuse = bool(context.get("reuse", True) and params.get("reuse", True))
     result = run_in_session(stages, config, None, date, force=bool(params.get("force")), reuse=reuse)
     return {"run_id": result.run_id, "date": result.date.isoformat()}

@@ -52,10 +52,8 @@ def compare(
     with spark_for(config) as spark:
         table = comparison.compare(config, spark, date, names, test, folder, reuse=not no_reuse)
     shown = ["method", "auc_uniform", "auc_category", "scaled_mrr", f"ndcg@{config.evaluate.k}", "seconds"]
-    _print(
-        f"{table.users[0]:,} users, {table.pairs[0]:,} pairs",
-        table[shown].assign(seconds=table.seconds.round().astype("Int64")),
-    )
+    rounded = table[shown].assign(seconds=table.seconds.round().astype("Int64"))
+    _print(f"{table.users[0]:,} users, {table.pairs[0]:,} pairs", rounded)
     print(f"Table: {folder / 'comparison.csv'}\nChart: {folder / 'comparison.png'}")
 
 

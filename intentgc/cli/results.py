@@ -118,9 +118,8 @@ def explain(
     rows = [[entry.score, entry.id, entry.title, ties] for entry, ties in found.history]
     print_table(f"Items of user {user}", ["adds", "item", "title", "in common"], rows)
     if found.relations:
-        print_table(
-            "Relations", ["adds", "relation", "through"], [[gain, name, via] for name, gain, via in found.relations]
-        )
+        rows = [[gain, name, via] for name, gain, via in found.relations]
+        print_table("Relations", ["adds", "relation", "through"], rows)
 
 
 def print_user(run: "PublishedRun", user_id: str, k: int) -> None:

@@ -5,17 +5,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 
 from intentgc.config.recipes import RECIPES
-from intentgc.config.settings import (
-    Evaluate,
-    Features,
-    Gate,
-    Model,
-    Recommend,
-    Tracking,
-    Train,
-    Translate,
-    Validation,
-)
+from intentgc.config.settings import Evaluate, Features, Gate, Model, Recommend, Tracking, Train, Translate, Validation
 from intentgc.config.sources import Side, Sources
 
 SIDES: tuple[Side, Side] = ("user", "item")

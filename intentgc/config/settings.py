@@ -173,9 +173,7 @@ class Evaluate(Section):
 
 class Gate(Section):
     min_events_ratio: float = Field(
-        0.5,
-        ge=0,
-        description="Refuse to publish with fewer events or items than this share of the last run's.",
+        0.5, ge=0, description="Refuse to publish with fewer events or items than this share of the last run's."
     )
     min_quality_ratio: float = Field(
         0.5, ge=0, description="Refuse to publish with a validation NDCG below this share of the last run's."

@@ -204,10 +204,8 @@ class Sources(Section):
 
     def timed_fields(self, side: Side) -> list[str]:
         """The attributes on event rows and the links with a time. Their values differ between views."""
-        return [
-            *self.interactions.carried(side),
-            *(n for n, link in self.links.items() if link.side == side and link.time),
-        ]
+        links = [name for name, link in self.links.items() if link.side == side and link.time]
+        return [*self.interactions.carried(side), *links]
 
     @property
     def has_timed_fields(self) -> bool:

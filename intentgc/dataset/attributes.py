@@ -42,9 +42,8 @@ def number_attributes(attributes: DataFrame, nodes: DataFrame, events: DataFrame
     user_has_slice = F.max(~has_view(F.col("basket.views"), VALIDATION)).over(Window.partitionBy("side", "node"))
     training_end = events.agg(F.max(F.when(~F.col("held_out"), F.col("seconds"))).alias("training_end"))
     in_slice = (F.col("next").isNull() & F.col("user_has_slice")) | (F.col("seconds") > F.col("training_end"))
-    views = F.coalesce("next.views", F.lit(_ALL_VIEWS)).bitwiseAND(
-        F.when(in_slice, _VIEWS_WITH_SLICE).otherwise(_ALL_VIEWS)
-    )
+    allowed = F.when(in_slice, _VIEWS_WITH_SLICE).otherwise(_ALL_VIEWS)
+    views = F.coalesce("next.views", F.lit(_ALL_VIEWS)).bitwiseAND(allowed)
     timed = (
         both.withColumns({"next": following, "user_has_slice": user_has_slice})
         .where(F.col("basket").isNull())

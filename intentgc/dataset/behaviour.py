@@ -66,9 +66,8 @@ def _with_gain(events: DataFrame) -> DataFrame:
     before = F.max("weight").over(of_pair.rowsBetween(Window.unboundedPreceding, -1))
     rises = events.withColumn("gain", F.col("weight") - F.coalesce(before, F.lit(0.0))).where("gain > 0")
     # Summed as decimals, because a sum of floats would depend on the order of the rows.
-    mean = rises.agg(
-        (F.sum(F.col("gain").cast("decimal(38,18)")).cast("double") / F.count_if("is_first")).alias("mean")
-    )
+    total = F.sum(F.col("gain").cast("decimal(38,18)")).cast("double")
+    mean = rises.agg((total / F.count_if("is_first")).alias("mean"))
     return rises.crossJoin(F.broadcast(mean)).withColumn("gain", F.col("gain") / F.col("mean"))
 
 

@@ -26,21 +26,15 @@ def history_rows(events: DataFrame) -> DataFrame:
     rows = events.groupBy(F.col("user").alias("node")).agg(
         F.sort_array(F.collect_list(event)).alias("events"), F.count_if(~F.col("held_out")).alias("trained")
     )
-    return rows.select(
-        "node",
-        "trained",
-        *(F.col(f"events.{name}") for name in ("item", "seconds", "weight", "is_first", "fold")),
-    )
+    columns = [f"events.{name}" for name in ("item", "seconds", "weight", "is_first", "fold")]
+    return rows.select("node", "trained", *columns)
 
 
 def rows_before_window(pairs: DataFrame, items: DataFrame) -> DataFrame:
     """Collect each user's items from before the window, as (user_id, item, seconds). The user need not be a node."""
     event = F.struct(seconds_of(F.col("time")).alias("seconds"), "item")
-    rows = (
-        pairs.join(items, "item_id", "inner")
-        .groupBy("user_id")
-        .agg(F.sort_array(F.collect_list(event)).alias("events"))
-    )
+    by_user = pairs.join(items, "item_id", "inner").groupBy("user_id")
+    rows = by_user.agg(F.sort_array(F.collect_list(event)).alias("events"))
     return rows.select("user_id", "events.item", "events.seconds")
 
 
@@ -69,9 +63,8 @@ def token_rows(
     `timed` says whether any attribute has one.
     """
     vocabulary = Vocabulary.load(vocabulary_file)
-    tokens = nodes.sparkSession.read.schema("feature string, value string, token int").parquet(
-        vocabulary_file.as_spark_pattern
-    )
+    reader = nodes.sparkSession.read.schema("feature string, value string, token int")
+    tokens = reader.parquet(vocabulary_file.as_spark_pattern)
     values = attributes.withColumns({"feature": F.concat(F.lit(FIELD), "field"), "value": _value_or_bucket(vocabulary)})
     # Past features.max_values, an attribute keeps its first values and a timed link its latest.
     values = values.withColumn("order", F.coalesce(-F.col("seconds"), F.col("position"), F.lit(0.0)))
@@ -80,9 +73,8 @@ def token_rows(
     rows = values.where(F.col("since").isNull()).withColumns({"view": F.lit(EVERY_VIEW), **always}).select(*columns)
     if timed:
         rows = rows.union(_by_view(values.where(F.col("since").isNotNull()), config).select(*columns))
-    derived = [
-        nodes.where(F.col("side") == "item").select("side", "node", F.lit(EVERY_VIEW), F.lit(ITEM_ID), F.col("node_id"))
-    ]
+    items = nodes.where(F.col("side") == "item")
+    derived = [items.select("side", "node", F.lit(EVERY_VIEW), F.lit(ITEM_ID), "node_id")]
     if config.features.behaviour:
         derived.append(count_values(counts))
         if config.attributes("user"):

@@ -19,9 +19,8 @@ def number_events(events: DataFrame, nodes: DataFrame, span: tuple[float, float]
     fold      which training view leaves it out
     """
     timed = _with_age(events.withColumn("seconds", seconds_of(F.col("time"))), span)
-    numbered = timed.join(id_map(nodes, "item", "item", "item_id"), "item_id", "inner").join(
-        id_map(nodes, "user", "user", "user_id"), "user_id", "inner"
-    )
+    numbered = timed.join(id_map(nodes, "item", "item", "item_id"), "item_id", "inner")
+    numbered = numbered.join(id_map(nodes, "user", "user", "user_id"), "user_id", "inner")
     of_user = Window.partitionBy("user")
     seconds = F.col("seconds")
     # A user's events at one moment are a basket, which stays whole.
@@ -48,9 +47,8 @@ def _with_age(events: DataFrame, span: tuple[float, float]) -> DataFrame:
     total = F.sum("count").over(everything)
     ticks = ticked.groupBy("tick").count().withColumn("one", F.col("tick") >= 0)
     # A tick is one bin of the histogram. It is held out by the age of its middle, so that a huge last bin is not.
-    ages = ticks.select(
-        "tick", (later / total).alias("age"), ((later + F.col("count") / 2) / total).alias("middle_age")
-    )
+    middle_age = (later + F.col("count") / 2) / total
+    ages = ticks.select("tick", (later / total).alias("age"), middle_age.alias("middle_age"))
     return ticked.join(F.broadcast(ages), "tick", "inner")
 
 

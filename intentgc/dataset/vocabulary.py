@@ -26,11 +26,7 @@ def features_of(config: Config, side: Side) -> list[str]:
     if config.features.behaviour and side == "user":
         names.append(USER_EVENTS)
     if config.features.behaviour and side == "item":
-        names += [
-            ITEM_EVENTS,
-            VISITOR_EVENTS,
-            *(VISITORS + name for name in sorted(config.attributes("user"))),
-        ]
+        names += [ITEM_EVENTS, VISITOR_EVENTS, *(VISITORS + name for name in sorted(config.attributes("user")))]
     if config.features.max_item_ids and side == "item":
         names.append(ITEM_ID)
     return names

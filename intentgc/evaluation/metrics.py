@@ -51,16 +51,14 @@ def list_metrics(pairs: DataFrame, k: int) -> DataFrame:
     hit = F.col("rank") <= k
     ideal = F.lit([sum(1 / math.log2(position + 2) for position in range(n)) for n in range(k + 1)][1:])
     wanted = F.count("*")
+    dcg = F.sum(F.when(hit, 1 / F.log2(F.col("rank") + 1)).otherwise(0.0))
     by_user = (
         pairs.withColumn("segment", F.explode(member_of))
         .groupBy("model", "segment", "node")
         .agg(
             (F.count_if(hit) / wanted).alias("recall"),
             (F.count_if(hit) > 0).cast("double").alias("hit_rate"),
-            (
-                F.sum(F.when(hit, 1 / F.log2(F.col("rank") + 1)).otherwise(0.0))
-                / ideal[F.least(wanted, F.lit(k)).cast("int") - 1]
-            ).alias("ndcg"),
+            (dcg / ideal[F.least(wanted, F.lit(k)).cast("int") - 1]).alias("ndcg"),
         )
     )
     baseline = F.max(F.when(F.col("model") == POPULARITY, F.col("ndcg"))).over(Window.partitionBy("segment", "node"))
@@ -113,10 +111,8 @@ def auc(pairs: DataFrame) -> DataFrame:
 def coverage(ranked: DataFrame, k: int, catalogue_size: int) -> DataFrame:
     """The share of the catalogue in anyone's top k, and how many events a listed item has on average."""
     listed = ranked.select("model", F.inline(F.arrays_zip("top", "top_events")))
-    return _aggregate(
-        listed,
-        {f"coverage@{k}": F.count_distinct("top") / catalogue_size, f"item_events@{k}": F.avg("top_events")},
-    )
+    share = F.count_distinct("top") / catalogue_size
+    return _aggregate(listed, {f"coverage@{k}": share, f"item_events@{k}": F.avg("top_events")})
 
 
 def _aggregate(rows: DataFrame, metrics: dict[str, Column], suffix: str | None = None) -> DataFrame:

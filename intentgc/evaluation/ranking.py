@@ -53,19 +53,13 @@ def rank_items(users: DataFrame, open_catalogue: Callable[[], Catalogue], k: int
 
 
 def _rank_batch(
-    batch: pa.RecordBatch,
-    catalogue: Catalogue,
-    samplers: dict[str, NegativeSampler],
-    k: int,
-    exclude_seen: bool,
+    batch: pa.RecordBatch, catalogue: Catalogue, samplers: dict[str, NegativeSampler], k: int, exclude_seen: bool
 ) -> Iterator[pa.RecordBatch]:
     seen, wanted = Ragged.from_arrow(batch["seen"]), Ragged.from_arrow(batch["wanted"])
     owners = wanted.row_ids()
-    both = np.concatenate([seen.row_ids(), owners])
-    positives = Ragged.from_lengths(
-        seen.lengths + wanted.lengths,
-        np.concatenate([seen.values, wanted.values])[np.argsort(both, kind="stable")],
-    )
+    by_user = np.argsort(np.concatenate([seen.row_ids(), owners]), kind="stable")
+    items = np.concatenate([seen.values, wanted.values])
+    positives = Ragged.from_lengths(seen.lengths + wanted.lengths, items[by_user])
     keys = (batch["node"].to_numpy().astype(np.int64)[owners] << 32) + wanted.values
     negatives = {name: sampler.draw(wanted.values, owners, positives, keys) for name, sampler in samplers.items()}
     for drawn in negatives.values():

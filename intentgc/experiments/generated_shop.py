@@ -45,13 +45,7 @@ CONFIG: dict[str, Any] = {
     },
     "users": {"path": "users.parquet", "id": "user_id", "attributes": {"age": "number", "city": "label"}},
     "links": {
-        "query": {
-            "path": "searches.parquet",
-            "user": "user_id",
-            "value": "query",
-            "kind": "text",
-            "time": "time",
-        }
+        "query": {"path": "searches.parquet", "user": "user_id", "value": "query", "kind": "text", "time": "time"}
     },
 }
 
@@ -66,12 +60,7 @@ def generate_shop(
     shop = _Shop(events, np.random.default_rng(seed))
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    tables = {
-        "items": shop.items(),
-        "users": shop.users(),
-        "events": shop.events(),
-        "searches": shop.searches(),
-    }
+    tables = {"items": shop.items(), "users": shop.users(), "events": shop.events(), "searches": shop.searches()}
     if extremes:
         tables |= {"items": shop.with_extreme_items(tables["items"]), "events": shop.with_bot(tables["events"])}
     for name, table in tables.items():
@@ -150,9 +139,8 @@ class _Shop:
     def with_bot(self, events: pa.Table) -> pa.Table:
         count = min(_BOT_EVENTS, self.event_count // 10)
         items = _ids("i", self.random.integers(self.item_count, size=count))
-        return pa.concat_tables(
-            [events, pa.table([pa.repeat("bot", count), items, self._times(count)], schema=events.schema)]
-        )
+        of_bot = pa.table([pa.repeat("bot", count), items, self._times(count)], schema=events.schema)
+        return pa.concat_tables([events, of_bot])
 
     def _visits(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Draw users and the niche that each visits: mostly their first taste, sometimes their second, at times any."""

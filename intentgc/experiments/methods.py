@@ -71,10 +71,9 @@ def choose_methods(config: Config, names: Sequence[str] | None) -> dict[str, Var
     }
     if names is None:
         return known
-    if unknown := [name for name in names if name not in (*known, _EACH_TYPE, POPULARITY)]:
-        raise InputError(
-            f'There is no method "{unknown[0]}". There are: {", ".join([POPULARITY, *known, _EACH_TYPE])}.'
-        )
+    offered = [POPULARITY, *known, _EACH_TYPE]
+    if unknown := [name for name in names if name not in offered]:
+        raise InputError(f'There is no method "{unknown[0]}". There are: {", ".join(offered)}.')
     chosen = {name: one for name, one in known.items() if name in names or (name in types and _EACH_TYPE in names)}
     if not chosen:
         raise InputError(f"Name a method to set beside popularity: {', '.join(known)}.")

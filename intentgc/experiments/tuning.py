@@ -96,9 +96,8 @@ def _starting_point(config: Config, given: dict[str, Any]) -> dict[str, int]:
 
 def _suggest(trial: "optuna.Trial", config: Config, given: dict[str, Any]) -> dict[str, Any]:
     """Ask Optuna for settings. It picks positions in the sorted choices, so it can tell that close values are alike."""
-    chosen = {
-        key: values[trial.suggest_int(key, 0, len(values) - 1)] for key, values in _choices(config, given).items()
-    }
+    choices = _choices(config, given)
+    chosen = {key: values[trial.suggest_int(key, 0, len(values) - 1)] for key, values in choices.items()}
     return chosen | {"relations": [name for name in given["relations"] if trial.suggest_int(name, 0, 1)]}
 
 

@@ -11,12 +11,10 @@ from pyspark.sql import functions as F
 
 def heterogeneous_graph(nodes: DataFrame, events: DataFrame, attributes: DataFrame) -> GraphFrame:
     values = attributes.where(F.col("value").isNotNull()).join(nodes, ["side", "node"], "inner")
-    auxiliary = values.select("field", "value").distinct()
-    vertices = _vertices(nodes).union(
-        auxiliary.select(_id("field", "value"), "field", "value", F.lit(None).cast("string"))
-    )
+    distinct = values.select("field", "value").distinct()
+    auxiliary = distinct.select(_id("field", "value"), "field", "value", F.lit(None).cast("string"))
     links = values.groupBy(_id("side", "node_id").alias("src"), _id("field", "value").alias("dst"), "field").count()
-    return GraphFrame(vertices, _preferences(events).union(links))
+    return GraphFrame(_vertices(nodes).union(auxiliary), _preferences(events).union(links))
 
 
 def translated_graph(nodes: DataFrame, events: DataFrame, neighbors: DataFrame) -> GraphFrame:

@@ -46,9 +46,8 @@ def auxiliary_degrees(edges: DataFrame) -> DataFrame:
 
 def measure(degrees: DataFrame, max_degree: int) -> dict[int, Workload]:
     """Return the workload of each relation that has an edge."""
-    histogram = (
-        degrees.groupBy(_relation(), F.least("degree", F.lit(max_degree))).agg(F.count("*"), F.sum("degree")).collect()
-    )
+    capped = F.least("degree", F.lit(max_degree))
+    histogram = degrees.groupBy(_relation(), capped).agg(F.count("*"), F.sum("degree")).collect()
     rows, workloads = np.array(sorted(histogram), np.int64).reshape(-1, 4), {}
     for relation in np.unique(rows[:, 0]):
         _, degree, nodes, edges = rows[rows[:, 0] == relation].T

@@ -60,9 +60,8 @@ class Explainer:
         """The tokens of an item's attributes and links, unknown slots aside."""
         tokens = np.unique(self._reader.tokens("item", np.array([item])).values)
         rows = self._vocabulary.table.take(tokens).to_pylist()
-        return [
-            int(t) for t, row in zip(tokens, rows, strict=True) if row["feature"].startswith(FIELD) and row["value"]
-        ]
+        is_value = np.array([row["feature"].startswith(FIELD) and bool(row["value"]) for row in rows], bool)
+        return tokens[is_value].tolist()
 
     def _embed(self, side: Side, node: int, reader: ViewReader, history: History | None = None) -> np.ndarray:
         return self._builder.embed(self._model, reader, side, np.array([node]), history)[0]

@@ -65,9 +65,8 @@ def unit_vectors(embeddings: DataFrame, width: int, normalised: bool) -> DataFra
     if normalised:
         return embeddings.withColumn("vector", vector)
     length = F.sqrt(F.aggregate(vector, F.lit(1e-24), lambda total, value: total + value * value))
-    return embeddings.withColumn("length", length).withColumn(
-        "vector", F.transform(vector, lambda value: (value / F.col("length")).cast("float"))
-    )
+    scaled = F.transform(vector, lambda value: (value / F.col("length")).cast("float"))
+    return embeddings.withColumn("length", length).withColumn("vector", scaled)
 
 
 def _vectors(embedder: Embedder, view: int, name: str, first: int, end: int) -> Iterator[pa.RecordBatch]:

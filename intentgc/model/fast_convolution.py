@@ -37,9 +37,8 @@ class FastConvolution(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         *inputs, output = map(_array, ctx.saved_tensors)
-        grad_x, grad_neighbors, *grad_weights = map(
-            torch.from_numpy, _backward(tuple(inputs), output, _array(gradients[0]), ctx.floor)
-        )
+        arrays = _backward(tuple(inputs), output, _array(gradients[0]), ctx.floor)
+        grad_x, grad_neighbors, *grad_weights = map(torch.from_numpy, arrays)
         return grad_x, grad_neighbors, None, *(total.to(grad_x.dtype) for total in grad_weights), None
 
 

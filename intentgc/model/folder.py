@@ -33,11 +33,7 @@ class ModelFolder:
         return self.path / "vocabulary.parquet"
 
     def save(
-        self,
-        config: Config,
-        vocabulary: Vocabulary,
-        weights: dict[str, dict[str, "Tensor"]],
-        training: dict[str, Any],
+        self, config: Config, vocabulary: Vocabulary, weights: dict[str, dict[str, "Tensor"]], training: dict[str, Any]
     ) -> None:
         from safetensors import torch as safetensors
 

@@ -13,9 +13,8 @@ class DecayPooling(nn.Module):
     def __init__(self, settings: Model) -> None:
         super().__init__()
         learned = settings.history_decay == "learned"
-        self.decay = nn.Parameter(
-            torch.tensor([0.7 if learned else settings.history_decay, 0.0]), requires_grad=learned
-        )
+        start = torch.tensor([0.7 if learned else settings.history_decay, 0.0])
+        self.decay = nn.Parameter(start, requires_grad=learned)
 
     def forward(self, history: History, item_vectors: Tensor) -> Tensor:
         """Return a weight for each event, (events,). `history.items` indexes `item_vectors`."""

@@ -18,9 +18,8 @@ class IntentNet(nn.Module):
     def __init__(self, relations: int, settings: Model) -> None:
         super().__init__()
         self.residual, self.cosine = settings.start == "identity", settings.score == "cosine"
-        self.layers = nn.ModuleList(
-            build_convolution(relations, settings) for _ in range(settings.layers if relations else 0)
-        )
+        depth = settings.layers if relations else 0
+        self.layers = nn.ModuleList(build_convolution(relations, settings) for _ in range(depth))
         first, second, third = (nn.Linear(*widths) for widths in pairwise((settings.width, *settings.dense)))
         self.dense = nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), third)
         with torch.no_grad():

@@ -11,10 +11,8 @@ from intentgc.utils.ragged import Ragged
 
 def pool(rows: Ragged, vectors: Tensor, weights: Tensor | None = None) -> Tensor:
     """For each row, Σ weight · vectors[value]: (rows, width). `weights` replace the rows' own, and can be learned."""
-    indices, offsets = (
-        torch.as_tensor(array.astype(np.int32, copy=False), device=vectors.device)
-        for array in (rows.values, rows.offsets)
-    )
+    indices = torch.as_tensor(rows.values.astype(np.int32, copy=False), device=vectors.device)
+    offsets = torch.as_tensor(rows.offsets.astype(np.int32, copy=False), device=vectors.device)
     if weights is None:
         weights = torch.as_tensor(rows.weights, device=vectors.device)
     if vectors.is_cpu and torch.is_grad_enabled():

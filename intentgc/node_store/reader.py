@@ -84,14 +84,12 @@ class ViewReader:
         return History(items, distances(lengths, histories.seconds[positions]), ends)
 
     def neighborhoods(self, side: Side, nodes: np.ndarray) -> Neighborhoods:
-        parts, is_padded = [], self.config.model.aggregate == "padded"
+        parts, size, is_padded = [], self.config.translate.neighbors, self.config.model.aggregate == "padded"
         for name, table in self.store.neighbors(side, self.view).items():
             found = gather_rows([table], nodes)
             if name == self._without:
                 found = found.where(np.zeros(len(found.values), bool))
-            parts.append(
-                padded_mean(found, nodes, self.config.translate.neighbors) if is_padded else weighted_mean(found)
-            )
+            parts.append(padded_mean(found, nodes, size) if is_padded else weighted_mean(found))
         events = self.activity[side].events[nodes] * count_scale(self.view)
         return Neighborhoods(Ragged.concatenate(parts), rarity(events))
 

@@ -13,13 +13,7 @@ from intentgc.node_store.arrays import Arrays, Layout, open_arrays, read_batches
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import Ragged, spans
 
-_HISTORY = {
-    "item": np.int32,
-    "seconds": np.float64,
-    "weight": np.float32,
-    "is_first": np.bool_,
-    "fold": np.int8,
-}
+_HISTORY = {"item": np.int32, "seconds": np.float64, "weight": np.float32, "is_first": np.bool_, "fold": np.int8}
 
 
 @dataclass(frozen=True)
@@ -53,9 +47,8 @@ class Histories:
     def before(self, users: np.ndarray, ends: np.ndarray, most: int | None = None) -> Ragged:
         """The items of each user's first `end` events, or the latest `most` of those."""
         lengths = ends if most is None else np.minimum(ends, most)
-        return Ragged.from_lengths(
-            lengths, self.items.values[spans(self.items.starts[users] + ends - lengths, lengths)]
-        )
+        positions = spans(self.items.starts[users] + ends - lengths, lengths)
+        return Ragged.from_lengths(lengths, self.items.values[positions])
 
     def seconds_at(self, users: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """The time of the event that follows each user's first `end` events."""
@@ -101,9 +94,8 @@ class NodeStore:
 
     @cached_property
     def histories(self) -> Histories:
-        arrays = self._open(
-            self.files.prepared / "histories", Layout(self.sizes["user"], {"trained": np.int32}, _HISTORY, {})
-        )
+        layout = Layout(self.sizes["user"], {"trained": np.int32}, _HISTORY, {})
+        arrays = self._open(self.files.prepared / "histories", layout)
         columns = {name: lists.values for name, lists in arrays.lists.items() if name != "item"}
         return Histories(items=arrays.lists["item"], trained=arrays.dense["trained"], **columns)
 
@@ -111,9 +103,8 @@ class NodeStore:
     def categories(self) -> dict[str, np.ndarray]:
         """Each item's leaf and root category; -1 for none."""
         layout = Layout(self.sizes["item"], {"leaf": np.int64, "root": np.int64}, {}, {})
-        return {
-            level: hashes - 1 for level, hashes in self._open(self.files.prepared / "categories", layout).dense.items()
-        }
+        arrays = self._open(self.files.prepared / "categories", layout)
+        return {level: hashes - 1 for level, hashes in arrays.dense.items()}
 
     @cached_property
     def late_items(self) -> np.ndarray:
@@ -140,9 +131,8 @@ class NodeStore:
         return tables
 
     def activity(self, side: Side, view: int) -> Activity:
-        layout = Layout(
-            self.sizes[side], {"events": np.int32, "freshness": np.float32}, {}, {"recent": len(HALF_LIVES)}
-        )
+        scalars = {"events": np.int32, "freshness": np.float32}
+        layout = Layout(self.sizes[side], scalars, {}, {"recent": len(HALF_LIVES)})
         return Activity(**self._open(self.files.prepared / "activity" / f"side={side}" / f"view={view}", layout).dense)
 
     def _weighted(self, path: StoragePath, side: Side, column: str) -> Ragged:

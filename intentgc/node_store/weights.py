@@ -33,9 +33,8 @@ def drop_out(rows: Ragged, keep_probabilities: np.ndarray, random: np.random.Gen
 
 def mean_by_feature(tokens: Ragged, feature_of_token: np.ndarray) -> Ragged:
     """Give the tokens of one feature in one row equal weights that sum to one. They must be adjacent."""
-    is_first = (np.diff(tokens.row_ids(), prepend=-1) != 0) | (
-        np.diff(feature_of_token[tokens.values], prepend=-1) != 0
-    )
+    features = feature_of_token[tokens.values]
+    is_first = (np.diff(tokens.row_ids(), prepend=-1) != 0) | (np.diff(features, prepend=-1) != 0)
     counts = np.diff(np.flatnonzero(is_first), append=len(tokens.values))
     return tokens.with_weights(np.repeat(1 / counts, counts).astype(np.float32))
 

@@ -44,9 +44,7 @@ def evaluate(run: Run) -> None:
     maybe_later = earlier is not None or run.stages["prepare"].counts["interactions.filtered"] > 0
     with run.stage("evaluate") as record:
         split, view, users = held_out(run, maybe_later)
-        scores = (
-            score(run, view, users, {MODEL: scorer_of(run, view, run.files.vectors())}) if users is not None else {}
-        )
+        scores = {} if users is None else score(run, view, users, {MODEL: scorer_of(run, view, run.files.vectors())})
         kept = {key: value for key, value in earlier.figures.items() if not key.startswith(split)} if earlier else {}
         record.figures = kept | {f"{split}:{model}:{metric}": value for (model, metric), value in scores.items()}
         run.write(METRICS, _metrics_frame(run, record.figures), replace=earlier is not None)

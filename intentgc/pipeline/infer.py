@@ -114,12 +114,7 @@ def _read_rules(run: Run) -> tuple[DataFrame, DataFrame | None]:
 
 
 def _recommendations(
-    run: Run,
-    record: StageRecord,
-    users: DataFrame,
-    items: DataFrame,
-    eligible: DataFrame,
-    denied: DataFrame | None,
+    run: Run, record: StageRecord, users: DataFrame, items: DataFrame, eligible: DataFrame, denied: DataFrame | None
 ) -> DataFrame:
     settings, width = run.config.recommend, run.files.vectors().config.model.embedding_width
     steps = ranking_steps(settings)
@@ -155,6 +150,5 @@ def _similar(
     index = build_index(candidates, run.size(side), model.dense[-1], queries, k, run.config.recommend, folder)
     record.figures[f"similar_{side}s_recall"] = index.recall
     found = search_index(queries, index, k)
-    return found.join(run.ids(side, "found", f"similar_{side}_id"), "found", "inner").withColumnRenamed(
-        "key", f"{side}_id"
-    )
+    named = found.join(run.ids(side, "found", f"similar_{side}_id"), "found", "inner")
+    return named.withColumnRenamed("key", f"{side}_id")

@@ -76,9 +76,8 @@ def _save_graph(run: Run, inputs: Inputs, span: tuple[float, float]) -> dict[str
     kinds = nodes.select(F.concat("side", F.lit("s")).alias("kind")).union(
         events.select(F.when(F.col("held_out"), "held_out_events").otherwise("training_events"))
     )
-    counts = {"held_out_events": 0, "training_events": 0} | {
-        row[0]: row[1] for row in kinds.groupBy("kind").count().collect()
-    }
+    counts = {"held_out_events": 0, "training_events": 0}
+    counts |= {row[0]: row[1] for row in kinds.groupBy("kind").count().collect()}
     return counts | {"events": counts["held_out_events"] + counts["training_events"]}
 
 
@@ -98,9 +97,8 @@ def _attributes(inputs: Inputs, nodes: DataFrame, events: DataFrame, config: Con
     # `inputs.attributes` merges the attributes on event rows over all events, but a view may use only its own events.
     carried = [f"{side} {name}" for side in SIDES for name in config.interactions.carried(side)]
     others = inputs.attributes.where(~F.concat_ws(" ", "side", "field").isin(carried))
-    return number_attributes(others, nodes, events, timed_links).union(
-        number_carried_attributes(inputs.carried, events)
-    )
+    numbered = number_attributes(others, nodes, events, timed_links)
+    return numbered.union(number_carried_attributes(inputs.carried, events))
 
 
 def _save_features(run: Run, inputs: Inputs) -> dict[str, int]:

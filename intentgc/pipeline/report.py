@@ -14,9 +14,8 @@ _USERS, _ITEMS, _REASONS = 4, 5, 20
 def write_report(run: Run, previous: dict[str, StageRecord] | None) -> None:
     curve = run.files.model().description()["training"]["curve"] if "train" in run.stages else []
     warnings = list(stale_sources(run.stages["prepare"].counts, run.date, run.config).values())
-    run.files.report().write(
-        render_report(run.stages, previous, curve, _rejects(run), _samples(run), warnings).encode()
-    )
+    page = render_report(run.stages, previous, curve, _rejects(run), _samples(run), warnings)
+    run.files.report().write(page.encode())
 
 
 def _rejects(run: Run) -> list[tuple[str, str, int]]:

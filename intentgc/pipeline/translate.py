@@ -31,9 +31,8 @@ def translate(run: Run) -> None:
 def write_tables(run: Run) -> None:
     """Write the `neighbors` table: the neighbours of the full view, under the user's own ids."""
     relations, nodes = plan_relations(run.config), run.load("prepare", "nodes")
-    names, sides = (
-        F.lit([getattr(r, part) for r in relations] or [""])[F.col("relation")] for part in ("name", "side")
-    )
+    names = F.lit([relation.name for relation in relations] or [""])[F.col("relation")]
+    sides = F.lit([relation.side for relation in relations] or [""])[F.col("relation")]
     # Side and node are joined as one number, because Spark's sort is fast only on the first key column.
     ids = nodes.select(_key(F.col("node")), "node_id")
     pairs = (
@@ -64,14 +63,12 @@ def _save_neighbors(run: Run, relations: Sequence[Relation]) -> dict[str, int]:
         cached(auxiliary_degrees(in_full_view(edges))) as degrees,
     ):
         with run.timed("translate", "degrees"):
-            workloads = {relation.number: Workload.empty() for relation in relations} | measure(
-                degrees, settings.max_degree
-            )
+            workloads = {relation.number: Workload.empty() for relation in relations}
+            workloads |= measure(degrees, settings.max_degree)
         counts = _report_work(relations, workloads)
         require_affordable(list(workloads.values()), settings.max_pairs)
-        tilings = plan_tiles(
-            workloads, sizes, settings.neighbors, settings.block_memory_mb * 2**20, cores_of(run.spark)
-        )
+        memory_bytes = settings.block_memory_mb * 2**20
+        tilings = plan_tiles(workloads, sizes, settings.neighbors, memory_bytes, cores_of(run.spark))
         tasks = {r.number: Task(sizes[r.number], r.views, tilings[r.number]) for r in relations}
         with run.timed("translate", "neighbors"):
             listed = save_closest_neighbors(edges, degrees, tasks, settings, run.files.of("translate") / "neighbors")

@@ -124,9 +124,7 @@ class Records:
     def published(self) -> list[RecordKey]:
         """List the `publish` record of each date that has a published run, latest date first."""
         winners = dict(sorted((key.date, key) for key in self.listed() if key.stage == "publish"))
-        return [
-            winners[date] for date in sorted(winners, reverse=True) if self.read(winners[date]).status == "published"
-        ]
+        return [key for key in reversed(winners.values()) if self.read(key).status == "published"]
 
     def default_date(self) -> dt.date | None:
         """Choose the date for a stage that is given none.
@@ -135,9 +133,8 @@ class Records:
         """
         keys = self.listed()
         newest = next((key for key in keys if key.stage == "prepare"), None)
-        if newest and not any(
-            k.stage == "publish" and k.date == newest.date and k.run_id >= newest.run_id for k in keys
-        ):
+        publishes = [key for key in keys if key.stage == "publish"]
+        if newest and not any(key.date == newest.date and key.run_id >= newest.run_id for key in publishes):
             return newest.date
         return next((key.date for key in self.published()), None)
 

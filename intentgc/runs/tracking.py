@@ -34,9 +34,8 @@ def log_to_mlflow(files: RunFiles, settings: Tracking) -> None:
     figures |= {f"seconds/{name}": value for stage in files.stages.values() for name, value in stage.timings.items()}
     params = [Param(_key(key), str(value)[:_LONGEST_VALUE]) for key, value in flatten(record.config).items()]
     client.log_batch(tracked.run_id, params=params)
-    client.log_batch(
-        tracked.run_id, [Metric(_key(name), value, tracked.start_time, 0) for name, value in figures.items()]
-    )
+    metrics = [Metric(_key(name), value, tracked.start_time, 0) for name, value in figures.items()]
+    client.log_batch(tracked.run_id, metrics)
     with tempfile.TemporaryDirectory() as folder:
         files.model().copy_to(StoragePath(folder) / "model")
         Path(folder, "report.html").write_bytes(files.report().read())

@@ -28,17 +28,15 @@ def explain(run: PublishedRun, user_id: str, item_id: str, most: int) -> Explana
     explainer = Explainer(folder.load(), vocabulary, run.store, folder.config())
     attribution = explainer.explain(user, item)
     strongest = sorted(attribution.history, key=lambda node: -attribution.history[node])[:most]
-    events = run.rows("prepare", "events", pc.field("item").isin([item, *strongest]) & (pc.field("user") != user))
-    shoppers = {
-        node: set(events.filter(pc.field("item") == node)["user_id"].to_pylist()) for node in (item, *strongest)
-    }
+    items = [item, *strongest]
+    events = run.rows("prepare", "events", pc.field("item").isin(items) & (pc.field("user") != user))
+    shoppers = {node: set(events.filter(pc.field("item") == node)["user_id"].to_pylist()) for node in items}
 
     kinds = folder.config().fields("item")
 
     def ties(node: int) -> str:
-        shared = sorted(
-            set(explainer.field_tokens(node)) & set(attribution.values), key=lambda token: -attribution.values[token]
-        )
+        common = set(explainer.field_tokens(node)) & set(attribution.values)
+        shared = sorted(common, key=lambda token: -attribution.values[token])
         by_field: dict[str, list[str]] = {}
         for row in vocabulary.table.take(np.array(shared, np.int64)).to_pylist():
             by_field.setdefault(row["feature"].removeprefix(FIELD), []).append(row["value"])
@@ -51,21 +49,19 @@ def explain(run: PublishedRun, user_id: str, item_id: str, most: int) -> Explana
         side = SIDES[name.startswith("item-")]
         neighbors = run.store.neighbors(side, FULL)[name]
         if side == "user":
-            found = [
-                entry.id for entry in run.entries(side, neighbors[user], neighbors[user]) if entry.id in shoppers[item]
-            ]
+            users = run.entries(side, neighbors[user], neighbors[user])
+            found = [entry.id for entry in users if entry.id in shoppers[item]]
             return f"neighbours who have it: {_few(found)}" if found else ""
         near = [node for node in attribution.history if node in neighbors[item] or item in neighbors[node]]
         return f"neighbour of: {_few([entry.id for entry in run.entries(side, near, near)])}" if near else ""
 
     entries = run.entries("item", strongest, [attribution.history[node] for node in strongest])
+    relations = sorted(attribution.relations.items(), key=lambda pair: -pair[1])
     return Explanation(
         item=run.entries("item", [item], [attribution.score])[0],
         trend=attribution.trend,
         history=[(entry, ties(node)) for node, entry in zip(strongest, entries, strict=True)],
-        relations=[
-            (name, gain, through(name)) for name, gain in sorted(attribution.relations.items(), key=lambda r: -r[1])
-        ],
+        relations=[(name, gain, through(name)) for name, gain in relations],
     )
 
 

@@ -77,9 +77,8 @@ class PublishedRun:
     def entries(self, side: Side, nodes: Iterable[int], scores: Iterable[float]) -> list[Entry]:
         listed = [(int(node), float(score)) for node, score in zip(nodes, scores, strict=True) if node >= 0]
         wanted = pc.field("node").isin(pa.array([node for node, _ in listed], pa.int32()))
-        rows = {
-            row["node"]: row for row in self.rows("prepare", "nodes", (pc.field("side") == side) & wanted).to_pylist()
-        }
+        found = self.rows("prepare", "nodes", (pc.field("side") == side) & wanted)
+        rows = {row["node"]: row for row in found.to_pylist()}
         return [Entry(rows[node]["node_id"], rows[node]["title"], score) for node, score in listed]
 
     def history(self, user: int) -> np.ndarray:
@@ -91,9 +90,8 @@ class PublishedRun:
         tables = [self.rows("prepare", "histories", pc.field("node") == (-1 if user is None else user))]
         if (self.files.of("prepare") / "before_window").exists():
             tables.append(self.rows("prepare", "before_window", pc.field("user_id") == user_id))
-        items, seconds = (
-            np.concatenate([Ragged.from_arrow(table[name]).values for table in tables]) for name in ("item", "seconds")
-        )
+        items = np.concatenate([Ragged.from_arrow(table["item"]).values for table in tables])
+        seconds = np.concatenate([Ragged.from_arrow(table["seconds"]).values for table in tables])
         now = start_of(self.files.date, self.config.timezone).timestamp()
         return items[seconds >= now - self.config.recommend.seen_seconds]
 

@@ -53,10 +53,7 @@ class Recommender:
         """The model and items of a published run, by default the latest."""
         run = PublishedRun(load_config(config), parse_date(date))
         trained, settings = run.files.model().config(), run.config.recommend
-        arrays = {
-            "history": np.array(run.matrix(history_items_name(trained))),
-            "demand": np.array(run.demand()),
-        }
+        arrays = {"history": np.array(run.matrix(history_items_name(trained))), "demand": np.array(run.demand())}
         if trained.has_history_conv:
             arrays["reach"] = np.array(run.matrix(HISTORY_MESSAGES))
         items = run.rows("prepare", "nodes", pc.field("side") == "item").sort_by("node")
@@ -79,9 +76,8 @@ class Recommender:
         shards = [Shard.load(path / "index" / f"shard-{number}") for number in range(description["shards"])]
         with (path / "items.safetensors").checked(SafetensorError):
             arrays = safetensors.load((path / "items.safetensors").read())
-        return cls(
-            ModelFolder(path / "model"), (path / "items.parquet").read_table(), arrays, shards, description["rules"]
-        )
+        items = (path / "items.parquet").read_table()
+        return cls(ModelFolder(path / "model"), items, arrays, shards, description["rules"])
 
     def save(self, folder: str | Path) -> None:
         path = StoragePath.given(folder)
@@ -93,23 +89,16 @@ class Recommender:
             (path / "index" / f"shard-{number}" / "ids.parquet").write_table(self._items.take(shard.nodes))
         (path / "items.parquet").write_table(self._items)
         (path / "items.safetensors").write(safetensors.save(self._arrays))
-        (path / "serving.json").write_json(
-            {
-                "format_version": FORMAT_VERSION,
-                "shards": len(self._shards),
-                "rules": self._rules,
-                "files": path.sizes(),
-            }
-        )
+        description = {"format_version": FORMAT_VERSION, "shards": len(self._shards), "rules": self._rules}
+        (path / "serving.json").write_json(description | {"files": path.sizes()})
 
     def recommend(self, history: Sequence[str], k: int = 10) -> list[Entry]:
         """For item ids, oldest first. Unknown ids are passed over; with none left, the list is of trending items."""
         if isinstance(history, str) or k < 1:
             raise InputError("recommend takes a list of item ids, and a k of at least 1.")
         items = np.array([self._nodes[key] for key in map(str, history) if key in self._nodes], np.int32)
-        shards, query = (
-            (self._shards, self._embed(items)) if len(items) else (self._trending, np.ones((1, 1), np.float32))
-        )
+        shards = self._shards if len(items) else self._trending
+        query = self._embed(items) if len(items) else np.ones((1, 1), np.float32)
         found = search(shards, query, one_row(items) if self._exclude_seen else one_row(), k, self._steps)
         return [
             Entry(self._ids[node], self._titles[node], score)
@@ -137,9 +126,8 @@ class Recommender:
         messages = torch.from_numpy(self._arrays["reach"]) if "reach" in self._arrays else None
         batch = UserBatch(user, [hop] * config.layers("user"), messages)
         vector = self._model.user_tower(batch, tokens, torch.from_numpy(self._arrays["history"]))
-        return self._model.with_trend(
-            "user", vector, Activity(count, np.zeros((1, len(HALF_LIVES))), np.ones(1))
-        ).numpy()
+        activity = Activity(count, np.zeros((1, len(HALF_LIVES))), np.ones(1))
+        return self._model.with_trend("user", vector, activity).numpy()
 
 
 def _settings_of(rules: dict) -> Recommend:

@@ -36,9 +36,8 @@ def merge_attributes(spark: SparkSession, sources: Sequence[CheckedSource], conf
     counted = reduce(DataFrame.union, entries).groupBy(*keys, "packed").count()
     votes = F.when(F.col("packed").isNotNull(), F.struct(-F.col("count"), "packed"))
     ranked = counted.groupBy(*keys).agg(F.sort_array(F.collect_list(votes))["packed"].alias("ranked"))
-    kept = F.when(kind_is(lambda kind: kind.unites_rows), F.array_join("ranked", SEPARATOR)).otherwise(
-        F.get("ranked", 0)
-    )
+    is_list = kind_is(lambda kind: kind.unites_rows)
+    kept = F.when(is_list, F.array_join("ranked", SEPARATOR)).otherwise(F.get("ranked", 0))
     return ranked.select(*keys, F.nullif(kept, F.lit("")).alias("packed"))
 
 
@@ -55,9 +54,8 @@ def explode_attributes(merged: DataFrame, links: Sequence[CheckedSource]) -> Dat
 
 def event_attribute_entries(events: CheckedSource) -> DataFrame | None:
     """Select the attributes on event rows, as (user_id, item_id, time, side, field, kind, packed)."""
-    entries = [
-        _entry(f.side, f.name, f.attribute.kind, F.col(f"value{n}")) for n, f in enumerate(events.request.fields)
-    ]
+    fields = events.request.fields
+    entries = [_entry(f.side, f.name, f.attribute.kind, F.col(f"value{n}")) for n, f in enumerate(fields)]
     if not entries:
         return None
     return events.accepted().select("user_id", "item_id", "time", F.inline(F.array(*entries))).where("packed != ''")

@@ -84,9 +84,8 @@ class CheckedSource:
 
     def summary(self) -> str:
         """Describe the row counts, with an example for each reason of rejection."""
-        examples = [
-            f"  {one.count:,} with {one.description}, such as: {one.example!r}" for one in self.rejects_by_reason()
-        ]
+        rejects = self.rejects_by_reason()
+        examples = [f"  {one.count:,} with {one.description}, such as: {one.example!r}" for one in rejects]
         return "\n".join([f"Rows: {self.statistics.describe()}.", *examples])
 
     def require_within_limits(self) -> None:
@@ -125,10 +124,8 @@ def check_source(
                     cleanup.pop_all()
                     break
     for unread in checked.unread_numbers():
-        log.warning(
-            "%s: values that are not numbers count as missing: %s, such as %r.",
-            *(unread.description, f"{unread.count:,}", unread.example),
-        )
+        message = "%s: values that are not numbers count as missing: %s, such as %r."
+        log.warning(message, unread.description, f"{unread.count:,}", unread.example)
     return checked
 
 

@@ -57,9 +57,9 @@ def read_inputs(spark: SparkSession, config: Sources, date: dt.date | None, fram
         checked.release()
         raise
     inputs = build_inputs(spark, checked, config)
-    return (
-        inputs if earlier is None else replace(inputs, before_window=earlier, cached=(*inputs.cached, earlier.cache()))
-    )
+    if earlier is None:
+        return inputs
+    return replace(inputs, before_window=earlier, cached=(*inputs.cached, earlier.cache()))
 
 
 def _pairs_before_window(

@@ -43,9 +43,8 @@ def validate_rows(table: Table, request: Request, config: Sources, options: Pars
         rows = condition.apply(rows, table, options.decimal)
     time = F.lit(None).cast("timestamp")
     if request.time:
-        time = parse_time(
-            table.cells[request.time.column], config.timezone, options.time_format, options.try_all_formats
-        )
+        cell = table.cells[request.time.column]
+        time = parse_time(cell, config.timezone, options.time_format, options.try_all_formats)
     ids = {name: id_text(table.cells[named.column]) for name, named in request.ids.items()}
     rows = rows.withColumns(ids | {"time": time, "type": _type(table, request)})
     rows = rows.withColumn("weight", _weight(request))

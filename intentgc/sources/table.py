@@ -123,9 +123,8 @@ def _select_columns(part: Part, wanted: Mapping[str, str], optional: Collection[
         return part.rows.select(*values, "file", "record", "parse_error")
     named = F.struct(*[column.alias(name) for name, column in columns.items()])
     record = F.to_json(named, {"timeZone": "UTC", "ignoreNullFields": "false"})
-    return part.rows.select(
-        *values, F.lit(part.location).alias("file"), record.alias("record"), no_text().alias("parse_error")
-    )
+    file = F.lit(part.location).alias("file")
+    return part.rows.select(*values, file, record.alias("record"), no_text().alias("parse_error"))
 
 
 def _typed_part(rows: DataFrame, location: str) -> Part:

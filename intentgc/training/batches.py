@@ -89,10 +89,8 @@ class BatchBuilder:
         # An example's history ends before its label, so a user who is also a neighbour gets a second row for that.
         hops: list[Hop] = []
         for layer in reversed(range(self.config.layers("user"))):
-            nodes, stored = (
-                np.concatenate([users, self._users.ids]),
-                snapshot.users if snapshot and layer == 0 else None,
-            )
+            nodes = np.concatenate([users, self._users.ids])
+            stored = snapshot.users if snapshot and layer == 0 else None
             neighborhoods = reader.neighborhoods("user", nodes)
             hops.insert(0, _hop(np.arange(len(nodes)), neighborhoods, stored, self._users, first_row=len(users)))
 

@@ -28,9 +28,7 @@ _WAIT_FOR_FIRST, _WAIT_FOR_MORE = 60, 8
 def launch(spark: SparkSession, job: TrainingJob) -> None:
     """Returns once the model folder is whole."""
     settings = job.config.train
-    on_driver = settings.place == "driver" or (
-        settings.place == "auto" and (settings.processes == 1 or is_local(spark))
-    )
+    on_driver = (settings.processes == 1 or is_local(spark)) if settings.place == "auto" else settings.place == "driver"
     if on_driver:
         threads = settings.threads or max(1, usable_cores() // settings.processes)
     else:

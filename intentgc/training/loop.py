@@ -90,9 +90,8 @@ class Trainer:
         if len(self.validator.examples):
             # The model has now seen the slice, so this score is too high. The gate uses it only to catch a collapse.
             self.progress.figures["final_ndcg@10"] = self.validator.scores()["ndcg@10"]
-        return Trained(
-            {name: tensor.cpu() for name, tensor in self.model.state_dict().items()}, self.best, self.progress
-        )
+        weights = {name: tensor.cpu() for name, tensor in self.model.state_dict().items()}
+        return Trained(weights, self.best, self.progress)
 
     def _train_with_early_stopping(self) -> None:
         training = np.flatnonzero(~self.examples.held_out)
@@ -121,11 +120,7 @@ class Trainer:
     def _validate(self) -> None:
         progress = self.progress
         steps = progress.step - (progress.curve[-1]["step"] if progress.curve else 0)
-        point = {
-            "step": progress.step,
-            "epoch": progress.step / self.epoch,
-            "loss": progress.loss_sum / steps,
-        }
+        point = {"step": progress.step, "epoch": progress.step / self.epoch, "loss": progress.loss_sum / steps}
         # With nothing to validate on, each epoch scores higher than the last.
         score = float(_MIN_GAIN ** (2 * len(progress.curve)))
         if len(self.validator.examples):
@@ -222,16 +217,10 @@ class Trainer:
         """This rank's share, by user. A rank that would have none takes all."""
         # An attribute on event rows tells nothing before a user's first event.
         has_features = bool(self.config.fields("user").keys() - self.config.interactions.user_attributes.keys())
+        seen_seconds, recency = self.config.recommend.seen_seconds, self.settings.recency
         for stride, first in ((self.context.size, self.context.rank), (1, 0)):
             users = np.arange(first, store.sizes["user"], stride)
-            found = examples_of(
-                store.histories,
-                users,
-                self.config.recommend.seen_seconds,
-                has_features,
-                self.settings.recency,
-                with_slice,
-            )
+            found = examples_of(store.histories, users, seen_seconds, has_features, recency, with_slice)
             if len(found):
                 break
         return found

@@ -56,9 +56,8 @@ class Objective:
         """Sampled softmax over the batch's labels and uniform draws from `catalogue`. Calibration gives a `floor`."""
         draws = self.config.train.negatives if self.config.train.loss == "softmax" else 1024
         everything = len(catalogue) <= draws
-        candidates = np.union1d(
-            examples.labels, catalogue if everything else catalogue[random.integers(len(catalogue), size=draws)]
-        )
+        drawn = catalogue if everything else catalogue[random.integers(len(catalogue), size=draws)]
+        candidates = np.union1d(examples.labels, drawn)
         missed = 0.0 if everything else (1 - 1 / len(catalogue)) ** draws
         q = 1 - missed * (1 - label_shares[candidates].astype(np.float64)) ** len(examples)
 
@@ -71,9 +70,8 @@ class Objective:
 
         masked = np.empty((2, 0), np.int64)
         if self.config.recommend.exclude_seen:
-            seen = self.store.histories.seen(
-                examples.users, examples.ends, self.config.recommend.seen_seconds, _MOST_MASKED
-            )
+            seen_seconds = self.config.recommend.seen_seconds
+            seen = self.store.histories.seen(examples.users, examples.ends, seen_seconds, _MOST_MASKED)
             masked = np.stack([seen.row_ids(), self.builder.items.find(seen.values)])
             masked = masked[:, (masked[1] >= 0) & (masked[1] < len(candidates))]
         return sampled_softmax_loss(
@@ -93,9 +91,8 @@ class Objective:
         positives, owners = (np.repeat(column, settings.negatives) for column in (examples.labels, owners))
         negatives = self._sampler.draw(positives, owners, owned, random.integers(2**62, size=len(positives)))
 
-        _, user_vectors, item_vectors = self.embed(
-            examples, np.union1d(examples.labels, negatives[negatives >= 0]), random
-        )
+        candidates = np.union1d(examples.labels, negatives[negatives >= 0])
+        _, user_vectors, item_vectors = self.embed(examples, candidates, random)
         rows = np.where(negatives >= 0, self.builder.items.find(negatives), -1).reshape(len(examples), -1)
         labels = self._rows(self.builder.items.find(examples.labels))
         # The paper's learning rate goes with a sum over the whole batch, and DDP averages over the ranks.
@@ -124,7 +121,5 @@ class Objective:
 
     @cached_property
     def _sampler(self) -> NegativeSampler:
-        levels = self.config.train.category_levels
-        return NegativeSampler(
-            len(self.item_events), [self.store.categories[level] for level in levels], self.item_events
-        )
+        categories = [self.store.categories[level] for level in self.config.train.category_levels]
+        return NegativeSampler(len(self.item_events), categories, self.item_events)

@@ -86,10 +86,8 @@ def uses_bfloat16(settings: Train, device: torch.device) -> bool:
 
 class _RecordLine(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        print(
-            LOG_PREFIX + json.dumps([record.levelno, record.getMessage(), getattr(record, "status", None)]),
-            flush=True,
-        )
+        fields = [record.levelno, record.getMessage(), getattr(record, "status", None)]
+        print(LOG_PREFIX + json.dumps(fields), flush=True)
 
 
 def _send_logs_to_driver(level: int) -> None:

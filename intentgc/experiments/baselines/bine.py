@@ -24,9 +24,8 @@ def bine(data: TrainingData, implicit_weight: float) -> Iterator[Embeddings]:
     totals = np.cumsum(np.log2(1 + edges.data), dtype=np.float64)
     as_centre, as_context = ({side: _table(sizes[side], data.width) for side in SIDES} for _ in range(2))
     steps = {side: RandomStep(data.neighbors(side, only_by_events=True)) for side in SIDES}
-    optimizer = torch.optim.Adagrad(
-        [table.weight for tables in (as_centre, as_context) for table in tables.values()], _RATE
-    )
+    weights = [table.weight for tables in (as_centre, as_context) for table in tables.values()]
+    optimizer = torch.optim.Adagrad(weights, _RATE)
 
     def skip_gram(left: nn.Embedding, right: nn.Embedding, centres: np.ndarray, contexts: np.ndarray) -> Tensor:
         negatives = random.integers(right.num_embeddings, size=(len(centres), _NEGATIVES))

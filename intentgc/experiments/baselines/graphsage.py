@@ -31,9 +31,8 @@ class _PreviousItemAsUser(Objective):
         self, examples: Examples, items: np.ndarray, random: np.random.Generator
     ) -> tuple[ViewReader, Tensor, Tensor]:
         reader = ViewReader(self.store, int(examples.views[0]), self.config)
-        previous = self.store.histories.items.values[
-            self.store.histories.items.starts[examples.users] + examples.ends - 1
-        ]
+        histories = self.store.histories.items
+        previous = histories.values[histories.starts[examples.users] + examples.ends - 1]
         # The loss takes the candidates to be the first rows.
         nodes = np.concatenate([items, np.setdiff1d(previous, items)])
         _, vectors = self.towers(self.builder.build(reader, None, None, nodes, self.item_events, random))

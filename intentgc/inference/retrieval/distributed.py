@@ -59,9 +59,8 @@ def build_index(
         shard.save(folder / f"shard-{number}")
         return pa.table({"shard": pa.array([number], pa.int32()), "recall": [recall]})
 
-    sharded = candidates.select(
-        "node", "vector", *(step.column for step in steps), (F.col("node") % shards).alias("shard")
-    )
+    step_columns = [step.column for step in steps]
+    sharded = candidates.select("node", "vector", *step_columns, (F.col("node") % shards).alias("shard"))
     built = sorted(sharded.groupBy("shard").applyInArrow(build, "shard int, recall double").collect())
     recall = float(np.mean([row.recall for row in built])) if built else 1.0
     return Index(tuple(folder / f"shard-{row.shard}" for row in built), recall)

@@ -25,12 +25,7 @@ _SAMPLE_BUDGET = 2**24
 
 
 def text_parts(
-    spark: SparkSession,
-    files: Sequence[File],
-    source: Source,
-    key: str,
-    wanted: Collection[str],
-    limits: Limits,
+    spark: SparkSession, files: Sequence[File], source: Source, key: str, wanted: Collection[str], limits: Limits
 ) -> list[Part]:
     """One part for each layout among the files."""
     groups: dict[Layout, list[tuple[File, Sample]]] = defaultdict(list)
@@ -77,10 +72,7 @@ def csv_part(records: DataFrame, layout: Layout, skipped: Collection[str], locat
     surplus = F.trim(F.array_join(F.slice(cells, width + 1, F.size(cells)), ""))
     parse_error = (
         F.when(F.col("parse_error").isNotNull(), F.col("parse_error"))
-        .when(
-            record.contains('"') & record.rlike(dialect.unclosed),
-            "a quote not closed within limits.row_length",
-        )
+        .when(record.contains('"') & record.rlike(dialect.unclosed), "a quote not closed within limits.row_length")
         .when(F.size(cells) < needed, "fewer fields than columns")
         .when((F.size(cells) > width) & (surplus != ""), "more fields than columns")
     )
@@ -95,11 +87,8 @@ def _json_part(records: DataFrame, names: list[str], wanted: Collection[str], lo
         .when(is_deeper_than(record, limits.nesting), past_limit("nesting", limits))
         .when(fields.isNull() | has_second_object(record), "not one JSON object")
     )
-    rows = (
-        records.where(record.rlike(r"\S"))
-        .withColumn("fields", parse_object(record))
-        .withColumn("parse_error", parse_error)
-    )
+    rows = records.where(record.rlike(r"\S"))
+    rows = rows.withColumn("fields", parse_object(record)).withColumn("parse_error", parse_error)
     if not wanted or not all(name in names or name.partition(".")[0] in names for name in wanted):
         # A key that the sample lacks may appear in a later row, so scan them all.
         keys = rows.select(F.explode(F.map_keys(fields)).alias("key")).groupBy("key").count()

@@ -21,18 +21,15 @@ def parse_number(cell: Cell, decimal: str | None) -> Column:
         value = cell.value.cast("double")
     else:
         marks = [decimal] if decimal else _MARKS
-        value = let(
-            _strip_units(cell.value), lambda bare: F.coalesce(*[_parse_with_mark(bare, mark) for mark in marks])
-        )
+        text = _strip_units(cell.value)
+        value = let(text, lambda bare: F.coalesce(*[_parse_with_mark(bare, mark) for mark in marks]))
     return let(value, lambda found: F.when(F.abs(found) < float("inf"), found))
 
 
 def decimal_evidence(cell: Cell) -> Column:
     """Find which decimal marks fit each value."""
-    return let(
-        _strip_units(cell.value),
-        lambda bare: evidence(bare, _MARKS, F.array(*[_parse_with_mark(bare, m) for m in _MARKS])),
-    )
+    text = _strip_units(cell.value)
+    return let(text, lambda bare: evidence(bare, _MARKS, F.array(*[_parse_with_mark(bare, m) for m in _MARKS])))
 
 
 def _strip_units(value: Column) -> Column:

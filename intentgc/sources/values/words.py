@@ -17,9 +17,7 @@ _FOLDED = ("Iİ" + _FULL_WIDTH, "ii" + "".join(chr(ord(c) - 0xFEE0) for c in _FU
 def words(text: Column) -> Column:
     """Split text into distinct lower-case words, in order of appearance. HTML tags and entities are dropped."""
     plain = F.lower(F.translate(F.regexp_replace(text, _MARKUP, " "), *_FOLDED))
+    in_any_script = F.regexp_extract_all(plain, F.lit(_WORD), 1)
     # ASCII text, which most catalogues are, gets the same words from a far cheaper pattern.
-    return F.array_distinct(
-        F.when(text.rlike(r"[^\x00-\x7f]"), F.regexp_extract_all(plain, F.lit(_WORD), 1)).otherwise(
-            F.regexp_extract_all(plain, F.lit("[a-z0-9]+"), 0)
-        )
-    )
+    in_ascii = F.regexp_extract_all(plain, F.lit("[a-z0-9]+"), 0)
+    return F.array_distinct(F.when(text.rlike(r"[^\x00-\x7f]"), in_any_script).otherwise(in_ascii))
