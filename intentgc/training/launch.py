@@ -26,7 +26,7 @@ _WAIT_FOR_FIRST, _WAIT_FOR_MORE = 60, 8
 
 
 def launch(spark: SparkSession, job: TrainingJob) -> None:
-    """Returns once the model folder is whole."""
+    """Run the training ranks, and return once they have written the model folder."""
     settings = job.config.train
     on_driver = (settings.processes == 1 or is_local(spark)) if settings.place == "auto" else settings.place == "driver"
     if on_driver:

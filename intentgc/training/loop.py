@@ -49,7 +49,7 @@ class Trained:
 
 
 class Trainer:
-    """A step depends only on the seed and its number, so a resumed run equals an unbroken one."""
+    """Trains one rank. A step depends only on the seed and its number, so a resumed run equals an unbroken one."""
 
     def __init__(
         self,

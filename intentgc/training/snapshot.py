@@ -51,7 +51,7 @@ class Snapshot:
         self.seconds_a_step = 0.0
 
     def is_due(self, step: int) -> bool:
-        """Early on the weights move fastest, so snapshots come at doubling intervals."""
+        """Whether to take a snapshot at this step. Early ones come at doubling intervals, as weights then move fast."""
         return step % self._lifetime == 0 or (_FIRST_RENEWAL <= step < self._lifetime and step.bit_count() == 1)
 
     def take(self, view: int) -> None:

@@ -25,7 +25,7 @@ from intentgc.training.warm_start import warm_start
 
 
 def run_rank(job: TrainingJob, scratch: Path, threads: int) -> None:
-    """TorchDistributor loses exit codes and tracebacks, so a rank reports through files."""
+    """Train as one rank. A failure is written to a file, because TorchDistributor loses exit codes and tracebacks."""
     rank = int(os.environ["RANK"])
     try:
         torch.set_num_threads(threads)

@@ -18,7 +18,7 @@ _RATE = 0.1
 
 
 def bine(data: TrainingData, implicit_weight: float) -> Iterator[Embeddings]:
-    """gensim has no joint objective, so the three skip-gram terms are written out."""
+    """Train BiNE. Its three skip-gram terms are written in torch, because gensim cannot train them jointly."""
     torch.manual_seed(data.config.seed)
     random, sizes, edges = np.random.default_rng(data.config.seed), data.store.sizes, data.counts.tocoo()
     totals = np.cumsum(np.log2(1 + edges.data), dtype=np.float64)

@@ -40,7 +40,7 @@ class _PreviousItemAsUser(Objective):
 
 
 def graphsage(data: TrainingData) -> Iterator[Embeddings]:
-    """With the recipe's features, widths, loss and optimiser."""
+    """Train GraphSage with the recipe's features, widths, loss and optimiser."""
     config = load_config(data.config, _ITEM_TO_ITEM)
     settings, store = config.train, data.store.with_relations_of(config)
     torch.manual_seed(config.seed)

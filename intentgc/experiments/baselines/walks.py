@@ -35,7 +35,7 @@ class RandomStep:
 
 
 def walk(starts: np.ndarray, steps: Sequence[RandomStep], length: int, random: np.random.Generator) -> np.ndarray:
-    """A row for each start, with the steps taking turns."""
+    """Return one random walk from each start, as a row of nodes. The `steps` are applied in rotation."""
     columns = [starts]
     for step in islice(cycle(steps), length - 1):
         columns.append(step(columns[-1], random))
@@ -43,7 +43,7 @@ def walk(starts: np.ndarray, steps: Sequence[RandomStep], length: int, random: n
 
 
 def deepwalk(data: TrainingData, window: int) -> Iterator[Embeddings]:
-    """On the graph of items that follow each other in a history, as in Wang et al. (KDD 2018)."""
+    """Train DeepWalk on the graph of items that follow each other in a history, as in Wang et al. (KDD 2018)."""
     items, owners, size = data.histories.values, data.histories.row_ids(), data.store.sizes["item"]
     follows = np.flatnonzero(owners[1:] == owners[:-1])
     edges = csr_matrix((np.ones(len(follows), np.int64), (items[follows], items[follows + 1])), (size, size))
@@ -61,7 +61,7 @@ def deepwalk(data: TrainingData, window: int) -> Iterator[Embeddings]:
 
 
 def metapath2vec(data: TrainingData, window: int) -> Iterator[Embeddings]:
-    """Along user-user-item-item on the translated graph. Items are numbered after the users.
+    """Train metapath2vec++ on user-user-item-item walks of the translated graph. Items are numbered after the users.
 
     The ++ is that a context's negatives are of its own type. Word2Vec draws all from one table, so
     this uses Doc2Vec's skip-gram, which can be given the user contexts and the item contexts in turn.
