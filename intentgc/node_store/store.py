@@ -13,13 +13,7 @@ from intentgc.node_store.arrays import Arrays, Layout, open_arrays, read_batches
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import Ragged, spans
 
-_HISTORY = {
-    "item": np.int32,
-    "seconds": np.float64,
-    "weight": np.float32,
-    "is_first": np.bool_,
-    "fold": np.int8,
-}
+_HISTORY = {"item": np.int32, "seconds": np.float64, "weight": np.float32, "is_first": np.bool_, "fold": np.int8}
 
 
 @dataclass(frozen=True)
@@ -53,9 +47,8 @@ class Histories:
     def before(self, users: np.ndarray, ends: np.ndarray, most: int | None = None) -> Ragged:
         """The items of each user's first `end` events, or the latest `most` of those."""
         lengths = ends if most is None else np.minimum(ends, most)
-        return Ragged.from_lengths(
-            lengths, self.items.values[spans(self.items.starts[users] + ends - lengths, lengths)]
-        )
+        positions = spans(self.items.starts[users] + ends - lengths, lengths)
+        return Ragged.from_lengths(lengths, self.items.values[positions])
 
     def seconds_at(self, users: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """The time of the event that follows each user's first `end` events."""
@@ -101,9 +94,8 @@ class NodeStore:
 
     @cached_property
     def histories(self) -> Histories:
-        arrays = self._open(
-            self.files.prepared / "histories", Layout(self.sizes["user"], {"trained": np.int32}, _HISTORY, {})
-        )
+        layout = Layout(self.sizes["user"], {"trained": np.int32}, _HISTORY, {})
+        arrays = self._open(self.files.prepared / "histories", layout)
         columns = {name: lists.values for name, lists in arrays.lists.items() if name != "item"}
         return Histories(items=arrays.lists["item"], trained=arrays.dense["trained"], **columns)
 
@@ -111,9 +103,8 @@ class NodeStore:
     def categories(self) -> dict[str, np.ndarray]:
         """Each item's leaf and root category; -1 for none."""
         layout = Layout(self.sizes["item"], {"leaf": np.int64, "root": np.int64}, {}, {})
-        return {
-            level: hashes - 1 for level, hashes in self._open(self.files.prepared / "categories", layout).dense.items()
-        }
+        arrays = self._open(self.files.prepared / "categories", layout)
+        return {level: hashes - 1 for level, hashes in arrays.dense.items()}
 
     @cached_property
     def late_items(self) -> np.ndarray:
@@ -128,8 +119,8 @@ class NodeStore:
 
     def tokens(self, side: Side, view: int) -> list[Ragged]:
         """The tokens that every view has, and those of this view."""
-        places = (self.files.tokens / f"side={side}" / f"view={part}" for part in (EVERY_VIEW, view))
-        return [self._weighted(place, side, "tokens") for place in places]
+        paths = (self.files.tokens / f"side={side}" / f"view={part}" for part in (EVERY_VIEW, view))
+        return [self._weighted(path, side, "tokens") for path in paths]
 
     def neighbors(self, side: Side, view: int) -> dict[str, Ragged]:
         """By the name of the relation, in the model's order."""
@@ -140,17 +131,16 @@ class NodeStore:
         return tables
 
     def activity(self, side: Side, view: int) -> Activity:
-        layout = Layout(
-            self.sizes[side], {"events": np.int32, "freshness": np.float32}, {}, {"recent": len(HALF_LIVES)}
-        )
+        scalars = {"events": np.int32, "freshness": np.float32}
+        layout = Layout(self.sizes[side], scalars, {}, {"recent": len(HALF_LIVES)})
         return Activity(**self._open(self.files.prepared / "activity" / f"side={side}" / f"view={view}", layout).dense)
 
-    def _weighted(self, place: StoragePath, side: Side, column: str) -> Ragged:
-        lists = self._open(place, Layout(self.sizes[side], {}, {column: np.int32, "weights": np.float32}, {})).lists
+    def _weighted(self, path: StoragePath, side: Side, column: str) -> Ragged:
+        lists = self._open(path, Layout(self.sizes[side], {}, {column: np.int32, "weights": np.float32}, {})).lists
         return lists[column].with_weights(lists["weights"].values)
 
-    def _open(self, place: StoragePath, layout: Layout) -> Arrays:
-        key = place, " ".join(layout.lists)
+    def _open(self, path: StoragePath, layout: Layout) -> Arrays:
+        key = path, " ".join(layout.lists)
         if key not in self._opened:
-            self._opened[key] = open_arrays(place, layout, self._scratch)
+            self._opened[key] = open_arrays(path, layout, self._scratch)
         return self._opened[key]

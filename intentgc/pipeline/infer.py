@@ -8,7 +8,7 @@ from intentgc.dataset.encoding import token_rows
 from intentgc.dataset.events import in_full_view
 from intentgc.dataset.views import FULL, VALIDATION, plan_relations
 from intentgc.errors import InputError
-from intentgc.inference.embedding import Embedder, count_not_finite, embed, read_embeddings, unit_vectors
+from intentgc.inference.embedding import Embedder, embed, read_embeddings, unit_vectors
 from intentgc.inference.ranking import eligibility, ranking_steps
 from intentgc.inference.retrieval.distributed import build_index, search_index
 from intentgc.model.folder import BEFORE_SLICE, FINAL, ModelFolder
@@ -28,12 +28,13 @@ def infer(run: Run, earlier_model: StoragePath | None = None) -> None:
         eligible, denied_pairs = _read_rules(run)
         with run.timed("infer", "embeddings"):
             embed(run.spark, _embedder(run), cores_of(run.spark))
-            users, items = vectors = [read_embeddings(run.spark, run.files.vectors(), FULL, side) for side in SIDES]
+            users, items = (read_embeddings(run.spark, run.files.vectors(), FULL, side) for side in SIDES)
+            not_finite = users.union(items).where(~F.col("finite"))
             users = users.join(run.ids("user", "node", "key"), "node", "inner")
             items = items.join(run.ids("item", "node", "key"), "node", "inner")
             record.counts["not_finite"], *_ = run_concurrently(
                 run.spark,
-                lambda: count_not_finite(*vectors),
+                not_finite.count,
                 lambda: run.write(schema.USER_EMBEDDINGS, _as_embeddings(users, "user")),
                 lambda: run.write(schema.ITEM_EMBEDDINGS, _as_embeddings(items, "item")),
             )
@@ -56,7 +57,7 @@ def _as_embeddings(rows: DataFrame, side: Side) -> DataFrame:
 def _model_to_apply(run: Run, earlier: StoragePath | None) -> StoragePath:
     if earlier is None:
         run.files.model().require_readable(FINAL, BEFORE_SLICE)
-        return run.files.model().place
+        return run.files.model().path
     ModelFolder(earlier).require_readable(FINAL)
     _require_same_graph(run.config, ModelFolder(earlier).config(), earlier)
     if run.records.is_of_a_run(earlier):
@@ -76,7 +77,7 @@ def _embedder(run: Run) -> Embedder:
         tokens = token_rows(nodes, run.attributes(), events, counts, model.vocabulary_file, trained, timed)
         run.save("infer", "tokens", tokens, "side", "view")
         del weights[VALIDATION]
-    return Embedder(trained, model.place, weights, run.files.model_store(), run.files.vectors())
+    return Embedder(trained, model.path, weights, run.files.model_store(), run.files.vectors())
 
 
 def _require_same_graph(today: Config, trained: Config, folder: StoragePath) -> None:
@@ -113,12 +114,7 @@ def _read_rules(run: Run) -> tuple[DataFrame, DataFrame | None]:
 
 
 def _recommendations(
-    run: Run,
-    record: StageRecord,
-    users: DataFrame,
-    items: DataFrame,
-    eligible: DataFrame,
-    denied: DataFrame | None,
+    run: Run, record: StageRecord, users: DataFrame, items: DataFrame, eligible: DataFrame, denied: DataFrame | None
 ) -> DataFrame:
     settings, width = run.config.recommend, run.files.vectors().config.model.embedding_width
     steps = ranking_steps(settings)
@@ -154,6 +150,5 @@ def _similar(
     index = build_index(candidates, run.size(side), model.dense[-1], queries, k, run.config.recommend, folder)
     record.figures[f"similar_{side}s_recall"] = index.recall
     found = search_index(queries, index, k)
-    return found.join(run.ids(side, "found", f"similar_{side}_id"), "found", "inner").withColumnRenamed(
-        "key", f"{side}_id"
-    )
+    named = found.join(run.ids(side, "found", f"similar_{side}_id"), "found", "inner")
+    return named.withColumnRenamed("key", f"{side}_id")

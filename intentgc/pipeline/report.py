@@ -14,9 +14,8 @@ _USERS, _ITEMS, _REASONS = 4, 5, 20
 def write_report(run: Run, previous: dict[str, StageRecord] | None) -> None:
     curve = run.files.model().description()["training"]["curve"] if "train" in run.stages else []
     warnings = list(stale_sources(run.stages["prepare"].counts, run.date, run.config).values())
-    run.files.report().write(
-        render_report(run.stages, previous, curve, _rejects(run), _samples(run), warnings).encode()
-    )
+    page = render_report(run.stages, previous, curve, _rejects(run), _samples(run), warnings)
+    run.files.report().write(page.encode())
 
 
 def _rejects(run: Run) -> list[tuple[str, str, int]]:
@@ -39,9 +38,8 @@ def _samples(run: Run) -> list[Sample]:
         "user_id", "item_id", F.lit("history").alias("part"), (-F.col("seconds")).alias("position")
     )
     rows = latest.union(listed.where(chosen).select("user_id", "item_id", F.lit("recommended"), "rank"))
-    titles = (
-        run.load("prepare", "nodes").where(F.col("side") == "item").select(F.col("node_id").alias("item_id"), "title")
-    )
+    items = run.load("prepare", "nodes").where(F.col("side") == "item")
+    titles = items.select(F.col("node_id").alias("item_id"), "title")
     ordered = F.array_sort(F.collect_list(F.struct("position", F.coalesce("title", "item_id").alias("title"))))
     parts = rows.join(titles, "item_id", "inner").groupBy("user_id", "part").agg(F.slice(ordered, 1, _ITEMS)["title"])
     found = {(row[0], row[1]): row[2] for row in parts.collect()}

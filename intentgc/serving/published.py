@@ -24,7 +24,7 @@ from intentgc.runs.mirror import published_files
 from intentgc.runs.run_files import RunFiles
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.dates import start_of
-from intentgc.utils.ragged import Ragged, matrix_from_arrow
+from intentgc.utils.ragged import Ragged, matrix_from_arrow, unit_rows
 
 
 class Entry(NamedTuple):
@@ -77,9 +77,8 @@ class PublishedRun:
     def entries(self, side: Side, nodes: Iterable[int], scores: Iterable[float]) -> list[Entry]:
         listed = [(int(node), float(score)) for node, score in zip(nodes, scores, strict=True) if node >= 0]
         wanted = pc.field("node").isin(pa.array([node for node, _ in listed], pa.int32()))
-        rows = {
-            row["node"]: row for row in self.rows("prepare", "nodes", (pc.field("side") == side) & wanted).to_pylist()
-        }
+        found = self.rows("prepare", "nodes", (pc.field("side") == side) & wanted)
+        rows = {row["node"]: row for row in found.to_pylist()}
         return [Entry(rows[node]["node_id"], rows[node]["title"], score) for node, score in listed]
 
     def history(self, user: int) -> np.ndarray:
@@ -91,9 +90,8 @@ class PublishedRun:
         tables = [self.rows("prepare", "histories", pc.field("node") == (-1 if user is None else user))]
         if (self.files.of("prepare") / "before_window").exists():
             tables.append(self.rows("prepare", "before_window", pc.field("user_id") == user_id))
-        items, seconds = (
-            np.concatenate([Ragged.from_arrow(table[name]).values for table in tables]) for name in ("item", "seconds")
-        )
+        items = np.concatenate([Ragged.from_arrow(table["item"]).values for table in tables])
+        seconds = np.concatenate([Ragged.from_arrow(table["seconds"]).values for table in tables])
         now = start_of(self.files.date, self.config.timezone).timestamp()
         return items[seconds >= now - self.config.recommend.seen_seconds]
 
@@ -114,11 +112,11 @@ class PublishedRun:
 
     def similar(self, side: Side, node_id: str, k: int) -> list[Entry]:
         node, width = self.require(side, node_id), self.files.vectors().config.model.dense[-1]
-        query = _unit(matrix_from_arrow(self._embedding(side, node)["vector"])[:, :width])
+        query = unit_rows(matrix_from_arrow(self._embedding(side, node)["vector"])[:, :width])
         if side == "item" and self.config.recommend.similar_items:
             shards = self.item_shards("similar_items")
         elif not (shards := self.shards(f"similar_{side}s")):  # the run was not asked for this table
-            vectors = _unit(self.matrix(embeddings_name(side))[:, :width])
+            vectors = unit_rows(self.matrix(embeddings_name(side))[:, :width])
             shards = [Shard(exact_index(vectors), np.arange(len(vectors), dtype=np.int32))]
         found = search(shards, query, one_row(np.array([node])), k)
         return self.entries(side, found.nodes[0], found.scores[0])
@@ -140,10 +138,6 @@ def trending_shards(shards: list[Shard], demand: np.ndarray) -> list[Shard]:
 
 def one_row(*parts: np.ndarray) -> Ragged:
     return Ragged.from_row(np.concatenate([np.empty(0, np.int32), *parts]))
-
-
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
 
 
 def _rows(path: StoragePath, condition: pc.Expression | None) -> pa.Table:

@@ -25,7 +25,7 @@ from intentgc.training.warm_start import warm_start
 
 
 def run_rank(job: TrainingJob, scratch: Path, threads: int) -> None:
-    """TorchDistributor loses exit codes and tracebacks, so a rank reports through files."""
+    """Train as one rank. A failure is written to a file, because TorchDistributor loses exit codes and tracebacks."""
     rank = int(os.environ["RANK"])
     try:
         torch.set_num_threads(threads)
@@ -86,10 +86,8 @@ def uses_bfloat16(settings: Train, device: torch.device) -> bool:
 
 class _RecordLine(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        print(
-            LOG_PREFIX + json.dumps([record.levelno, record.getMessage(), getattr(record, "status", None)]),
-            flush=True,
-        )
+        fields = [record.levelno, record.getMessage(), getattr(record, "status", None)]
+        print(LOG_PREFIX + json.dumps(fields), flush=True)
 
 
 def _send_logs_to_driver(level: int) -> None:
