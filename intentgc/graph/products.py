@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from intentgc.utils.compiled import compiled
+from intentgc.utils.compiled import compiled, compiled_helper
 from intentgc.utils.ragged import Ragged
 
 # The tie-break scales a similarity by less than this, too little to reorder counts below two million.
@@ -94,13 +94,13 @@ def _multiply(
         sums[:] = 0
 
 
-@compiled
+@compiled_helper
 def _add(totals: np.ndarray, values: np.ndarray) -> None:
     for position in range(len(totals)):
         totals[position] += values[position]
 
 
-@compiled
+@compiled_helper
 def _largest(counts: np.ndarray) -> int:
     largest = counts[0]
     for position in range(len(counts)):
@@ -108,7 +108,7 @@ def _largest(counts: np.ndarray) -> int:
     return largest
 
 
-@compiled
+@compiled_helper
 def _collect(
     members: np.ndarray,
     sums: np.ndarray,

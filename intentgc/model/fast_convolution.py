@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from intentgc.utils.compiled import compiled, compiled_in_any_order
+from intentgc.utils.compiled import compiled, compiled_helper, compiled_in_any_order
 
 
 class FastConvolution(torch.autograd.Function):
@@ -46,7 +46,7 @@ def _array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().contiguous().numpy()
 
 
-@compiled
+@compiled_helper
 def _filter(into: np.ndarray, x: np.ndarray, x_neighbors: np.ndarray, node: int, weights: np.ndarray) -> None:
     for column in range(len(into)):
         into[column] = weights[0] * x[node, column]

@@ -83,7 +83,7 @@ class PublishedRun:
 
     def history(self, user: int) -> np.ndarray:
         found = self.rows("prepare", "histories", pc.field("node") == user)
-        return Ragged.from_arrow(found["item"]).values
+        return np.array(Ragged.from_arrow(found["item"]).values)
 
     def seen(self, user_id: str, user: int | None) -> np.ndarray:
         """The items that count as seen, also from before the window."""

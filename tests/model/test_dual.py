@@ -96,7 +96,7 @@ def test_a_batch_holds_each_distinct_node_once_in_each_layer(published, tmp_path
 
     assert [len(hop.rarity) for hop in batch.items.hops] == [len(with_neighbors({5, 9})), 2]
     assert sorted(builder.items.ids) == sorted(with_neighbors(with_neighbors({5, 9})))
-    assert len(batch.tokens.unique()) == len(batch.tokens)
+    assert len(np.unique(batch.tokens)) == len(batch.tokens)
 
 
 def test_concatenated_features_keep_to_their_own_columns(published):

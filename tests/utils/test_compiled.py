@@ -2,7 +2,6 @@ import errno
 import importlib.util
 import os
 
-import pytest
 from numba.core.caching import IndexDataCacheFile
 
 from intentgc.utils.compiled import compiled
@@ -19,23 +18,32 @@ def loop_adding(number, folder):
     return compiled(module.add)
 
 
+def cache_files(folder):
+    return {path.name: path.stat().st_mtime_ns for path in folder.rglob("*.nbc")}
+
+
 def test_machine_code_is_kept_for_the_next_process(tmp_path):
     assert loop_adding(1, tmp_path)(0) == 1
+    written = cache_files(tmp_path)
 
-    again = loop_adding(1, tmp_path)
+    assert loop_adding(1, tmp_path)(0) == 1
+    assert cache_files(tmp_path) == written != {}
 
-    assert (again(0), again.stats.cache_hits.total()) == (1, 1)
+
+def test_workers_that_compile_other_types_share_no_cache_file(tmp_path):
+    assert (loop_adding(1, tmp_path)(0), loop_adding(1, tmp_path)(0.5)) == (1, 1.5)
+
+    assert len(list(tmp_path.rglob("*.nbi"))) == 2
 
 
-def test_a_full_disk_after_an_upgrade_is_an_error_and_never_brings_back_old_code(tmp_path, monkeypatch):
+def test_a_full_disk_after_an_upgrade_neither_fails_nor_brings_back_old_code(tmp_path, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     assert loop_adding(1, tmp_path)(0) == 1
     with monkeypatch.context() as patch:
         patch.setattr(IndexDataCacheFile, "_save_data", full)
-        with pytest.raises(OSError, match="No space left"):
-            loop_adding(100, tmp_path)(0)
+        assert loop_adding(100, tmp_path)(0) == 100
 
     assert loop_adding(100, tmp_path)(0) == 100
 
