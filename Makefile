@@ -34,7 +34,7 @@ test: setup
 
 # With no Java to be found, a test that starts Spark by mistake fails.
 test-fast: .venv/.installed
-	JAVA_HOME=/no-java $(BIN)/pytest -m 'not spark and not slow and not cluster'
+	JAVA_HOME=/no-java $(BIN)/pytest --numprocesses 2 -m 'not spark and not slow and not cluster'
 
 test-slow: setup .venv/airflow/.installed
 	scripts/check-installs

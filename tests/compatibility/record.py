@@ -20,6 +20,7 @@ COMMANDS = [["recommend", "--user", "u9"], ["similar", "--item", "i9"], ["explai
 # The first date uses options whose stored form has changed since format 1.
 FIRST, LATEST = "2025-04-15", "2025-04-20"
 OPTIONS = {FIRST: ["window=40", "interactions.user_attributes={channel: label}"], LATEST: []}
+SPARK = {"master": "local[2]", "sql.shuffle.partitions": 2, "sql.codegen.wholeStage": "false"}
 
 
 def readings(spark, config, date):
@@ -40,14 +41,17 @@ def printed(arguments):
 
 
 def record(folder, settings):
-    from intentgc.spark.session import start_session
+    try:
+        from intentgc.spark.session import start_session
+    except ModuleNotFoundError:  # the release of format 1
+        from intentgc.storage.session import start_session
 
     shop = intentgc.generate_shop(folder, events=4000, output=str(folder / "output"))
     events = pd.read_parquet(folder / "events.parquet")
     pd.concat([events, events[:1].assign(user_id=None)]).assign(channel=lambda rows: rows.index % 7).to_parquet(
         folder / "events.parquet", index=False
     )
-    spark, found = start_session({"master": "local[2]", "sql.shuffle.partitions": 2}), {"code": intentgc.__file__}
+    spark, found = start_session(SPARK), {"code": intentgc.__file__}
     for date, options in OPTIONS.items():
         intentgc.run(intentgc.load_config(shop, [*settings, *options]), spark, date)
         printed(["export-model", "--config", shop, "--to", folder / f"serving-{date}"])

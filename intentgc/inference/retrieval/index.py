@@ -8,19 +8,17 @@ from typing import Any
 
 import faiss
 import numpy as np
-from faiss.contrib.inspect_tools import get_invlist
 from safetensors import SafetensorError
 from safetensors import numpy as safetensors
 
+from intentgc.inference.retrieval.fast_search import search_cell_by_cell
 from intentgc.storage.paths import StoragePath
-from intentgc.utils.ragged import Ragged
 
 _POINTS_PER_CELL = 40  # FAISS's own minimum for training a cell is 39
 _MOST_POINTS_PER_CELL = 256  # FAISS drops the rest
 _ROUNDS = 8
 _USUAL_PROBES = 16
 _VECTORS_AT_ONCE = 65_536
-_SCORES_AT_ONCE = 250_000  # so that they stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -42,24 +40,7 @@ class Shard:
         queries = np.ascontiguousarray(queries, np.float32)
         if self.cells == 1:
             return self.index.search(queries, int(depth))
-        return self._search_cell_by_cell(queries, int(depth), int(probes))
-
-    def _search_cell_by_cell(self, queries: np.ndarray, depth: int, probes: int) -> tuple[np.ndarray, np.ndarray]:
-        """All queries that probe a cell are scored in one matrix product. FAISS's own search takes them one by one."""
-        index: Any = self.index
-        probed = index.quantizer.assign(queries, probes).ravel()
-        order, counts = np.argsort(probed.astype(np.min_scalar_type(self.cells)), kind="stable"), np.bincount(probed)
-        probing = Ragged.from_lengths(counts, order // probes)
-        best = faiss.ResultHeap(len(queries), depth, keep_max=True)
-        for cell in np.flatnonzero(counts).tolist():
-            positions, codes = get_invlist(index.invlists, cell)
-            if len(positions):
-                at_once = max(1, _SCORES_AT_ONCE // len(positions))
-                for first in range(0, counts[cell], at_once):
-                    rows = probing[cell][first : first + at_once]
-                    best.add_result_subset(rows, queries[rows] @ codes.view(np.float32).T, positions)
-        best.finalize()
-        return best.D, best.I
+        return search_cell_by_cell(self.index, queries, int(depth), int(probes))
 
     def save(self, folder: StoragePath) -> None:
         (folder / "index.faiss").write(faiss.serialize_index(self.index).data)
