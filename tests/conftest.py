@@ -74,3 +74,16 @@ def output_copy(published, tmp_path):
     """The config of a copy of that output, for tests that change it."""
     shutil.copytree(published.config.output, tmp_path / "output")
     return load_config(published.config, output=str(tmp_path / "output"))
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Write text or bytes to a file under the test's folder, and give its path."""
+
+    def write(name, content):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return str(path)
+
+    return write

@@ -16,19 +16,6 @@ EVENTS = "user,item,time\nu1,a,2024-01-15 10:30:00\n"
 
 
 @pytest.fixture
-def write(tmp_path):
-    """Write text or bytes to a file under the test's folder, and give its path."""
-
-    def write(name, content):
-        path = tmp_path / name
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return str(path)
-
-    return write
-
-
-@pytest.fixture
 def configure(write):
     """A config whose interactions have the columns user, item and time; by default there is one event."""
 
