@@ -2,7 +2,6 @@
 
 session  whole runs with Java's default options, and with PySpark's own worker daemon
 steps    training steps, with one fast path at a time replaced by its plain twin; the variants take turns
-search   the search of a published run's inverted-list index, against FAISS's own
 """
 
 import argparse
@@ -11,11 +10,9 @@ from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
-import faiss
 import numpy as np
 import torch
-from common import command, report, timed, timed_process, timings_of
-from threadpoolctl import threadpool_limits
+from common import command, report, timed_process, timings_of
 
 import intentgc
 from intentgc.config import Config
@@ -41,7 +38,7 @@ TWINS = {
     "plain_pool": partial(patch.object, FastPool, "apply", plain_pool),
     "plain_adam": partial(patch.object, RowOptimizer, "fast_update", RowOptimizer.plain_update),
 }
-WARM_UP, QUERIES = 2, 5000
+WARM_UP = 2
 
 
 def sessions(config: Path, rounds: int) -> dict:
@@ -68,25 +65,11 @@ def steps(run: PublishedRun, config: Config, rounds: int) -> dict:
     return {"milliseconds": milliseconds, "tokens": len(vocabulary), "steps": run.files.stages["train"].counts["steps"]}
 
 
-def search(run: PublishedRun) -> dict:
-    """On one thread, as in a Spark task. The run needs `recommend.exact_below` under its number of items."""
-    [shard], queries = run.shards("index"), np.array(run.matrix("user_embeddings")[:QUERIES])
-    depth = run.config.recommend.k * 5 // 4
-    faiss.omp_set_num_threads(1)
-    with threadpool_limits(1):
-        seconds = {
-            "product": timed(partial(shard.search, queries, depth, shard.probes))[0],
-            "faiss": timed(partial(shard.index.search, queries, depth))[0],
-        }
-    for_all_users = {name: value * run.files.sizes["user"] / len(queries) for name, value in seconds.items()}
-    return {"core_seconds_for_all_users": for_all_users, "cells": shard.cells, "probes": shard.probes}
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=["session", "steps", "search"])
+    parser.add_argument("part", choices=["session", "steps"])
     parser.add_argument("config", type=Path)
-    parser.add_argument("--output", type=Path, help="of a published run, for steps and search")
+    parser.add_argument("--output", type=Path, help="of a published run, for steps")
     parser.add_argument("--rounds", type=int, help="by default 2 runs, or 30 steps")
     parser.add_argument("--set", action="append", default=[], help="for steps, such as recipe=paper")
     arguments = parser.parse_args()
@@ -95,7 +78,7 @@ def main() -> None:
         return
     config = intentgc.load_config(arguments.config, arguments.set, str(arguments.output))
     run = PublishedRun(config)
-    result = steps(run, config, arguments.rounds or 30) if arguments.part == "steps" else search(run)
+    result = steps(run, config, arguments.rounds or 30)
     report(result | {"run_seconds": timings_of(arguments.config, arguments.output)})
 
 

@@ -1,4 +1,4 @@
-"""An optimiser whose step touches only the table rows that the batch used."""
+"""An optimiser that updates only the rows of the embedding table that the batch used."""
 
 import torch
 from torch import Tensor

@@ -11,7 +11,6 @@ import numpy as np
 from safetensors import SafetensorError
 from safetensors import numpy as safetensors
 
-from intentgc.inference.retrieval.fast_search import search_cell_by_cell
 from intentgc.storage.paths import StoragePath
 
 _POINTS_PER_CELL = 40  # FAISS's own minimum for training a cell is 39
@@ -37,10 +36,8 @@ class Shard:
 
     def search(self, queries: np.ndarray, depth: int, probes: int) -> tuple[np.ndarray, np.ndarray]:
         """Scores and positions, best first. A position is -1 where the probed cells ran out of items."""
-        queries = np.ascontiguousarray(queries, np.float32)
-        if self.cells == 1:
-            return self.index.search(queries, int(depth))
-        return search_cell_by_cell(self.index, queries, int(depth), int(probes))
+        parameters = faiss.SearchParametersIVF(nprobe=int(probes)) if self.cells > 1 else None
+        return self.index.search(np.ascontiguousarray(queries, np.float32), int(depth), params=parameters)
 
     def save(self, folder: StoragePath) -> None:
         (folder / "index.faiss").write(faiss.serialize_index(self.index).data)

@@ -95,22 +95,6 @@ def test_the_recall_is_that_of_the_lists_without_the_seen_items():
     assert index.nprobe > 2 * tuned_index(items, queries, k=20, recall=0.95, searches=400)[0].nprobe
 
 
-@pytest.mark.parametrize(("depth", "probes"), [(5, 1), (30, 4), (3000, 2)])
-def test_searching_cell_by_cell_finds_what_faiss_finds_query_by_query(depth, probes):
-    random = np.random.default_rng(0)
-    centres = random.normal(size=(3, 16))
-    items, queries = clustered(random, 8000, centres), clustered(random, 2000, centres)
-    index, _ = tuned_index(items, queries[:400], k=20, recall=0.95, searches=5)
-    index.nprobe = probes
-
-    scores, places = Shard(index, np.arange(8000)).search(queries, depth, probes)
-
-    expected_scores, expected = index.search(queries, depth)
-    np.testing.assert_allclose(scores, expected_scores, atol=1e-4)
-    assert (places == expected).mean() > 0.995  # but for near ties
-    assert np.array_equal(places < 0, expected < 0)
-
-
 def test_dimensions_that_barely_count_in_scores_do_not_decide_the_cells():
     random = np.random.default_rng(0)
     centres = random.normal(size=(50, 16))
