@@ -1,6 +1,6 @@
 """`convolution.plain_convolution` for training on CPUs, fused into one loop forward and one backward.
 
-On Amazon Beauty it saves 19% of a step under `recipe: paper`, where nearly all of a run is training, and 6% of a step
+On Amazon Beauty it saves 19% of a step under `recipe: paper`, where most of a run is training, and 6% of a step
 under the default recipe (benchmarks/fast_paths.py).
 """
 

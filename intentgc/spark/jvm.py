@@ -21,7 +21,7 @@ _HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 
 
 def java_options() -> str:
-    """Options that save 9% of the demo's time, against Java's defaults (benchmarks/fast_paths.py)."""
+    """Options that save 9 to 21% of the demo's time, against Java's defaults (benchmarks/fast_paths.py)."""
     options = f"{_MEMORY} {_COMPILER}"
     with suppress(OSError):
         if "[madvise]" in _HUGE_PAGES.read_text():

@@ -1,6 +1,6 @@
 """A `spark.python.daemon.module` for local sessions. It prepares the process, and then runs PySpark's own daemon.
 
-Workers start sooner and do less after each task, which saves 20% of the demo's time (benchmarks/fast_paths.py).
+Workers start sooner and do less after each task, which saves 21% of the demo's time (benchmarks/fast_paths.py).
 """
 
 import gc

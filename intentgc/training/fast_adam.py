@@ -1,6 +1,6 @@
 """`RowOptimizer.plain_update` for Adam on CPUs. It updates rows where they lie, instead of copying them out and back.
 
-It saves 7% of a step on a generated shop of a million events, which is about 5% of the whole run
+It saves 7% of a step on a generated shop of a million events, which is an estimated 5% of the whole run
 (benchmarks/fast_paths.py).
 """
 
