@@ -36,7 +36,10 @@ class Shard:
 
     def search(self, queries: np.ndarray, depth: int, probes: int) -> tuple[np.ndarray, np.ndarray]:
         """Scores and positions, best first. A position is -1 where the probed cells ran out of items."""
-        parameters = faiss.SearchParametersIVF(nprobe=int(probes)) if self.cells > 1 else None
+        parameters = None
+        if self.cells > 1:
+            parameters = faiss.SearchParametersIVF()
+            parameters.nprobe = int(probes)
         return self.index.search(np.ascontiguousarray(queries, np.float32), int(depth), params=parameters)
 
     def save(self, folder: StoragePath) -> None:
