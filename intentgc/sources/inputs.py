@@ -10,7 +10,9 @@ from pyspark.sql import DataFrame
 Frames = Mapping[str, DataFrame]
 
 EVENTS = "user_id string, item_id string, time timestamp, weight double, type string"
+NODES = "side string, node_id string, title string"
 ATTRIBUTES = "side string, node_id string, field string, position int, value string, number double, time timestamp"
+REJECTS = "source string, row string, reason string"
 
 
 @dataclass(frozen=True)
@@ -19,9 +21,9 @@ class Inputs:
 
     date: dt.date
     events: DataFrame  # EVENTS: accepted and within the window
-    nodes: DataFrame  # (side, node_id, title): one row for each id in the items and users sources
+    nodes: DataFrame  # NODES: one row for each id in the items and users sources
     attributes: DataFrame  # ATTRIBUTES: a row for each word, label, hierarchy level or number
-    rejects: DataFrame  # (source, row, reason)
+    rejects: DataFrame  # REJECTS
     counts: dict[str, int]  # "<source>.read", ".accepted", ".filtered" and ".rejected"
     newest: dict[str, dt.datetime | None]  # the last accepted time of each source that has times
     catalogue: DataFrame | None  # (item_id): the ids in the items source
