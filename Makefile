@@ -8,7 +8,7 @@ PYTEST := $(ISOLATED) $(BIN)/pytest --numprocesses 2 --dist loadfile
 # Tests start many Python processes, which would each compile the same modules.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test test-fast test-slow test-cluster benchmark-setup lint
+.PHONY: setup demo test test-fast test-slow test-cluster test-platforms benchmark-setup lint
 
 setup: .venv/.installed
 	@scripts/ensure-java
@@ -17,26 +17,29 @@ setup: .venv/.installed
 .venv/.installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[spark,mlflow,experiments,dev]'
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[spark,connect,mlflow,experiments,dev]'
 	@touch $@
 
-# Airflow pins many libraries, so it gets an environment of its own.
-.venv/airflow/.installed: | .venv/.installed
-	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/airflow
-	$(BIN)/uv pip install --quiet --python .venv/airflow apache-airflow==3.3.2
+.venv/spark-%/.installed: tests/platforms/environments/spark-%.txt pyproject.toml | setup
+	scripts/platform-environment spark-$*
+	@touch $@
+
+.venv/airflow-%/.installed: tests/platforms/environments/airflow-%.txt | .venv/.installed
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(@D)
+	$(BIN)/uv pip install --quiet --python $(@D) --requirement $<
 	@touch $@
 
 demo: setup
 	@$(ISOLATED) $(BIN)/intentgc demo
 
 test: setup
-	$(PYTEST) -m 'not slow and not cluster'
+	$(PYTEST) -m 'not slow and not cluster and not platform'
 
 # With no Java to be found, a test that starts Spark by mistake fails.
 test-fast: .venv/.installed
-	JAVA_HOME=/no-java $(BIN)/pytest --numprocesses 2 -m 'not spark and not slow and not cluster'
+	JAVA_HOME=/no-java $(BIN)/pytest --numprocesses 2 -m 'not spark and not slow and not cluster and not platform'
 
-test-slow: setup .venv/airflow/.installed
+test-slow: setup .venv/airflow-3/.installed .venv/spark-3.5/.installed
 	scripts/check-installs
 	$(PYTEST) -m slow
 
@@ -44,13 +47,27 @@ test-cluster: setup .venv/s3-jars
 	$(BIN)/pip install --quiet --constraint constraints.txt 'moto[s3,server]'
 	$(ISOLATED) $(BIN)/pytest -m cluster
 
-# Hadoop's S3 client, in the version of the Hadoop that Spark ships.
-.venv/s3-jars: | .venv/.installed
+ENVIRONMENTS := $(patsubst %.txt,.venv/%/.installed,$(notdir $(wildcard tests/platforms/environments/*.txt)))
+
+test-platforms: setup $(ENVIRONMENTS) .venv/minicluster-jars .venv/bundle-schema.json
+	$(PYTEST) -m platform
+
+# Hadoop's S3 client and its mini cluster, in the version of the Hadoop that Spark ships.
+s3-packages := org.apache.hadoop:hadoop-aws:3.5.0
+minicluster-packages := org.apache.hadoop:hadoop-client-minicluster:3.5.0,org.mockito:mockito-core:4.11.0,org.junit.jupiter:junit-jupiter-api:5.13.3
+
+.venv/%-jars: | .venv/.installed
 	echo >.venv/nothing.py
-	PATH=$(abspath $(BIN)):$$PATH spark-submit --master local --packages org.apache.hadoop:hadoop-aws:3.5.0 \
+	PATH=$(abspath $(BIN)):$$PATH spark-submit --master local --packages $($*-packages) \
 		--conf spark.jars.ivy=$(abspath .venv/ivy) .venv/nothing.py
 	mv .venv/ivy/jars $@
 	rm -r .venv/ivy .venv/nothing.py
+
+# Databricks publishes the schema of asset bundles in its CLI, which is a Go module.
+.venv/bundle-schema.json: | .venv/.installed
+	$(BIN)/pip install --quiet jsonschema
+	go mod download github.com/databricks/cli@v0.278.0
+	cp "$$(go env GOMODCACHE)/github.com/databricks/cli@v0.278.0/bundle/schema/jsonschema.json" $@
 
 benchmark-setup: setup
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[benchmarks]'

@@ -24,8 +24,8 @@ from intentgc.model.dual import DualIntentNet
 from intentgc.node_store.store import NodeStore
 from intentgc.runs.mirror import published_files
 from intentgc.runs.run_files import RunFiles
-from intentgc.spark.jars import submit_flags
 from intentgc.spark.jvm import java_options
+from intentgc.spark.submit import submit_flags
 from intentgc.training.distributed import DistributedContext
 from intentgc.training.loop import Trainer
 from intentgc.training.worker import keep_freed_memory, uses_bfloat16

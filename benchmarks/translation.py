@@ -17,8 +17,9 @@ from intentgc.dataset.views import EVERY_VIEW, FULL
 from intentgc.graph.tiles import Task
 from intentgc.graph.translation import auxiliary_degrees, auxiliary_id, measure, save_closest_neighbors
 from intentgc.graph.workload import plan_tiles
-from intentgc.spark.caching import cached
-from intentgc.spark.session import cores_of, start_session
+from intentgc.spark.compat import cores_of
+from intentgc.spark.frames import cached
+from intentgc.spark.session import start_session
 from intentgc.storage.paths import StoragePath
 
 SETTINGS = Translate(max_degree=1000)

@@ -10,6 +10,7 @@ from intentgc.errors import InputError, IntentGCError
 
 if TYPE_CHECKING:
     from intentgc.api import (
+        clean,
         compare,
         evaluate,
         heterogeneous_graph,
@@ -17,8 +18,10 @@ if TYPE_CHECKING:
         prepare,
         read,
         report_html,
+        rollback,
         run,
         score_pairs,
+        status,
         train,
         translate,
         translated_graph,
@@ -34,6 +37,7 @@ __all__ = [
     "IntentGCError",
     "Recommender",
     "Result",
+    "clean",
     "compare",
     "evaluate",
     "generate_shop",
@@ -43,8 +47,10 @@ __all__ = [
     "prepare",
     "read",
     "report_html",
+    "rollback",
     "run",
     "score_pairs",
+    "status",
     "train",
     "translate",
     "translated_graph",

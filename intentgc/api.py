@@ -6,6 +6,7 @@ by DataFrames, under the keys "interactions", "items", "users" and "links.<name>
 is computed again even if an earlier attempt had the same code, settings and input.
 """
 
+import datetime as dt
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,17 +16,20 @@ from pyspark.sql import DataFrame, SparkSession
 
 from intentgc.config import ConfigLike, load_config
 from intentgc.dataset.events import in_full_view
+from intentgc.errors import InputError, IntentGCError
 from intentgc.graph import frames as graphs
 from intentgc.inference.pairs import scored_pairs
 from intentgc.pipeline import runner
 from intentgc.pipeline.runner import Result
-from intentgc.runs import publishing, reading
+from intentgc.runs import maintenance, publishing, reading
+from intentgc.runs.maintenance import RunSummary
 from intentgc.runs.mirror import published_files
 from intentgc.runs.run import Run
 from intentgc.runs.run_files import RunFiles
 from intentgc.runs.stages import DAILY, INFER, PREPARE, TRAIN, TRANSLATE, Stage
 from intentgc.sources import Frames
-from intentgc.spark.session import session_for, start_session
+from intentgc.spark.compat import is_connect
+from intentgc.spark.session import given_session, has_graphframes, session_for, start_session
 from intentgc.storage import schema
 from intentgc.storage.paths import StoragePath
 from intentgc.storage.tables import Tables
@@ -139,6 +143,29 @@ def tune(
         return tuning.as_overrides(tuning.tune(checked, session, day, trials, minutes, frames=frames, reuse=reuse)[0])
 
 
+def status(config: ConfigLike, spark: SparkSession | None = None) -> list[RunSummary]:
+    """List the runs, newest first, with their states, timings and quality."""
+    checked = load_config(config)
+    with session_for(checked.spark, spark) as session:
+        return maintenance.list_runs(session, checked)
+
+
+def rollback(config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None) -> list[dt.date]:
+    """Make the run of `date` the latest, by withdrawing those of later dates. Returns the withdrawn dates."""
+    checked, day = load_config(config), parse_date(date)
+    if day is None:
+        raise InputError("`date` must name the run to go back to.")
+    with session_for(checked.spark, spark) as session:
+        return [publication.date for publication in maintenance.roll_back(session, checked, day)]
+
+
+def clean(config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None, *, keep: int = 7) -> list[str]:
+    """Remove all runs but those of the last `keep` published dates and of `date`. Returns the removed ids."""
+    checked, day = load_config(config), parse_date(date)
+    with session_for(checked.spark, spark) as session:
+        return maintenance.clean(session, checked, keep, day)
+
+
 def read(table: str, config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None) -> DataFrame:
     """A table of the published run of a date, by default the latest."""
     checked = load_config(config)
@@ -189,9 +216,11 @@ def _open_published(config: ConfigLike, spark: SparkSession | None, date: DateLi
     checked = load_config(config)
     published = publishing.open_published(_lasting_session(spark, checked.spark), checked, parse_date(date))
     published.files.require_whole()
+    if not (is_connect(published.spark) or has_graphframes(published.spark)):
+        raise IntentGCError("This session has no GraphFrames jar. Give it the jars that `intentgc jars` lists.")
     return published
 
 
 def _lasting_session(spark: SparkSession | None, settings: dict[str, Any]) -> SparkSession:
     """Find or start a session that stays up, because the frame that is returned to the caller needs it."""
-    return spark or SparkSession.getActiveSession() or start_session(settings)
+    return given_session(spark) or start_session(settings)

@@ -11,6 +11,7 @@ import logging
 from collections.abc import Sequence
 from typing import Any
 
+import intentgc
 from intentgc.runs.stages import DAILY, INFER, PREPARE, TRAIN, TRANSLATE, Stage
 from intentgc.utils.dates import DateLike
 
@@ -21,13 +22,25 @@ def daily(config: str, date: DateLike = None, **context: Any) -> dict[str, str]:
 
 def daily_from_arguments() -> None:
     """`daily`, with --config, --date and --no-reuse from the command line. Failure is an exception, never an exit."""
+    parser = _parser()
+    parser.add_argument("--no-reuse", dest="reuse", action="store_false")
+    print(daily(**vars(parser.parse_args())))
+
+
+def clean_from_arguments() -> None:
+    """`clean`, with --config, --date and --keep from the command line."""
+    parser = _parser()
+    parser.add_argument("--keep", type=int, default=7)
+    print(clean(**vars(parser.parse_args())))
+
+
+def _parser() -> argparse.ArgumentParser:
+    logging.basicConfig()
+    logging.getLogger("intentgc").setLevel(logging.INFO)
     parser = argparse.ArgumentParser()
     parser.add_argument("--config", required=True)
     parser.add_argument("--date")
-    parser.add_argument("--no-reuse", dest="reuse", action="store_false")
-    logging.basicConfig()
-    logging.getLogger("intentgc").setLevel(logging.INFO)
-    print(daily(**vars(parser.parse_args())))
+    return parser
 
 
 def prepare(config: str, date: DateLike = None, **context: Any) -> dict[str, str]:
@@ -46,12 +59,34 @@ def infer(config: str, date: DateLike = None, **context: Any) -> dict[str, str]:
     return _run([INFER], config, date, context)
 
 
+def status(config: str, last: int = 20, **context: Any) -> list[dict[str, str | None]]:
+    """The id, date, state and error of the `last` runs, newest first."""
+    return [
+        {"run_id": run.run_id, "date": str(run.date) if run.date else None, "state": run.state, "error": run.error}
+        for run in intentgc.status(config)[:last]
+    ]
+
+
+def rollback(config: str, date: DateLike = None, **context: Any) -> dict[str, list[str]]:
+    """Go back to `date`, or to the param `date`. The logical date does not count: a rollback must be meant."""
+    withdrawn = intentgc.rollback(config, date=date or (context.get("params") or {}).get("date"))
+    return {"withdrawn": [str(day) for day in withdrawn]}
+
+
+def clean(config: str, date: DateLike = None, keep: int = 7, **context: Any) -> dict[str, list[str]]:
+    """Remove old runs. That of the task's own date stays, so that a backfill does not remove what it has just made."""
+    return {"removed": intentgc.clean(config, date=_date_of(date, context), keep=keep)}
+
+
+def _date_of(date: DateLike, context: dict[str, Any]) -> DateLike:
+    triggered = getattr(context.get("dag_run"), "run_after", None)
+    return date or (context.get("params") or {}).get("date") or context.get("logical_date") or triggered
+
+
 def _run(stages: Sequence[Stage], config: str, date: DateLike, context: dict[str, Any]) -> dict[str, str]:
     from intentgc.api import run_in_session
 
-    params = context.get("params") or {}
-    triggered = getattr(context.get("dag_run"), "run_after", None)
-    date = date or params.get("date") or context.get("logical_date") or triggered
+    params, date = context.get("params") or {}, _date_of(date, context)
     reuse = bool(context.get("reuse", True) and params.get("reuse", True))
     result = run_in_session(stages, config, None, date, force=bool(params.get("force")), reuse=reuse)
     return {"run_id": result.run_id, "date": result.date.isoformat()}

@@ -1,5 +1,4 @@
-# A job for a Databricks Asset Bundle. It has not been run on Databricks itself.
-# Set the paths, and a node type of your cloud.
+# The job of the bundle in databricks.yml, which defines the variables.
 resources:
   jobs:
     intentgc_daily:
@@ -10,15 +9,17 @@ resources:
         timezone_id: UTC
       parameters:
         - name: config
-          default: /Volumes/main/shop/intentgc/shop.yaml
+          default: ${var.config}
         - name: date
           default: "{{job.start_time.iso_date}}"
+        - name: keep
+          default: "7"
       job_clusters:
         - job_cluster_key: cluster
           new_cluster:
-            # An ML runtime brings torch and GraphFrames. Barrier mode needs a fixed number of workers.
-            spark_version: 17.3.x-cpu-ml-scala2.13
-            node_type_id: i3.2xlarge
+            # Barrier mode needs a fixed number of workers.
+            spark_version: ${var.spark_version}
+            node_type_id: ${var.node_type}
             num_workers: 2
             data_security_mode: SINGLE_USER
       tasks:
@@ -26,10 +27,23 @@ resources:
           job_cluster_key: cluster
           max_retries: 2
           libraries:
-            - whl: /Volumes/main/shop/intentgc/intentgc-0.1.0-py3-none-any.whl
+            - whl: ../dist/*.whl
           python_wheel_task:
             package_name: intentgc
             entry_point: daily
             named_parameters:
               config: "{{job.parameters.config}}"
               date: "{{job.parameters.date}}"
+        - task_key: clean
+          depends_on:
+            - task_key: daily
+          job_cluster_key: cluster
+          libraries:
+            - whl: ../dist/*.whl
+          python_wheel_task:
+            package_name: intentgc
+            entry_point: clean
+            named_parameters:
+              config: "{{job.parameters.config}}"
+              date: "{{job.parameters.date}}"
+              keep: "{{job.parameters.keep}}"

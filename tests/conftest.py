@@ -31,7 +31,8 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
     warehouse = tmp_path_factory.mktemp("warehouse")
-    session = start_session({"master": "local[2]", "driver.memory": "3g", "sql.warehouse.dir": warehouse} | QUICK_SPARK)
+    settings = {"master": "local[2]", "driver.memory": "3g", "sql.warehouse.dir": warehouse} | QUICK_SPARK
+    session = start_session({} if "SPARK_REMOTE" in os.environ else settings)
     yield session
     session.stop()
 

@@ -95,7 +95,18 @@ def write_config(config, folder):
     return str(folder / "config.yaml")
 
 
+def programs_of(environment):
+    """The folder of programs of an environment that the Makefile builds under .venv."""
+    folder = ROOT / ".venv" / environment / "bin"
+    assert folder.exists(), f"Build the environment first: make .venv/{environment}/.installed"
+    return folder
+
+
 def session_settings(spark):
     """Without Delta's note of its last commit, and with a default that GraphFrames spells out."""
-    settings = {"spark.sql.adaptive.enabled": "true"} | spark.conf.getAll
+    settings = {"spark.sql.adaptive.enabled": "true"} | dict(spark.sql("SET").collect())
     return {key: value for key, value in settings.items() if not key.endswith("lastCommitVersionInSession")}
+
+
+def conf_flags(settings):
+    return [part for key, value in settings.items() for part in ("--conf", f"spark.{key}={value}")]

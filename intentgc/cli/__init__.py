@@ -2,12 +2,13 @@
 
 import logging
 import sys
+import traceback
 from collections.abc import Sequence
 from typing import Annotated
 
 import typer
 
-from intentgc.cli import data, demo, experiments, operations, results, stages
+from intentgc.cli import data, demo, experiments, operations, results, stages, submitting
 from intentgc.cli.terminal import log_file, plain, showing_logs
 from intentgc.errors import InputError, IntentGCError
 
@@ -42,7 +43,7 @@ _PANELS = {
     "Pipeline": stages.COMMANDS,
     "Results": results.COMMANDS,
     "Experiments": experiments.COMMANDS,
-    "Operations": operations.COMMANDS,
+    "Operations": [*operations.COMMANDS, *submitting.COMMANDS],
 }
 for _panel, _commands in _PANELS.items():
     for _command in _commands:
@@ -62,13 +63,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
         print(plain(f"Error: {error}").plain, file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     except Exception as error:
+        if not sys.stderr.isatty():  # a scheduler keeps this stream, but the log file may die with its container
+            print(plain(traceback.format_exc()).plain, file=sys.stderr)
         print(plain(f"Error: {_cause(error)}\nThe traceback is in {log_file()}").plain, file=sys.stderr)
         sys.exit(1)
 
 
 def _cause(error: Exception) -> str:
     """The message without the JVM's stack, which can run to hundreds of lines."""
-    if isinstance(error, ModuleNotFoundError) and error.name in ("pyspark", "delta"):
+    if isinstance(error, ModuleNotFoundError) and error.name == "pyspark":
         return "Spark is not installed. Install IntentGC with the extra `spark`."
     lines = [line for line in str(error).splitlines() if line.strip() and not line.startswith(("\tat ", "\t..."))]
     return f"{type(error).__name__}: " + "\n".join(line[:500] for line in dict.fromkeys(lines[:3] + lines[-12:]))

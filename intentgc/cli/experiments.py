@@ -71,7 +71,9 @@ def tune(
 ) -> None:
     """Search settings on the validation slice, and write a config with the best. Keys given by --set stay fixed."""
     checked = config_from(config, output, overrides)
-    target = to or config.with_suffix(".tuned.yaml")
+    from intentgc.utils.filesystems import local_path
+
+    target = to or (local_path(config) or Path(Path(config).name)).with_suffix(".tuned.yaml")
     if target.exists() or not target.absolute().parent.is_dir():
         raise InputError(f"{target} (--to) must be a new file in a folder that exists.")
     from intentgc.config.loading import rewritten

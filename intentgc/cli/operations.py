@@ -1,17 +1,15 @@
 """Commands for looking after a daily job."""
 
+import datetime as dt
 import re
-import shlex
-import shutil
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from intentgc.cli.options import Command, with_config
+from intentgc.cli.options import Command, date_option, with_config
 from intentgc.cli.terminal import plain, print_table, spark_for
 from intentgc.errors import InputError
-from intentgc.runs.stages import STAGES
+from intentgc.runs.stages import DAILY, STAGES
 from intentgc.utils.dates import parse_date
 
 if TYPE_CHECKING:
@@ -46,13 +44,15 @@ def status(config: "Config", last: Annotated[int, typer.Option(min=1, help="How 
 
 @with_config
 def clean(
-    config: "Config", keep: Annotated[int, typer.Option(min=1, help="How many published dates to keep.")] = 7
+    config: "Config",
+    keep: Annotated[int, typer.Option(min=1, help="How many published dates to keep.")] = 7,
+    date: Annotated[dt.date | None, date_option("An older date whose run stays too.")] = None,
 ) -> None:
     """Remove old runs. The latest published run and the model that it uses always stay."""
     from intentgc.runs import maintenance
 
     with spark_for(config) as spark:
-        gone = maintenance.clean(spark, config, keep)
+        gone = maintenance.clean(spark, config, keep, date)
     print("\n".join(f"Removed {run_id}" for run_id in gone) or "Nothing to remove.")
 
 
@@ -72,23 +72,23 @@ def rollback(
     print(f"The latest run is that of {day}.")
 
 
-def submit_args(
-    packages: Annotated[bool, typer.Option("--packages", help="Name Maven packages in place of local jars.")] = False,
+@with_config
+def confirm(
+    config: "Config",
+    stage: Annotated[str, typer.Argument(help="prepare, translate, train or infer")],
+    date: Annotated[dt.date, date_option("The run date.")],
+    since: Annotated[str, typer.Option(metavar="TIME", help="When the job was started, such as 2025-05-01T02:00Z.")],
 ) -> None:
-    """Print the flags that spark-submit needs."""
-    from intentgc.spark.jars import submit_flags
+    """Fail unless a stage has finished since a time; for infer, unless its run is published. It needs no Spark."""
+    from intentgc.runs.mirror import require_finished
 
-    print(shlex.join(submit_flags(packages)))
-
-
-def jars(to: Annotated[Path | None, typer.Option(metavar="FOLDER", help="Copy the jars here.")] = None) -> None:
-    """Fetch the Delta Lake and GraphFrames jars, and list them or copy them for an offline cluster."""
-    from intentgc.spark.jars import jar_files
-
-    if to:
-        to.mkdir(parents=True, exist_ok=True)
-    for jar in jar_files():
-        print(shutil.copy(jar, to) if to and not to.samefile(jar.parent) else jar)
+    if STAGES.get(stage) not in DAILY:
+        raise InputError(f'There is no daily stage "{stage}".')
+    try:
+        moment = dt.datetime.fromisoformat(since).astimezone(dt.UTC)
+    except ValueError:
+        raise InputError(f'--since takes a time such as 2025-05-01T02:00Z, not "{since}".') from None
+    print(f"Run {require_finished(config, STAGES[stage], date, moment).run_id} has finished {stage}.")
 
 
-COMMANDS: list[Command] = [status, clean, rollback, submit_args, jars]
+COMMANDS: list[Command] = [status, clean, rollback, confirm]

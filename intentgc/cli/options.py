@@ -20,7 +20,7 @@ def date_option(description: str) -> Any:
     return typer.Option("--date", metavar="YYYY-MM-DD", parser=parse_date, help=description)
 
 
-ConfigOption = Annotated[Path, typer.Option("--config", "-c", metavar="FILE", help="The YAML config.")]
+ConfigOption = Annotated[str, typer.Option("--config", "-c", metavar="FILE", help="The YAML config: a path or a URI.")]
 OutputOption = Annotated[
     str | None,
     typer.Option("--output", "-o", metavar="PLACE", help="Folder, URI or catalog.schema; replaces `output`."),
@@ -36,7 +36,7 @@ NoReuseOption = Annotated[
 ToOption = Annotated[Path, typer.Option("--to", metavar="FILE", help="A .parquet or .csv file.")]
 
 
-def config_from(config: Path, output: str | None, overrides: list[str] | None) -> "Config":
+def config_from(config: str, output: str | None, overrides: list[str] | None) -> "Config":
     from intentgc.config import load_config
 
     return load_config(config, overrides or (), output)

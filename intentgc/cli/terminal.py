@@ -19,6 +19,7 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn
 from rich.table import Table
 from rich.text import Text
 
+from intentgc.utils.machine import cache_folder
 from intentgc.utils.progress import Status, report
 
 if TYPE_CHECKING:
@@ -52,8 +53,7 @@ def print_table(title: str, columns: Sequence[str], rows: Sequence[Sequence[obje
 @cache
 def log_file() -> Path:
     """Choose this process's log file, and remove the oldest ones."""
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "intentgc" / "logs"
-    folder.mkdir(parents=True, exist_ok=True)
+    folder = cache_folder("logs")
     for old in sorted(folder.iterdir())[:-_LOGS_KEPT]:
         old.unlink(missing_ok=True)
     return folder / f"{dt.datetime.now(dt.UTC):%Y%m%dT%H%M%S}-{os.getpid()}.log"
@@ -97,6 +97,10 @@ def spark_for(config: "Config") -> Iterator["SparkSession"]:
 
 def _watch_stages(spark: "SparkSession", stop: threading.Event) -> None:
     """Report the tasks of any Spark stage that takes more than a few seconds."""
+    from intentgc.spark.compat import is_connect
+
+    if is_connect(spark):  # which has no status tracker
+        return
     tracker, started = spark.sparkContext.statusTracker(), dict[int, float]()
     while not stop.wait(1):
         try:

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import posixpath
 import re
 import typing
 from collections.abc import Mapping, Sequence
@@ -15,15 +16,11 @@ from pydantic import BaseModel, ValidationError
 from intentgc.config.recipes import RECIPES
 from intentgc.config.root import Config
 from intentgc.errors import InputError
+from intentgc.utils.filesystems import is_uri, local_path, resolve
 
 ConfigLike = Config | Mapping[str, Any] | str | Path
 
-_URI = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+:/")
 _SCHEMA = re.compile(r"[A-Za-z_][\w-]*\.[A-Za-z_][\w-]*")
-
-
-def is_uri(path: str) -> bool:
-    return bool(_URI.match(path))
 
 
 def is_schema(path: str) -> bool:
@@ -34,14 +31,14 @@ def is_schema(path: str) -> bool:
 def load_config(source: ConfigLike, overrides: Sequence[str] = (), output: str | None = None) -> Config:
     """Read and check a config. `overrides` are `dotted.key=YAML value`.
 
-    Sources are relative to the config file; `output` and `files` to the working directory.
+    The file may be a URI. Sources are relative to the config file; `output` and `files` to the working directory.
     """
     if isinstance(source, Config):
-        values, origin, folder = _as_given(source), "the config", Path.cwd()
+        values, origin, folder = _as_given(source), "the config", str(Path.cwd())
     elif isinstance(source, Mapping):
-        values, origin, folder = dict(source), "the config", Path.cwd()
+        values, origin, folder = dict(source), "the config", str(Path.cwd())
     else:
-        values, origin, folder = _read_yaml(Path(source)), str(source), Path(source).absolute().parent
+        values, origin, folder = _read_yaml(str(source)), str(source), _folder_of(str(source))
     for override in overrides:
         values = _apply_override(values, override)
     if output is not None:
@@ -58,15 +55,15 @@ def as_override(key: str, value: Any) -> str:
     return f"{key}={text.strip()[1:-1]}"
 
 
-def rewritten(source: Path, overrides: Sequence[str], output: str | None, folder: Path) -> str:
+def rewritten(source: str | Path, overrides: Sequence[str], output: str | None, folder: Path) -> str:
     """Return a config file's YAML with overrides applied, to be saved in `folder`.
 
     Its paths stay relative if `folder` is the file's own, and become absolute otherwise.
     """
-    if folder.resolve() != source.absolute().parent.resolve():
+    if is_uri(str(source)) or folder.resolve() != Path(source).absolute().parent.resolve():
         values = _as_given(load_config(source, overrides, output))
     else:
-        values = reduce(_apply_override, overrides, _read_yaml(source)) | ({"output": output} if output else {})
+        values = reduce(_apply_override, overrides, _read_yaml(str(source))) | ({"output": output} if output else {})
     return yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
 
 
@@ -78,11 +75,27 @@ def _as_given(config: Config) -> dict[str, Any]:
     return values
 
 
-def _read_yaml(path: Path) -> dict[str, Any]:
+def _folder_of(file: str) -> str:
+    return file.rpartition("/")[0] if is_uri(file) else str(Path(file).absolute().parent)
+
+
+def _read_bytes(location: str) -> bytes:
     try:
-        values = yaml.safe_load(path.read_bytes())
-    except OSError as error:
-        raise InputError(f"Cannot read the config file {path}: {error.strerror}.") from None
+        if path := local_path(location):
+            return path.read_bytes()
+        system, key = resolve(location)
+        with system.open_input_stream(key, compression=None) as stream:
+            return stream.read()
+    except (OSError, ValueError) as error:
+        cause = "No such file" if isinstance(error, FileNotFoundError) and not error.strerror else error
+        raise InputError(
+            f"Cannot read the config file {location}: {getattr(error, 'strerror', None) or cause}."
+        ) from None
+
+
+def _read_yaml(path: str) -> dict[str, Any]:
+    try:
+        values = yaml.safe_load(_read_bytes(path))
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"{path} is not valid YAML: {error}") from None
     if not isinstance(values, dict):
@@ -109,11 +122,16 @@ def _with_value(values: Any, path: list[str], value: Any) -> Any:
     return section | {path[0]: _with_value(section.get(path[0]), path[1:], value)}
 
 
-def _with_absolute_paths(config: Config, folder: Path) -> Config:
+def _with_absolute_paths(config: Config, folder: str) -> Config:
     """Make every local path absolute, so that it means the same in every process."""
 
-    def absolute(path: str, base: Path) -> str:
-        return path if is_uri(path) else str(base / Path(path).expanduser())
+    def absolute(path: str, base: str) -> str:
+        if is_uri(path):
+            return path
+        if is_uri(base) and not Path(path).expanduser().is_absolute():
+            _, root, within = re.split(r"^([^:]+:(?://[^/]*)?)", f"{base}/{path}")
+            return root + posixpath.normpath(within)  # an object store knows no ".."
+        return str(base / Path(path).expanduser())
 
     def anchor(value: Any) -> Any:
         if isinstance(value, dict):
@@ -125,9 +143,9 @@ def _with_absolute_paths(config: Config, folder: Path) -> Config:
             changes["path"] = absolute(changes["path"], folder)
         return value.model_copy(update=changes)
 
-    paths = {"files": config.files and absolute(config.files, Path.cwd())}
+    paths = {"files": config.files and absolute(config.files, str(Path.cwd()))}
     if not is_schema(config.output):
-        paths["output"] = absolute(config.output, Path.cwd())
+        paths["output"] = absolute(config.output, str(Path.cwd()))
     return anchor(config).model_copy(update=paths)
 
 

@@ -187,4 +187,6 @@ class Gate(Section):
 
 class Tracking(Section):
     uri: str | None = Field(None, description="MLflow tracking URI; by default MLflow's own.")
-    experiment: str = Field("intentgc", description="MLflow experiment.")
+    experiment: str = Field(
+        "intentgc", description="MLflow experiment. On Databricks, a plain name goes under /Shared."
+    )

@@ -12,6 +12,7 @@ from intentgc.dataset.behaviour import count_values, visitor_values
 from intentgc.dataset.events import has_view, seconds_of
 from intentgc.dataset.views import EVERY_VIEW, VIEWS, whole_of
 from intentgc.dataset.vocabulary import FIELD, ITEM_ID, Vocabulary
+from intentgc.spark.frames import apply_in_arrow
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import Ragged, positions_in_rows
 
@@ -87,8 +88,8 @@ def token_rows(
     known = rows.join(tokens, ["feature", "value"], "left").withColumn("token", token).where(F.col("token").isNotNull())
     firsts, most = np.flatnonzero(np.diff(vocabulary.feature_of_token, prepend=-1)), config.features.max_values
     part = F.call_function("div", "node", F.lit(_NODES_AT_ONCE)) * 2 + (F.col("side") == "item").cast("int")
-    groups = known.select(part.alias("part"), "node", "view", "token", "order", "since", "held").groupBy("part")
-    return groups.applyInArrow(lambda group: _pack_tokens(group, firsts, most), _TOKEN_ROWS)
+    parts = known.select(part.alias("part"), "node", "view", "token", "order", "since", "held")
+    return apply_in_arrow(parts, ["part"], lambda group: _pack_tokens(group, firsts, most), _TOKEN_ROWS)
 
 
 def _by_view(values: DataFrame, config: Config) -> DataFrame:

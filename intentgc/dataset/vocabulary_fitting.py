@@ -17,6 +17,7 @@ from intentgc.dataset.vocabulary import (
     Vocabulary,
     all_features,
 )
+from intentgc.spark.frames import collect_arrow
 
 _NONE = pa.array([], pa.string())
 _BUCKETS = 16
@@ -54,7 +55,7 @@ def _frequent_values(attributes: DataFrame, events: DataFrame, config: Config) -
     rank = F.row_number().over(Window.partitionBy("feature").orderBy(F.desc("count"), "value"))
     cap = F.when(F.col("feature") == ITEM_ID, settings.max_item_ids).otherwise(settings.max_vocabulary)
     kept = of_fields.union(of_ids).withColumn("rank", rank).where(F.col("rank") <= cap)
-    return kept.select("feature", "value").toArrow()
+    return collect_arrow(kept.select("feature", "value"))
 
 
 def _bucket_edges(attributes: DataFrame, config: Config) -> dict[str, list[float]]:

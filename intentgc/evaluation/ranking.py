@@ -74,7 +74,7 @@ def _rank_batch(
         return np.where(items < 0, np.nan, np.where(np.isnan(found), -np.inf, found))
 
     def result(model: str, ranks: np.ndarray, top: Ragged, scores: np.ndarray) -> pa.RecordBatch:
-        return pa.record_batch(
+        return pa.RecordBatch.from_pydict(
             {
                 "model": pa.repeat(model, len(batch)),
                 **{name: batch[name] for name in ("node", "activity", "unknown", "types")},

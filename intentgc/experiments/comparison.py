@@ -37,7 +37,7 @@ from intentgc.node_store.store import NodeStore
 from intentgc.pipeline import evaluate
 from intentgc.runs.records import Records
 from intentgc.sources import Frames, read_events_between, read_ids
-from intentgc.spark.session import cores_of
+from intentgc.spark.compat import cores_of
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import matrix_to_arrow
 

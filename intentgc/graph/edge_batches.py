@@ -28,7 +28,9 @@ def pack_edge_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBa
             stream = pa.BufferOutputStream()
             with pa.ipc.new_stream(stream, posting_lists.schema) as writer:
                 writer.write_table(posting_lists.filter(relations == relation))
-            yield pa.record_batch({"relation": [np.int32(relation)], "edge_batch": [stream.getvalue().to_pybytes()]})
+            yield pa.RecordBatch.from_pydict(
+                {"relation": [np.int32(relation)], "edge_batch": [stream.getvalue().to_pybytes()]}
+            )
 
 
 def unpack_edge_batches(batches: pa.Table) -> pa.Table:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import reduce
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -11,7 +10,7 @@ from intentgc.config import SIDES, Config
 from intentgc.dataset.events import view_bits
 from intentgc.dataset.views import Relation, through_items
 from intentgc.graph.translation import auxiliary_id
-from intentgc.spark.caching import cached
+from intentgc.spark.frames import cached, union_all
 
 
 @contextmanager
@@ -42,6 +41,6 @@ def relation_edges(
     with ExitStack() as stack:
         if repeating:
             # Few edges repeat, so merging them before the shuffle would only cost time.
-            merged = reduce(DataFrame.union, repeating).repartition("src").groupBy("src", "dst")
+            merged = union_all(repeating).repartition("src").groupBy("src", "dst")
             distinct.append(stack.enter_context(cached(merged.agg(F.bit_or("views").alias("views")))))
-        yield reduce(DataFrame.union, distinct)
+        yield union_all(distinct)

@@ -5,13 +5,14 @@ view that holds the edge. The similarity matrix is cut into tiles, and each tile
 pair of nodes is ever shuffled. One pass computes all relations and views. The cap on degrees counts the full view.
 """
 
+import logging
 from collections import Counter
 from collections.abc import Callable, Mapping
 
 import numpy as np
 import pyarrow as pa
 from graphframes import GraphFrame
-from pyspark.sql import Column, DataFrame, GroupedData, Window
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from intentgc.config.settings import Translate
@@ -28,7 +29,11 @@ from intentgc.graph.tiles import (
     translate_tile,
 )
 from intentgc.graph.workload import Workload
+from intentgc.spark.frames import apply_in_arrow
+from intentgc.spark.session import has_graphframes
 from intentgc.storage.paths import StoragePath
+
+log = logging.getLogger(__name__)
 
 
 def auxiliary_id(relation: Column, value: Column) -> Column:
@@ -39,9 +44,16 @@ def auxiliary_id(relation: Column, value: Column) -> Column:
 
 def auxiliary_degrees(edges: DataFrame) -> DataFrame:
     """Return (dst, degree) for each auxiliary node. The edges must be distinct."""
+    if not has_graphframes(edges.sparkSession):
+        log.info("This session offers no GraphFrames jar, so degrees are counted with groupBy")
+        return degrees_by_grouping(edges)
     ends = F.explode(F.array(F.col("src").cast("long"), F.col("dst"))).alias("id")
     degrees = GraphFrame(edges.select(ends).distinct(), edges).inDegrees
     return degrees.select(F.col("id").alias("dst"), F.col("inDegree").alias("degree"))
+
+
+def degrees_by_grouping(edges: DataFrame) -> DataFrame:
+    return edges.groupBy("dst").agg(F.count("*").cast("int").alias("degree"))
 
 
 def measure(degrees: DataFrame, max_degree: int) -> dict[int, Workload]:
@@ -72,16 +84,16 @@ def save_closest_neighbors(
     (path / "_folder").write(b"")  # so that there is a folder even if there are no lists
     saved = []
     if many_blocks:
-        tiles = _by_tile(_posting_lists(edges, degrees, many_blocks, settings), many_blocks)
-        lists = _merge_blocks(tiles.applyInArrow(translate, UNMERGED_LISTS), many_blocks, settings.neighbors)
+        sent = _posting_lists(edges, degrees, many_blocks, settings)
+        lists = _merge_blocks(_map_tiles(sent, many_blocks, translate, UNMERGED_LISTS), many_blocks, settings.neighbors)
         # Spark writes these, since a file from each group would be too many.
         lists.write.mode("append").partitionBy("relation", "view").parquet(path.for_spark)
         written = edges.sparkSession.read.schema(NEIGHBOR_LISTS).parquet(path.as_spark_pattern)
         saved += written.groupBy("relation", "view").count().collect()
     if one_block:
         send = _edge_batches if settings.similarity == "count" else _posting_lists
-        tiles = _by_tile(send(edges, degrees, one_block, settings), one_block)
-        saved += tiles.applyInArrow(lambda tile: save_lists(translate(tile), path), LIST_COUNTS).collect()
+        sent = send(edges, degrees, one_block, settings)
+        saved += _map_tiles(sent, one_block, lambda tile: save_lists(translate(tile), path), LIST_COUNTS).collect()
     counts: Counter[tuple[int, int]] = Counter()
     for relation, view, nodes in saved:
         counts[relation, view] += nodes
@@ -91,8 +103,8 @@ def save_closest_neighbors(
 def _merge_blocks(unmerged: DataFrame, tasks: Mapping[int, Task], keep: int) -> DataFrame:
     """Merge each node's lists from all blocks. A strip is cut into one group for each block, to bound their size."""
     parts = _by_relation(F.col("relation"), tasks, lambda task: task.tiling.count / task.nodes)
-    groups = unmerged.withColumn("part", F.floor(F.col("node") * parts)).groupBy("relation", "view", "part")
-    return groups.applyInArrow(lambda lists: merge_tiles(lists, keep), NEIGHBOR_LISTS)
+    rows = unmerged.withColumn("part", F.floor(F.col("node") * parts))
+    return apply_in_arrow(rows, ["relation", "view", "part"], lambda lists: merge_tiles(lists, keep), NEIGHBOR_LISTS)
 
 
 def _relation() -> Column:
@@ -103,15 +115,17 @@ def _by_relation(relation: Column, tasks: Mapping[int, Task], value: Callable[[T
     return F.create_map(*(F.lit(part) for number, task in tasks.items() for part in (number, value(task))))[relation]
 
 
-def _by_tile(rows: DataFrame, tasks: Mapping[int, Task]) -> GroupedData:
-    """Group rows with (relation, row_block, candidate_block) by tile, with a copy for each strip of the row block."""
+def _map_tiles(
+    rows: DataFrame, tasks: Mapping[int, Task], function: Callable[[pa.Table], pa.Table], schema: str
+) -> DataFrame:
+    """Apply a function to each tile. A row of (relation, row_block, candidate_block) goes to its block's strips."""
     splits = _by_relation(F.col("relation"), tasks, lambda task: task.tiling.splits)
     strips = F.sequence(F.col("row_block") * splits, (F.col("row_block") + 1) * splits - 1)
     sent = rows.withColumn("strip", F.explode(strips)).drop("row_block")
     # Fix the number of partitions, or Spark would coalesce tiles that are small in bytes but large in work.
     counts = [task.tiling.count for task in tasks.values()]
     partitions = min(2 * sum(counts), 4 * (1 + sum(n for n in counts if n > 1)))
-    return sent.repartition(partitions, *TILE_KEY).groupBy(*TILE_KEY)
+    return apply_in_arrow(sent, TILE_KEY, function, schema, partitions)
 
 
 def _edge_batches(edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate) -> DataFrame:

@@ -79,7 +79,7 @@ def _vectors(embedder: Embedder, view: int, name: str, first: int, end: int) -> 
             vectors[~finite] = 0
         tokens = sum(table.lengths[nodes] for table in computer.reader.store.tokens(side, view))
         known = computer.reader.activity[side].events[nodes] + tokens
-        yield pa.record_batch(
+        yield pa.RecordBatch.from_pydict(
             {
                 "node": nodes,
                 "vector": matrix_to_arrow(vectors),

@@ -6,6 +6,7 @@ An array can be deleted at any time. A process that has mapped it keeps its data
 import logging
 import os
 import shutil
+import tempfile
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -24,7 +25,10 @@ log = logging.getLogger(__name__)
 
 def executor_scratch() -> Path:
     """A folder that an executor's tasks share, and that Spark removes with the executor."""
-    return Path(os.environ["SPARK_LOCAL_DIRS"].split(",")[0])
+    folder = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]
+    return Path(
+        folder if os.access(folder, os.W_OK) else tempfile.gettempdir()
+    )  # a sandboxed worker has no such folder
 
 
 def arrays_folder(scratch: Path) -> Path:
@@ -48,7 +52,7 @@ def delete_arrays(scratch: Path, idle_seconds: float = 0) -> None:
 
 def free_executor_scratch(spark: "SparkSession") -> None:
     """Delete the arrays on every executor that gets a task. The others delete theirs when a later run uses them."""
-    from intentgc.spark.session import cores_of
+    from intentgc.spark.compat import cores_of
 
     def delete(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         delete_arrays(executor_scratch())

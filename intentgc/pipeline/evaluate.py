@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -21,8 +20,8 @@ from intentgc.node_store.scratch import executor_scratch
 from intentgc.node_store.store import NodeStore
 from intentgc.runs.run import Run
 from intentgc.sources import read_events_between
-from intentgc.spark.caching import cached
-from intentgc.spark.session import cores_of
+from intentgc.spark.compat import cores_of
+from intentgc.spark.frames import cached, literal_frame
 from intentgc.storage.schema import METRICS
 from intentgc.utils.ranks import SharedOrder
 
@@ -132,5 +131,4 @@ def by_key(figures: Mapping[str, float]) -> dict[tuple[str, str, str], float]:
 
 def _metrics_frame(run: Run, figures: Mapping[str, float]) -> DataFrame:
     rows = [dict(zip(METRICS.columns, (*key, value), strict=True)) for key, value in by_key(figures).items()]
-    columns = pa.schema([(name, pa.type_for_alias(kind)) for name, kind in METRICS.columns.items()])
-    return run.spark.createDataFrame(pa.Table.from_pylist(rows, columns)).coalesce(1)
+    return literal_frame(run.spark, rows, METRICS.schema)

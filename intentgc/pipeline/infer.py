@@ -15,8 +15,8 @@ from intentgc.model.folder import BEFORE_SLICE, FINAL, ModelFolder
 from intentgc.runs.records import StageRecord
 from intentgc.runs.run import Run
 from intentgc.sources import read_ids, read_items_where
+from intentgc.spark.compat import cores_of
 from intentgc.spark.concurrency import run_concurrently
-from intentgc.spark.session import cores_of
 from intentgc.storage import schema
 from intentgc.storage.paths import StoragePath
 

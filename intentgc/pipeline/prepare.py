@@ -1,7 +1,6 @@
 """The prepare stage: read the sources, and write numbered nodes, events and features."""
 
 import logging
-from functools import reduce
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -16,8 +15,8 @@ from intentgc.dataset.vocabulary_fitting import fit_vocabulary
 from intentgc.runs.run import Run
 from intentgc.sources import Inputs, read_inputs
 from intentgc.sources.freshness import as_counts
-from intentgc.spark.caching import cached
 from intentgc.spark.concurrency import run_concurrently
+from intentgc.spark.frames import cached, union_all
 from intentgc.storage.schema import INTERACTIONS, REJECTS
 
 log = logging.getLogger(__name__)
@@ -51,7 +50,7 @@ def write_tables(run: Run) -> None:
 
 def _summarize(inputs: Inputs) -> tuple[list[str], tuple[float, float]]:
     """Return a hash of the input that does not depend on row order, and the first and last event time."""
-    frames = {name: frame for name, frame in vars(inputs).items() if isinstance(frame, DataFrame)}
+    frames = {name: frame for name, frame in vars(inputs).items() if hasattr(frame, "sparkSession")}
     hashed = (
         frame.select(
             F.lit(name).alias("frame"),
@@ -60,7 +59,7 @@ def _summarize(inputs: Inputs) -> tuple[list[str], tuple[float, float]]:
         )
         for name, frame in frames.items()
     )
-    totals = reduce(DataFrame.union, hashed).groupBy("frame")
+    totals = union_all(hashed).groupBy("frame")
     rows = {row[0]: row[1:] for row in totals.agg(F.sum("hash"), F.min("seconds"), F.max("seconds")).collect()}
     return [f"{name} {rows[name][0]}" for name in sorted(rows)], rows["events"][1:]
 
@@ -85,7 +84,7 @@ def _save_nodes(run: Run, inputs: Inputs) -> DataFrame:
     ends = F.array(*(F.struct(F.lit(s).alias("side"), F.col(f"{s}_id").alias("node_id")) for s in ("user", "item")))
     keys, linked = ["side", "node_id"], inputs.attributes.where(F.col("field").isin(list(run.config.links)))
     mentioned = [inputs.events.select(F.inline(ends)), linked.select(keys), inputs.nodes.select(keys)]
-    with cached(reduce(DataFrame.union, mentioned).distinct()) as nodes:  # numbering reads them twice
+    with cached(union_all(mentioned).distinct()) as nodes:  # numbering reads them twice
         titled = number_nodes(nodes).join(inputs.nodes, keys, "left")
         return run.save("prepare", "nodes", titled.select(*keys, "title", "node"))
 

@@ -13,6 +13,7 @@ from intentgc.config import Config
 from intentgc.node_store.scratch import free_executor_scratch
 from intentgc.pipeline import evaluate, infer, prepare, report
 from intentgc.runs import gate, publishing
+from intentgc.runs.preflight import require_shared_storage
 from intentgc.runs.run import Run
 from intentgc.runs.stages import INFER, PREPARE, TRAIN, Stage
 from intentgc.runs.tracking import log_to_mlflow, require_mlflow
@@ -48,6 +49,7 @@ def run_stages(
     run = Run(spark, config, date, frames, reuse=reuse)
     run.tables.require_writable()
     run.records.claim()
+    require_shared_storage(spark, config)
     if run.records.pending().names():
         publishing.update_mirror(run.tables, run.records)
     if config.mlflow:

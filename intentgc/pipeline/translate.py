@@ -13,8 +13,8 @@ from intentgc.graph.tiles import NEIGHBOR_LISTS, Task
 from intentgc.graph.translation import auxiliary_degrees, measure, save_closest_neighbors
 from intentgc.graph.workload import Workload, plan_tiles, require_affordable
 from intentgc.runs.run import Run
-from intentgc.spark.caching import cached
-from intentgc.spark.session import cores_of
+from intentgc.spark.compat import cores_of
+from intentgc.spark.frames import cached
 from intentgc.storage.schema import NEIGHBORS
 
 log = logging.getLogger(__name__)

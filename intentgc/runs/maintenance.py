@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from pyspark.sql import SparkSession
-from pyspark.sql import functions as F
 
 from intentgc.config import Config
 from intentgc.errors import InputError
@@ -15,7 +14,7 @@ from intentgc.runs.records import RecordKey, Records, started_at
 from intentgc.runs.run import Run
 from intentgc.spark.concurrency import run_concurrently
 from intentgc.storage.schema import RESULTS, RUNS, Table
-from intentgc.storage.tables import Tables
+from intentgc.storage.tables import Tables, sql_text
 
 # An unpublished attempt younger than this may still be running, or be about to be resumed.
 _STILL_OPEN = dt.timedelta(days=3)
@@ -23,6 +22,8 @@ _STILL_OPEN = dt.timedelta(days=3)
 
 @dataclass
 class RunSummary:
+    """One attempt, as `status` lists it."""
+
     run_id: str
     date: dt.date | None = None
     state: str = "unfinished"  # or published, superseded, withdrawn, removed, failed, or done (a stage on its own)
@@ -65,8 +66,11 @@ def roll_back(spark: SparkSession, config: Config, date: dt.date) -> list[Public
     return later
 
 
-def clean(spark: SparkSession, config: Config, keep: int) -> list[str]:
-    """Remove all runs but those published for the last `keep` dates, and any still running. Returns the removed ids."""
+def clean(spark: SparkSession, config: Config, keep: int, spared: dt.date | None = None) -> list[str]:
+    """Remove old runs, and compact `runs`. Returns the removed ids.
+
+    The runs published for the last `keep` dates and for the `spared` date stay, and so do any still running.
+    """
     if keep < 1:
         raise InputError("--keep must be at least 1, since the published run always stays.")
     tables, records = Tables(spark, config.output), Records(config)
@@ -77,11 +81,15 @@ def clean(spark: SparkSession, config: Config, keep: int) -> list[str]:
     current = publishing.update_mirror(tables, records)
     if not current:
         return []
-    gone = run_ids - {publication.run_id for publication in current[:keep]} - _open_attempts(run_ids, keys, current)
+    old = [publication for publication in current[keep:] if publication.date != spared]
+    kept = {publication.run_id for publication in current if publication not in old}
+    gone = run_ids - kept - _open_attempts(run_ids, keys, current)
 
-    _unpublish(spark, config, current[keep:], "removed")  # first, so that no reader is sent to rows that are going
+    _unpublish(spark, config, old, "removed")  # first, so that no reader is sent to rows that are going
     run_concurrently(spark, *(partial(_remove_rows, tables, table, sorted(gone)) for table in RESULTS))
     _remove_files(records, set(records.run_ids()) - gone, sorted(gone))
+    tables.compact(RUNS)  # every commit adds a file
+    tables.vacuum(RUNS)
     return sorted(gone)
 
 
@@ -99,7 +107,7 @@ def _open_attempts(run_ids: set[str], keys: list[RecordKey], current: list[Publi
 
 def _remove_rows(tables: Tables, table: Table, run_ids: list[str]) -> None:
     if run_ids:
-        tables.delete(table, F.col("run_id").isin(run_ids))
+        tables.delete(table, f"run_id IN ({', '.join(map(sql_text, run_ids))})")
     tables.vacuum(table)
 
 

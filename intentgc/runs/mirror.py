@@ -11,6 +11,7 @@ import time
 from intentgc.config import Config
 from intentgc.errors import InputError, IntentGCError
 from intentgc.runs.records import Records, StageRecord, started_at
+from intentgc.runs.stages import Stage
 
 _LONGEST_COMMIT = dt.timedelta(seconds=30)
 
@@ -34,3 +35,15 @@ def _wait_for_commits(records: Records) -> None:
                 "which run is published. Run `intentgc status`, which settles it from the `runs` table."
             )
         time.sleep(0.2)
+
+
+def require_finished(config: Config, stage: Stage, date: dt.date, since: dt.datetime) -> StageRecord:
+    """Find a stage that has finished since a moment. If it is one that publishes, its run must be published."""
+    if stage.publishes:
+        records = [published_files(config, date)[1][stage.name]]
+    else:
+        records = list(Records(config).find(stage.name, date))
+    for record in records:
+        if record.finished_at and record.finished_at >= since:
+            return record
+    raise IntentGCError(f"{config.output} has no {stage.name} for {date} that has finished since {since:%F %T %Z}.")

@@ -9,7 +9,6 @@ from functools import partial
 from typing import NamedTuple
 
 from pyspark.sql import SparkSession
-from pyspark.sql import functions as F
 
 from intentgc.config import Config
 from intentgc.errors import InputError, IntentGCError
@@ -18,9 +17,10 @@ from intentgc.runs.records import Records, StageRecord
 from intentgc.runs.run import Run
 from intentgc.runs.run_files import RunFiles
 from intentgc.spark.concurrency import run_concurrently
+from intentgc.spark.frames import literal_frame
 from intentgc.storage.paths import StoragePath
 from intentgc.storage.schema import RESULTS, RUNS
-from intentgc.storage.tables import Tables
+from intentgc.storage.tables import Tables, sql_text
 
 log = logging.getLogger(__name__)
 
@@ -149,7 +149,7 @@ def publish(run: Run) -> list[Publication]:
     attempts |= set(run.records.run_ids()) - {key.run_id for key in keys}
     # People query the tables by run_date alone, and would see every row twice if these waited for `clean`.
     if attempts != {winner}:
-        superseded = (F.col("run_date") == run.date) & (F.col("run_id") < winner)
+        superseded = f"run_date = '{run.date}' AND run_id < {sql_text(winner)}"
         run_concurrently(run.spark, *(partial(run.tables.delete, table, superseded) for table in RESULTS))
     if winner != run.id:
         raise IntentGCError(f"Run {winner} started later and is already published for {run.date}, so it stays.")
@@ -173,7 +173,4 @@ def record_failure(run: Run, error: Exception, skip: Sequence[str]) -> None:
 def append_records(tables: Tables, records: Sequence[StageRecord]) -> None:
     """Add records to `runs` in a single commit."""
     rows = [r.model_dump(mode="json", exclude={"files"}) | {"config": json.dumps(r.config)} for r in records]
-    schema = ", ".join(f"{name} {kind}" for name, kind in RUNS.columns.items())
-    # createDataFrame would start a Python worker, which a JSON literal does not need.
-    literal = F.from_json(F.lit(json.dumps(rows)), f"array<struct<{schema}, run_date date, run_id string>>")
-    tables.write_rows(RUNS, tables.spark.range(0, 1, 1, 1).select(F.inline(literal)))
+    tables.write_rows(RUNS, literal_frame(tables.spark, rows, f"{RUNS.schema}, run_date date, run_id string"))

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel
 
 from intentgc.config import Config
-from intentgc.config.loading import is_schema, is_uri
+from intentgc.config.loading import is_schema
 from intentgc.errors import InputError
 from intentgc.runs.stages import STAGES
 from intentgc.storage.formats import FORMAT_VERSION, require_readable
 from intentgc.storage.paths import StoragePath
+from intentgc.utils.filesystems import is_uri
 
 _ID_TIME = "%Y%m%dT%H%M%S%f"
 

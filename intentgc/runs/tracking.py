@@ -25,8 +25,9 @@ def log_to_mlflow(files: RunFiles, settings: Tracking) -> None:
     from mlflow.entities import Metric, Param
 
     client, record = MlflowClient(settings.uri), files.stages["infer"]
-    experiment = client.get_experiment_by_name(settings.experiment)
-    experiment_id = experiment.experiment_id if experiment else client.create_experiment(settings.experiment)
+    name = experiment_name(settings.experiment, client.tracking_uri)
+    experiment = client.get_experiment_by_name(name)
+    experiment_id = experiment.experiment_id if experiment else client.create_experiment(name)
     tags = {"run_date": str(files.date), "intentgc_run_id": record.run_id}
     tracked = client.create_run(experiment_id, tags=tags, run_name=str(files.date)).info
 
@@ -41,6 +42,12 @@ def log_to_mlflow(files: RunFiles, settings: Tracking) -> None:
         Path(folder, "report.html").write_bytes(files.report().read())
         client.log_artifacts(tracked.run_id, folder)
     client.set_terminated(tracked.run_id)
+
+
+def experiment_name(name: str, tracking_uri: str) -> str:
+    """Databricks takes only a path in the workspace, so a plain name goes under /Shared there."""
+    on_databricks = tracking_uri.partition(":")[0] == "databricks"
+    return f"/Shared/{name}" if on_databricks and not name.startswith("/") else name
 
 
 def _key(name: str) -> str:

@@ -5,7 +5,6 @@ An entry is one attribute of one node. Its column `packed` holds the parsed valu
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -16,6 +15,8 @@ from intentgc.sources.checking import CheckedSource
 from intentgc.sources.expressions import no_text
 from intentgc.sources.values.lists import SEPARATOR
 from intentgc.sources.values.words import words
+from intentgc.spark.compat import nullif
+from intentgc.spark.frames import union_all
 
 
 def merge_attributes(spark: SparkSession, sources: Sequence[CheckedSource], config: Sources) -> DataFrame:
@@ -33,12 +34,12 @@ def merge_attributes(spark: SparkSession, sources: Sequence[CheckedSource], conf
     keys = ["side", "node_id", "field", "kind"]
     if not entries:
         return spark.range(0).select(*[no_text().alias(name) for name in (*keys, "packed")])
-    counted = reduce(DataFrame.union, entries).groupBy(*keys, "packed").count()
+    counted = union_all(entries).groupBy(*keys, "packed").count()
     votes = F.when(F.col("packed").isNotNull(), F.struct(-F.col("count"), "packed"))
     ranked = counted.groupBy(*keys).agg(F.sort_array(F.collect_list(votes))["packed"].alias("ranked"))
     is_list = kind_is(lambda kind: kind.unites_rows)
     kept = F.when(is_list, F.array_join("ranked", SEPARATOR)).otherwise(F.get("ranked", 0))
-    return ranked.select(*keys, F.nullif(kept, F.lit("")).alias("packed"))
+    return ranked.select(*keys, nullif(kept, "").alias("packed"))
 
 
 def select_nodes(merged: DataFrame, config: Sources) -> DataFrame:
@@ -49,7 +50,7 @@ def select_nodes(merged: DataFrame, config: Sources) -> DataFrame:
 
 def explode_attributes(merged: DataFrame, links: Sequence[CheckedSource]) -> DataFrame:
     timeless = merged.withColumn("time", F.lit(None).cast("timestamp"))
-    return unpack_values(reduce(DataFrame.union, map(_link_entries, links), timeless), "node_id", "time")
+    return unpack_values(union_all([timeless, *map(_link_entries, links)]), "node_id", "time")
 
 
 def event_attribute_entries(events: CheckedSource) -> DataFrame | None:
@@ -75,7 +76,7 @@ def unpack_values(entries: DataFrame, node: str, *kept: str) -> DataFrame:
         "field",
         "position",
         F.when(~is_number, F.col("one")).alias("value"),
-        F.when(is_number, F.col("one").try_cast("double")).alias("number"),
+        F.when(is_number, F.col("one").cast("double")).alias("number"),
         *kept,
     )
 

@@ -20,6 +20,7 @@ from intentgc.sources.values.ambiguity import formats_fitting_all
 from intentgc.sources.values.ids import strip_float_suffix
 from intentgc.sources.values.lists import normalize_unicode
 from intentgc.sources.where import wrap_condition_errors
+from intentgc.spark.frames import cached
 
 log = logging.getLogger(__name__)
 
@@ -116,7 +117,7 @@ def check_source(
             with ExitStack() as cleanup:
                 rows = validate_rows(table, request, config, options)
                 if cache:
-                    cleanup.callback(rows.cache().unpersist)
+                    cleanup.enter_context(cached(rows))
                 checked = CheckedSource(request, table.location, rows, collect_statistics(rows, request))
                 tried, options = options, _infer_options(options, checked.statistics, table, request.key)
                 if options == tried:

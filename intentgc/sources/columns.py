@@ -11,6 +11,7 @@ from pyspark.sql.types import ArrayType, DataType, MapType, StringType, StructTy
 
 from intentgc.errors import InputError
 from intentgc.sources.expressions import let, select_once
+from intentgc.spark.compat import nullif
 
 _SHOWN_NAMES = 40
 
@@ -91,7 +92,7 @@ def _in_json(text: Column, steps: list[str]) -> Column:
 
     def step(value: Column) -> Column:
         listed = F.array_compact(F.transform(F.from_json(value, "array<string>"), field))
-        return F.when(value.startswith("["), F.nullif(F.to_json(listed), F.lit("[]"))).otherwise(field(value))
+        return F.when(value.startswith("["), nullif(F.to_json(listed), "[]")).otherwise(field(value))
 
     return _in_json(let(text, step), steps[1:]) if steps else text
 

@@ -31,3 +31,15 @@ def select_once(rows: DataFrame, *columns: Column | str) -> DataFrame:
     After a plain `select`, Spark copies the expressions into each later filter and runs every copy.
     """
     return rows.select(F.inline(F.array(F.struct(*columns))))
+
+
+def cast_within(number: Column, limit: float, kind: str) -> Column:
+    """Cast a number, or text that is known to be one, if its size is below `limit`. Otherwise give null.
+
+    A cast that overflows would fail in ANSI mode, and give a wrong value outside it.
+    """
+    return F.when(F.abs(number.cast("double")) < limit, number.cast(kind))
+
+
+def as_bigint(number: Column) -> Column:
+    return cast_within(number, 9e18, "bigint")

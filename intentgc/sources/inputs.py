@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
 
+from intentgc.spark.compat import uncache
+
 # DataFrames that stand in for sources, keyed "interactions", "items", "users" or "links.<name>".
 Frames = Mapping[str, DataFrame]
 
@@ -34,4 +36,4 @@ class Inputs:
     def release(self) -> None:
         """Free what was cached while reading."""
         for frame in self.cached:
-            frame.unpersist()
+            uncache(frame)

@@ -3,7 +3,7 @@
 import datetime as dt
 import logging
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from zoneinfo import ZoneInfo
 
 from pyspark.sql import DataFrame, SparkSession
@@ -17,7 +17,9 @@ from intentgc.sources.checking import CheckedSource, check_source
 from intentgc.sources.inputs import Frames, Inputs
 from intentgc.sources.request import NamedColumn, Period, Request, events_request, link_request, nodes_request
 from intentgc.sources.where import Condition
+from intentgc.spark.compat import try_cache, uncache
 from intentgc.spark.concurrency import run_concurrently
+from intentgc.spark.frames import union_all
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +35,7 @@ class CheckedSources:
 
     def release(self) -> None:
         for source in self.sources.values():
-            source.rows.unpersist()
+            uncache(source.rows)
 
     def require_usable(self, config: Sources) -> None:
         events = self.sources["interactions"]
@@ -59,7 +61,7 @@ def read_inputs(spark: SparkSession, config: Sources, date: dt.date | None, fram
     inputs = build_inputs(spark, checked, config)
     if earlier is None:
         return inputs
-    return replace(inputs, before_window=earlier, cached=(*inputs.cached, earlier.cache()))
+    return replace(inputs, before_window=earlier, cached=(*inputs.cached, try_cache(earlier)))
 
 
 def _pairs_before_window(
@@ -107,13 +109,13 @@ def build_inputs(spark: SparkSession, checked: CheckedSources, config: Sources) 
     sources = checked.sources.values()
     links = [source for source in sources if source.request.needs_value]
     described = [source for source in sources if not source.request.needs_value]
-    merged = merge_attributes(spark, described, config).cache()
+    merged = try_cache(merge_attributes(spark, described, config))
     return Inputs(
         date=checked.date,
         events=checked.sources["interactions"].accepted().select(*_EVENT_COLUMNS),
         nodes=select_nodes(merged, config),
         attributes=explode_attributes(merged, links),
-        rejects=reduce(DataFrame.union, [source.rejected() for source in sources]),
+        rejects=union_all([source.rejected() for source in sources]),
         counts={f"{s.request.key}.{name}": n for s in sources for name, n in s.statistics.counts.items()},
         newest={
             s.request.key: s.statistics.times[1] if s.statistics.times else None for s in sources if s.request.time

@@ -1,7 +1,6 @@
 """The figures that `intentgc check` shows: how the sources' ids match up, and the size of each relation."""
 
 from dataclasses import dataclass
-from functools import reduce
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -9,6 +8,7 @@ from pyspark.sql import functions as F
 from intentgc.config import SIDES, Config, Side, relation_name
 from intentgc.sources.inputs import Inputs
 from intentgc.sources.reading import CheckedSources
+from intentgc.spark.frames import union_all
 
 
 @dataclass(frozen=True)
@@ -118,4 +118,4 @@ def _edges(inputs: Inputs, config: Config) -> DataFrame:
         edges(values, F.col("side"), field, "node_id", "value"),
         edges(through_items, user, field, "user_id", "value"),
     ]
-    return reduce(DataFrame.union, parts)
+    return union_all(parts)

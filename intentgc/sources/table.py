@@ -4,10 +4,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import reduce
 
-from py4j.protocol import Py4JJavaError
-from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import DataType, StringType
@@ -17,11 +14,14 @@ from intentgc.errors import InputError
 from intentgc.sources.columns import Part, find_column
 from intentgc.sources.expressions import no_text
 from intentgc.sources.files.excel import excel_part
-from intentgc.sources.files.listing import File, Listing
+from intentgc.sources.files.file import File
+from intentgc.sources.files.listing import Listing
 from intentgc.sources.files.parquet import read_parquet
 from intentgc.sources.files.text import text_parts
 from intentgc.sources.inputs import Frames
 from intentgc.sources.limits import too_long
+from intentgc.spark.compat import SPARK_ERRORS
+from intentgc.spark.frames import union_all
 
 # Failures that the input causes. Any other, such as a lost executor, is no reason for exit status 2.
 _UNREADABLE = re.compile(
@@ -60,7 +60,7 @@ def wrap_read_errors(source: Source, key: str, limits: Limits) -> Iterator[None]
     location = source.path or source.table or f"The {key} DataFrame"
     try:
         yield
-    except (PySparkException, Py4JJavaError) as error:
+    except SPARK_ERRORS as error:
         if "exceeds the maximum number of characters" in str(error):
             raise too_long(location, limits) from None
         if causes := _UNREADABLE.findall(str(error)):
@@ -76,8 +76,8 @@ def open_parts(spark: SparkSession, source: Source, key: str, wanted: Collection
     if not source.path:
         raise InputError(f"{key} needs a path or a table.")
     listing = Listing(spark, source.path, key)
-    if source.format == "delta" or (source.format is None and listing.is_delta()):
-        return [_typed_part(spark.read.format("delta").load(listing.roots[0]), source.path)]
+    if source.format in (None, "delta") and (tables := listing.delta_tables() or (source.format and listing.roots)):
+        return [_typed_part(spark.read.format("delta").load(table), source.path) for table in tables]
     first = next(listing.files(), None)
     if first is None:
         raise InputError(f"{source.path} is empty ({key}.path).")
@@ -107,7 +107,7 @@ def open_table(
 
 
 def build_table(parts: Sequence[Part], wanted: Mapping[str, str], optional: Collection[str] = ()) -> Table:
-    rows = reduce(DataFrame.union, [_select_columns(part, wanted, optional) for part in parts])
+    rows = union_all([_select_columns(part, wanted, optional) for part in parts])
     fields = rows.schema.fields[: len(wanted)]
     cells = {name: Cell(F.col(f.name), f.dataType) for name, f in zip(wanted, fields, strict=True)}
     location = parts[0].location + (" (or a file beside it)" if len(parts) > 1 else "")
@@ -135,4 +135,5 @@ def _typed_part(rows: DataFrame, location: str) -> Part:
 def _binary_format(file: File) -> str | None:
     if file.path.lower().endswith((".xlsx", ".xlsm")):
         return "xlsx"
-    return "parquet" if file.read(0, 4) == b"PAR1" else None
+    is_named = file.path.lower().endswith(".parquet") and not file.on_disk  # which spares a job
+    return "parquet" if is_named or file.head(4) == b"PAR1" else None

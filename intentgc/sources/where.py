@@ -16,12 +16,14 @@ from pyspark.sql import functions as F
 from sqlglot import exp
 
 from intentgc.errors import InputError
-from intentgc.sources.expressions import quoted
+from intentgc.sources.expressions import cast_within, quoted
 from intentgc.sources.table import Cell, Table
 from intentgc.sources.values.numbers import parse_number
+from intentgc.spark.compat import analyzed
 
 Use = Literal["text", "number", "boolean", "list", "map"]
 
+_BOOLEAN = r"(?i)^\s*(?:t|true|y|yes|1|f|false|n|no|0)\s*\z"
 _ARITHMETIC = (exp.Add, exp.Sub, exp.Mul, exp.Div, exp.IntDiv, exp.Mod, exp.Neg)
 _OF_NUMBERS = (*_ARITHMETIC, exp.Abs, exp.Round, exp.Floor, exp.Ceil)
 _ORDERINGS = (exp.LT, exp.LTE, exp.GT, exp.GTE)
@@ -69,7 +71,7 @@ class Condition:
             sql = sql[: mention.start] + quoted(alias) + sql[mention.end :]
         rows = rows.withColumns(typed)
         try:
-            rows.where(sql)
+            analyzed(rows.where(sql))
             return rows.withColumn("wanted", F.col("wanted") & F.coalesce(F.expr(sql), F.lit(False)))
         except AnalysisException as error:
             cause = str(error).partition(" SQLSTATE")[0].strip()
@@ -127,8 +129,8 @@ def _read_as(cell: Cell, use: Use, decimal: str | None) -> Column:
         return cell.value
     if use == "number":
         # Integers are read exactly, because two 19-digit ids can round to the same double.
-        exact = F.when(cell.value.rlike(r"^-?\d+$"), cell.value.try_cast("decimal(38,12)"))
-        return F.coalesce(exact, parse_number(cell, decimal).try_cast("decimal(38,12)"))
+        exact = F.when(cell.value.rlike(r"^-?\d+$"), cast_within(cell.value, 1e26, "decimal(38,12)"))
+        return F.coalesce(exact, cast_within(parse_number(cell, decimal), 1e26, "decimal(38,12)"))
     if use == "boolean":
-        return cell.value.try_cast("boolean")
+        return F.when(cell.value.rlike(_BOOLEAN), cell.value.cast("boolean"))
     return F.from_json(cell.value, "array<string>" if use == "list" else "map<string,string>")

@@ -6,12 +6,14 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 from filelock import FileLock
 
 from intentgc.errors import IntentGCError
+from intentgc.spark.versions import installed_version, packages
+from intentgc.utils.machine import cache_folder
 
 log = logging.getLogger(__name__)
 
@@ -32,65 +34,44 @@ _SHIPPED_WITH_SPARK = (
 )
 
 
-def packages() -> list[str]:
-    """Maven coordinates that match the installed Python packages."""
-    spark = ".".join(version("pyspark").split(".")[:2])
-    return [
-        f"io.delta:delta-spark_{spark}_2.13:{version('delta-spark')}",
-        f"io.graphframes:graphframes-spark4_2.13:{version('graphframes-py')}",
-    ]
-
-
-def jar_files() -> list[Path]:
+def jar_files(spark_version: str | None = None) -> list[Path]:
     """The jars, from the folder named by INTENTGC_JARS or from the cache, which is filled on first use."""
     if folder := os.environ.get(FOLDER_VARIABLE):
         jars = sorted(Path(folder).absolute().glob("*.jar"))
-        for needed in ("delta-spark", "delta-storage", "graphframes-spark", "graphframes-graphx"):
+        for needed in ("delta-spark", "delta-storage"):
             if not any(needed in jar.name for jar in jars):
                 raise IntentGCError(
                     f"{folder} ({FOLDER_VARIABLE}) has no {needed} jar. "
                     "Fill it with `intentgc jars --to FOLDER` on a machine that is online."
                 )
         return jars
-    cache = cache_folder() / "jars" / "+".join(p.split(":", 1)[1].replace(":", "-") for p in packages())
-    cache.parent.mkdir(parents=True, exist_ok=True)
+    wanted = packages(spark_version or installed_version())
+    cache = cache_folder("jars") / "+".join(package.split(":", 1)[1].replace(":", "-") for package in wanted)
     with FileLock(f"{cache}.lock"):
         if not cache.exists():
-            _fetch(cache)
+            _fetch(wanted, cache)
     return sorted(cache.glob("*.jar"))
 
 
-def submit_flags(as_packages: bool = False) -> list[str]:
-    """Under spark-submit the JVM is up before any code runs, so jars must be named on its command line."""
-    flags = ["--jars", ",".join(map(str, jar_files()))] if not as_packages else ["--packages", ",".join(packages())]
-    if as_packages:
-        flags += ["--exclude-packages", ",".join(_SHIPPED_WITH_SPARK)]
-    settings = DELTA_SETTINGS | {"spark.pyspark.python": sys.executable}
-    return flags + [part for key, value in settings.items() for part in ("--conf", f"{key}={value}")]
+def package_flags(wanted: list[str]) -> list[str]:
+    return ["--packages", ",".join(wanted), "--exclude-packages", ",".join(_SHIPPED_WITH_SPARK)]
 
 
-def cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "intentgc"
-
-
-def _fetch(destination: Path) -> None:
+def _fetch(wanted: list[str], destination: Path) -> None:
     """Have Spark's own resolver download the packages, so that the user's mirror settings apply."""
-    from pyspark.find_spark_home import _find_spark_home
-
     log.info("Fetching the Delta Lake and GraphFrames jars, once")
     with tempfile.TemporaryDirectory(dir=destination.parent) as temporary:
         work = Path(temporary)
         (work / "nothing.py").touch()
         command = [
-            *(str(Path(_find_spark_home(), "bin", "spark-submit")), "--master", "local"),
-            *("--packages", ",".join(packages()), "--exclude-packages", ",".join(_SHIPPED_WITH_SPARK)),
+            *(_spark_submit(), "--master", "local", *package_flags(wanted)),
             *("--conf", f"spark.jars.ivy={work}", str(work / "nothing.py")),
         ]
         environment = os.environ | {"PYSPARK_PYTHON": sys.executable}
         done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
         if done.returncode != 0:
             raise IntentGCError(
-                f"Spark could not fetch {' and '.join(packages())}. Without access to Maven Central, "
+                f"Spark could not fetch {' and '.join(wanted)}. Without access to Maven Central, "
                 f"set {FOLDER_VARIABLE} to a folder filled by `intentgc jars --to FOLDER`. "
                 f"Spark said:\n{done.stderr[-2000:]}"
             )
@@ -99,3 +80,13 @@ def _fetch(destination: Path) -> None:
             if jar.name.startswith(_OWN_GROUPS):
                 shutil.move(jar, work / "kept")
         (work / "kept").rename(destination)
+
+
+def _spark_submit() -> str:
+    pyspark = find_spec("pyspark")
+    homes = [os.environ.get("SPARK_HOME"), *((pyspark and pyspark.submodule_search_locations) or [])]
+    scripts = (Path(home, "bin", "spark-submit") for home in homes if home)
+    found = next((str(script) for script in scripts if script.exists()), None) or shutil.which("spark-submit")
+    if found is None:
+        raise IntentGCError("Fetching the jars needs spark-submit. Set SPARK_HOME, or use `submit-args --packages`.")
+    return found

@@ -7,11 +7,15 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
+import pyspark
 from pyspark.sql import SparkSession
 
 from intentgc.errors import IntentGCError
+from intentgc.spark.compat import cores_of, has_class, is_local, setting
 from intentgc.spark.jars import DELTA_SETTINGS, jar_files
 from intentgc.spark.jvm import java_options, require_java
+from intentgc.spark.versions import require_supported
+from intentgc.utils.machine import usable_cores, usable_memory
 
 
 @contextmanager
@@ -19,10 +23,12 @@ def session_for(
     settings: Mapping[str, object], spark: SparkSession | None, log_file: Path | None = None
 ) -> Iterator[SparkSession]:
     """Use the caller's session or an active one. Or start one that logs to `log_file`, and stop it afterwards."""
-    if existing := spark or SparkSession.getActiveSession():
+    if existing := given_session(spark):
         yield existing
         return
-    if "PYSPARK_GATEWAY_PORT" not in os.environ and "spark.jars.packages" not in _spark_keys(settings):
+    keys = _spark_keys(settings)
+    if _starts_java(keys) and "spark.jars.packages" not in keys:
+        require_supported(pyspark.__version__)
         require_java()
         jar_files()  # fetched now, while messages still reach the terminal
     with _stderr_to(log_file) if log_file else nullcontext():
@@ -33,12 +39,22 @@ def session_for(
         started.stop()
 
 
+def given_session(spark: SparkSession | None) -> SparkSession | None:
+    """The caller's session, or else the active one, if there is one and its version is supported."""
+    if found := spark or SparkSession.getActiveSession():
+        require_supported(found.version)
+    return found
+
+
 def start_session(settings: Mapping[str, object] | None = None) -> SparkSession:
     """A session for this process. Under spark-submit, the command line decides master, memory and jars."""
     given = _spark_keys(settings or {})
+    if url := _connect_url(given):
+        return _connect(url, given)
     defaults: dict[str, object] = {"spark.app.name": "IntentGC", **DELTA_SETTINGS}
     defaults["spark.python.sql.dataFrameDebugging.enabled"] = "false"  # it walks the stack for every column
-    if "PYSPARK_GATEWAY_PORT" not in os.environ:
+    require_supported(pyspark.__version__)
+    if _starts_java(given):
         require_java()
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         local = str(given.get("spark.master", "local")).startswith("local")
@@ -54,8 +70,25 @@ def start_session(settings: Mapping[str, object] | None = None) -> SparkSession:
     for key, value in _sql_settings(spark).items():
         if not chosen.contains(key):
             spark.conf.set(key, value)
-    _require_jars(spark)
+    _require_delta(spark)
     return spark
+
+
+def _connect_url(given: Mapping[str, object]) -> str:
+    return str(given.get("spark.remote") or os.environ.get("SPARK_REMOTE") or "")
+
+
+def _connect(url: str, given: Mapping[str, object]) -> SparkSession:
+    """Connect to a server. Its owner has chosen the jars and the resources, so only the user's own settings apply."""
+    settings: dict[str, Any] = {key: str(value) for key, value in given.items() if key != "spark.remote"}
+    spark = SparkSession.builder.remote(url).config(map=settings).getOrCreate()
+    require_supported(spark.version)
+    return spark
+
+
+def _starts_java(given: Mapping[str, object]) -> bool:
+    """Whether this process has to start the JVM, and neither spark-submit nor a Connect server has."""
+    return "PYSPARK_GATEWAY_PORT" not in os.environ and not _connect_url(given)
 
 
 def _spark_keys(settings: Mapping[str, object]) -> dict[str, object]:
@@ -82,23 +115,27 @@ def _sql_settings(spark: SparkSession) -> dict[str, int]:
     return settings
 
 
-def _require_jars(spark: SparkSession) -> None:
-    """Check that spark-submit was given the jars. Other sessions get them here, and Databricks has its own Delta."""
+def _require_delta(spark: SparkSession) -> None:
+    """Check that spark-submit was given Delta's jar. Other sessions get it here, and Databricks has its own."""
     if "PYSPARK_GATEWAY_PORT" not in os.environ or "DATABRICKS_RUNTIME_VERSION" in os.environ:
         return
-    jvm: Any = spark.sparkContext._jvm
-    for name in ("io.delta.tables.DeltaTable", "org.graphframes.GraphFrame"):
-        if not jvm.org.apache.spark.util.Utils.classIsLoadable(name):
-            raise IntentGCError(f"Spark cannot find {name}. Give spark-submit the flags of `intentgc submit-args`.")
+    if not has_class(spark, "io.delta.tables.DeltaTable"):
+        raise IntentGCError("Spark cannot find Delta Lake. Give spark-submit the flags of `intentgc submit-args`.")
+
+
+def has_graphframes(spark: SparkSession) -> bool:
+    plugins = setting(spark, "spark.connect.extensions.relation.classes")
+    return has_class(spark, "org.graphframes.GraphFrame") or "graphframes" in plugins
 
 
 def _local_settings() -> dict[str, object]:
-    memory_gb = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2**30
+    # Java gets a quarter of the memory, since Python's workers and the training ranks need the rest.
+    heap_mb = max(min(2048, usable_memory() // 3 // 2**20), usable_memory() // 4 // 2**20)
     return {
-        "spark.master": "local[*]",
+        "spark.master": f"local[{usable_cores()}]",
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
-        "spark.driver.memory": f"{max(2, memory_gb // 4)}g",
+        "spark.driver.memory": f"{heap_mb}m",
         "spark.driver.defaultJavaOptions": java_options(),
         "spark.python.daemon.module": "intentgc.spark.worker_daemon",
         "spark.ui.enabled": "false",
@@ -106,19 +143,6 @@ def _local_settings() -> dict[str, object]:
         "spark.log.level": "ERROR",
         "spark.sql.session.timeZone": "UTC",
     }
-
-
-def is_local(spark: SparkSession) -> bool:
-    return str(spark.conf.get("spark.master", "")).partition("[")[0] == "local"
-
-
-def cores_of(spark: SparkSession) -> int:
-    return spark.sparkContext.defaultParallelism
-
-
-def usable_cores() -> int:
-    """The cores of this machine that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager

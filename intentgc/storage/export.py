@@ -10,10 +10,11 @@ import pyarrow.csv as csv
 import pyarrow.parquet as pq
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import ArrayType, MapType, StructType
 
 from intentgc.errors import InputError
-from intentgc.spark.session import is_local
+from intentgc.spark.compat import is_local
 from intentgc.storage.paths import StoragePath
 
 # What a spreadsheet would run as a formula. A plain negative number is harmless, and may be an id.
@@ -38,7 +39,7 @@ def export_frame(frame: DataFrame, to: Path, shared: StoragePath) -> int:
         nested = (f.name for f in frame.schema if isinstance(f.dataType, ArrayType | MapType | StructType))
         frame = frame.withColumns({name: F.to_json(name) for name in nested})
     scratch = StoragePath.given(to.parent) if is_local(frame.sparkSession) else shared
-    schema, shards = frame.limit(0).toArrow().schema, scratch / f".export-{uuid.uuid4().hex}"
+    schema, shards = to_arrow_schema(frame.schema), scratch / f".export-{uuid.uuid4().hex}"
     partial, rows = to.with_name(f".{to.name}.partial"), 0
     try:
         to.parent.mkdir(parents=True, exist_ok=True)

@@ -1,6 +1,7 @@
 """Files on a local disk or an object store, reachable from Spark and from plain Python alike."""
 
 import datetime as dt
+import errno
 import json
 import os
 import posixpath
@@ -11,7 +12,6 @@ import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +19,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
-from intentgc.config.loading import is_uri
 from intentgc.errors import DamagedFile, InputError
+from intentgc.utils import filesystems
+from intentgc.utils.filesystems import is_uri
 from intentgc.utils.globs import unglobbed
 
 _CHUNK = 2**24
@@ -45,11 +46,6 @@ def _replacing(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-@cache
-def _bucket(uri: str) -> fs.FileSystem:
-    return fs.FileSystem.from_uri(uri)[0]
-
-
 @dataclass(frozen=True)
 class StoragePath:
     """An absolute path or a URI. It holds no connection, so it can be sent to executors."""
@@ -69,12 +65,7 @@ class StoragePath:
 
     @property
     def local_path(self) -> Path | None:
-        if self.location.startswith("dbfs:/"):
-            rest = self.location.removeprefix("dbfs:")
-            return Path(rest if rest.startswith("/Volumes/") else f"/dbfs{rest}")
-        if self.location.startswith("file:"):
-            return Path("/", self.location.removeprefix("file:").lstrip("/"))
-        return None if is_uri(self.location) else Path(self.location)
+        return filesystems.local_path(self.location)
 
     @property
     def on_plain_disk(self) -> bool:
@@ -96,13 +87,8 @@ class StoragePath:
 
     def resolve(self) -> tuple[fs.FileSystem, str]:
         """Return the Arrow file system, and the path within it."""
-        if path := self.local_path:
-            return fs.LocalFileSystem(), str(path)
         try:
-            scheme, _, rest = re.sub(r"^s3[an]:", "s3:", self.location).partition("://")
-            if scheme in ("s3", "gs"):  # keys must not be URL-decoded, and a bucket's client is worth caching
-                return _bucket(f"{scheme}://{rest.partition('/')[0]}"), rest.rstrip("/")
-            return fs.FileSystem.from_uri(self.location)
+            return filesystems.resolve(self.location)
         except pa.ArrowInvalid as error:
             raise InputError(f"Cannot keep files at {self} ({error}). Set `files` to another place.") from None
 
@@ -111,7 +97,9 @@ class StoragePath:
         if folder := self.local_path:
             try:
                 folder.mkdir(parents=True, exist_ok=True)
-            except (FileExistsError, NotADirectoryError, PermissionError) as error:
+            except OSError as error:
+                if error.errno == errno.ENOSPC:
+                    raise
                 raise InputError(f"Cannot make the folder {folder} ({key}): {error.strerror}.") from None
 
     def exists(self) -> bool:
@@ -159,9 +147,13 @@ class StoragePath:
         except parse_errors as error:
             raise DamagedFile(f"{self} is cut short or damaged: {str(error).strip()[:300]}") from None
 
-    def read(self) -> bytes:
+    def open(self) -> pa.NativeFile:
         system, path = self.resolve()
-        with self.checked(), system.open_input_stream(path, compression=None) as stream:
+        with self.checked():
+            return system.open_input_stream(path, compression=None)
+
+    def read(self) -> bytes:
+        with self.open() as stream:
             return stream.read()
 
     def write(self, content: bytes | memoryview) -> None:
@@ -194,13 +186,14 @@ class StoragePath:
             yield Path(folder, "file")
 
     def _copy_from(self, source: Path) -> None:
-        if path := self.local_path:
-            with _replacing(path) as partial:
-                shutil.copyfile(source, partial)
-            return
+        """Upload a file in one sequential write, with no chmod. A Unity Catalog volume allows nothing more."""
         system, key = self.resolve()
-        # Closing the stream creates the object even after an error, so a large file is uploaded under a hidden name.
-        staged = key if source.stat().st_size <= _CHUNK else f"{key.rpartition('/')[0]}/.{uuid.uuid4().hex}"
+        if path := self.local_path:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        # An object appears whole, but closing the stream creates it even after an error. Other files can be seen
+        # while they are written. So only a small object goes straight to its name.
+        is_atomic = system.type_name in ("s3", "gcs") and source.stat().st_size <= _CHUNK
+        staged = key if is_atomic else f"{key.rpartition('/')[0]}/.{uuid.uuid4().hex}"
         with source.open("rb") as file, system.open_output_stream(staged, compression=None) as stream:
             shutil.copyfileobj(file, stream, _CHUNK)
         if staged != key:

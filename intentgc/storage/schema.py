@@ -12,6 +12,10 @@ class Table:
     order: tuple[str, ...]  # the columns by which an export is sorted
     added: tuple[str, ...] = ()  # columns that format 1 lacks; they come last, where Delta puts new columns
 
+    @property
+    def schema(self) -> str:
+        return ", ".join(f"{name} {kind}" for name, kind in self.columns.items())
+
 
 def _table(name: str, order: str, /, added: str = "", **columns: str) -> Table:
     return Table(name, columns, tuple(order.split()), tuple(added.split()))

@@ -1,4 +1,7 @@
-"""Delta tables in a folder or in a catalog schema, behind one interface."""
+"""Delta tables in a folder or in a catalog schema, behind one interface.
+
+Commands are SQL, because Delta's Python classes do not work on every Connect server.
+"""
 
 import datetime as dt
 import logging
@@ -7,11 +10,9 @@ import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
-from delta import exceptions
-from delta.tables import DeltaTable
 from filelock import FileLock
 from pyspark.errors import AnalysisException
-from pyspark.sql import Column, DataFrame, Row, SparkSession
+from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 
 from intentgc.config.loading import is_schema
@@ -27,17 +28,23 @@ _VERSION_KEY = "intentgc.format_version"
 _ATTEMPTS = 5
 _COMMIT_FILE = re.compile(r"(\d+)\.json")
 _RETENTION_KEY, _DEFAULT_RETENTION = "delta.deletedFileRetentionDuration", dt.timedelta(days=7)
-# In Python, Delta's conflict errors have no base class in common.
-_CONFLICTS = (
-    exceptions.ConcurrentAppendException,
-    exceptions.ConcurrentDeleteDeleteException,
-    exceptions.ConcurrentDeleteReadException,
-    exceptions.ConcurrentTransactionException,
-    exceptions.ConcurrentWriteException,
-    exceptions.DeltaConcurrentModificationException,
-    exceptions.MetadataChangedException,
-    exceptions.ProtocolChangedException,
-)
+# Delta's conflicts. Only their names are the same in a classic session and through Connect.
+_CONFLICT = re.compile(r"\b(?:\w*Concurrent\w+|MetadataChanged|ProtocolChanged)Exception\b")
+_NO_TABLE = re.compile(r"PATH_NOT_FOUND|DELTA_(?:MISSING_DELTA_TABLE|TABLE_NOT_FOUND|PATH_DOES_NOT_EXIST)")
+
+
+def sql_text(text: str) -> str:
+    """Quote text as an SQL literal."""
+    return "'" + text.replace("\\", "\\\\").replace("'", "\\'") + "'"
+
+
+def is_delta_table(spark: SparkSession, path: str) -> bool:
+    try:
+        return bool(spark.read.format("delta").load(path).columns)
+    except AnalysisException as error:
+        if _NO_TABLE.search(str(error)):
+            return False
+        raise
 
 
 class Tables:
@@ -53,7 +60,9 @@ class Tables:
             return self.spark.catalog.tableExists(self._name(table))
         if self._version_on_disk(table) is not None:
             return True
-        return DeltaTable.isDeltaTable(self.spark, self._path(table).for_spark)
+        if self._on_plain_disk and StoragePath(self.output).exists():
+            return False
+        return is_delta_table(self.spark, self._path(table).for_spark)
 
     def read(self, table: Table, pinned: bool = False) -> DataFrame:
         """Read all rows, published or not. A `pinned` frame keeps its rows whatever is committed later."""
@@ -81,9 +90,8 @@ class Tables:
 
     def write(self, table: Table, frame: DataFrame, date: dt.date, run_id: str, replace: bool = False) -> None:
         """Add rows to a run, or atomically replace the rows that it has."""
-        quoted = run_id.replace("\\", "\\\\").replace("'", "\\'")
         rows = frame.withColumns({"run_date": F.lit(date), "run_id": F.lit(run_id)})
-        self.write_rows(table, rows, f"run_date = '{date}' AND run_id = '{quoted}'" if replace else None)
+        self.write_rows(table, rows, f"run_date = '{date}' AND run_id = {sql_text(run_id)}" if replace else None)
 
     def write_rows(self, table: Table, frame: DataFrame, replace_where: str | None = None) -> None:
         """Commit rows that have their own run_date and run_id."""
@@ -106,19 +114,25 @@ class Tables:
         else:
             self._commit(table, lambda: writer.save(self._path(table).for_spark))
 
-    def delete(self, table: Table, condition: Column) -> None:
+    def delete(self, table: Table, condition: str) -> None:
         if self.exists(table):
             self.read(table)  # refuses a foreign table, or a newer format
-            self._commit(table, lambda: self._delta(table).delete(condition))
+            self._commit(table, lambda: self._sql(f"DELETE FROM {self._name(table)} WHERE {condition}"))
 
     def vacuum(self, table: Table) -> None:
         """Free the files of rows deleted longer ago than the table's retention."""
         if not self.exists(table):
             return
         # VACUUM takes several Spark jobs, and can free nothing in a table that is younger than its retention.
-        created, properties = self._delta(table).detail().select(F.unix_seconds("createdAt"), "properties").collect()[0]
+        detail = self.spark.sql(f"DESCRIBE DETAIL {self._name(table)}")
+        created, properties = detail.select(F.unix_seconds("createdAt"), "properties").collect()[0]
         if _RETENTION_KEY in properties or time.time() - (created or 0) >= _DEFAULT_RETENTION.total_seconds():
-            self._delta(table).vacuum()
+            self._sql(f"VACUUM {self._name(table)}")
+
+    def compact(self, table: Table) -> None:
+        """Merge a table's small files."""
+        if self.exists(table):
+            self._commit(table, lambda: self._sql(f"OPTIMIZE {self._name(table)}"))
 
     def require_writable(self) -> None:
         if self._in_catalog:
@@ -133,17 +147,18 @@ class Tables:
         else:
             StoragePath(self.output).require_writable("output")
 
-    def _commit(self, table: Table, action: Callable[[], None]) -> None:
+    def _commit(self, table: Table, action: Callable[[], object]) -> None:
         """Run a Delta write, and retry it if it conflicts with another writer's."""
         for attempt in range(1, _ATTEMPTS + 1):
             try:
                 with self._lock(table):
                     action()
                 return
-            except _CONFLICTS as conflict:
-                if attempt == _ATTEMPTS:
+            except Exception as error:
+                conflict = _CONFLICT.search(f"{type(error).__name__} {error}")
+                if not conflict or attempt == _ATTEMPTS:
                     raise
-                log.info("Another writer changed %s (%s), so the commit is redone", table.name, type(conflict).__name__)
+                log.info("Another writer changed %s (%s), so the commit is redone", table.name, conflict[0])
                 time.sleep(attempt)
 
     def _lock(self, table: Table) -> AbstractContextManager[object]:
@@ -154,7 +169,7 @@ class Tables:
 
     def _version(self, table: Table) -> int:
         version = self._version_on_disk(table)
-        return self._delta(table).history(1).select("version").collect()[0][0] if version is None else version
+        return self._sql(f"DESCRIBE HISTORY {self._name(table)} LIMIT 1")[0].version if version is None else version
 
     def _version_on_disk(self, table: Table) -> int | None:
         """Find a table's latest version without a Spark job, from the names in its log, if that is on a local disk."""
@@ -162,10 +177,8 @@ class Tables:
         names = log_folder.names() if self._on_plain_disk and log_folder.exists() else []
         return max((int(match[1]) for name in names if (match := _COMMIT_FILE.fullmatch(name))), default=None)
 
-    def _delta(self, table: Table) -> DeltaTable:
-        if self._in_catalog:
-            return DeltaTable.forName(self.spark, self._name(table))
-        return DeltaTable.forPath(self.spark, self._path(table).for_spark)
+    def _sql(self, command: str) -> list[Row]:
+        return self.spark.sql(command).collect()
 
     def _path(self, table: Table) -> StoragePath:
         return StoragePath(self.output) / table.name
@@ -174,4 +187,6 @@ class Tables:
         return ".".join(f"`{part}`" for part in self.output.split("."))
 
     def _name(self, table: Table) -> str:
-        return f"{self._schema()}.`{table.name}`"
+        if self._in_catalog:
+            return f"{self._schema()}.`{table.name}`"
+        return f"delta.`{self._path(table).for_spark.replace('`', '``')}`"

@@ -13,35 +13,33 @@ from pathlib import Path
 from pyspark.ml.torch.distributor import TorchDistributor
 from pyspark.sql import SparkSession
 
+from intentgc.config.settings import Train
 from intentgc.errors import InputError, IntentGCError, TrainingDiverged
 from intentgc.node_store.scratch import executor_scratch, free_executor_scratch
-from intentgc.spark.session import is_local, usable_cores
+from intentgc.spark.compat import is_local, setting, task_slots
 from intentgc.training.job import LOG_PREFIX, TrainingJob
+from intentgc.utils.machine import usable_cores
 from intentgc.utils.progress import Status
 
 log = logging.getLogger(__name__)
 
 # Seconds. A new application's executors take a while to register, and then come close together.
 _WAIT_FOR_FIRST, _WAIT_FOR_MORE = 60, 8
+_TASK_GPUS = "spark.task.resource.gpu.amount"
 
 
 def launch(spark: SparkSession, job: TrainingJob) -> None:
     """Run the training ranks, and return once they have written the model folder."""
     settings = job.config.train
-    on_driver = (settings.processes == 1 or is_local(spark)) if settings.place == "auto" else settings.place == "driver"
+    on_driver, gpus = placement(spark, settings)
     if on_driver:
         threads = settings.threads or max(1, usable_cores() // settings.processes)
     else:
-        require_slots(spark, settings.processes)
-        threads = settings.threads or int(spark.conf.get("spark.task.cpus", "1") or 1)
-    # On the driver the ranks find GPUs themselves; TorchDistributor would insist on Spark's resource settings.
-    spark_gpus = (
-        not on_driver and settings.device != "cpu" and bool(spark.conf.get("spark.task.resource.gpu.amount", None))
-    )
-
+        require_slots(spark, settings.processes, gpus or 1)
+        threads = settings.threads or max(1, int(setting(spark, "spark.task.cpus", "1")) // (gpus or 1))
     output, raised = _RankOutput(), None
     with tempfile.TemporaryDirectory() as scratch, redirect_stdout(output), redirect_stderr(output):
-        distributor = TorchDistributor(num_processes=settings.processes, local_mode=on_driver, use_gpu=spark_gpus)
+        distributor = TorchDistributor(num_processes=settings.processes, local_mode=on_driver, use_gpu=gpus > 0)
         distributor.logger = log.getChild("distributor")
         distributor.logger.setLevel(logging.WARNING)
         try:
@@ -62,14 +60,31 @@ def launch(spark: SparkSession, job: TrainingJob) -> None:
         )
 
 
-def require_slots(spark: SparkSession, processes: int) -> None:
+def placement(spark: SparkSession, settings: Train) -> tuple[bool, int]:
+    """Decide whether the ranks run on the driver, and how many GPUs Spark gives each task, which runs a rank on each.
+
+    On the driver the ranks find GPUs themselves. On executors, TorchDistributor hides all that Spark has not assigned.
+    """
+    gpus = 0 if settings.device == "cpu" else float(setting(spark, _TASK_GPUS, "0"))
+    needs_cluster = settings.processes > 1 or (settings.device == "gpu" and gpus > 0)
+    if settings.place == "driver" or (settings.place == "auto" and (is_local(spark) or not needs_cluster)):
+        return True, 0
+    if gpus == 0 and settings.device != "gpu":
+        return False, 0
+    if gpus < 1 or settings.processes % gpus:
+        raise InputError(
+            f"Ranks on executors get GPUs only if {_TASK_GPUS} is a whole number that divides train.processes, "
+            f"and it is {gpus:g}. Change it, or set train.device: cpu or train.place: driver."
+        )
+    return False, int(gpus)
+
+
+def require_slots(spark: SparkSession, processes: int, ranks_in_a_task: int = 1) -> None:
     """Refuse more ranks than the cluster has slots. Spark itself would wait ten minutes before failing."""
-    if spark.conf.get("spark.dynamicAllocation.enabled", "false") == "true":
+    if setting(spark, "spark.dynamicAllocation.enabled").lower() == "true":
         raise InputError("Ranks on executors need a fixed number of them. Turn off spark.dynamicAllocation.enabled.")
-    context = spark.sparkContext._jsc.sc()  # PySpark has no public way to count slots
-    profile = context.resourceProfileManager().defaultResourceProfile()
     slots, changed = 0, time.monotonic()
-    while (now := context.maxNumConcurrentTasks(profile)) < processes:
+    while (now := task_slots(spark)) * ranks_in_a_task < processes:
         if now != slots:
             slots, changed = now, time.monotonic()
         if (slots and is_local(spark)) or time.monotonic() - changed > (_WAIT_FOR_MORE if slots else _WAIT_FOR_FIRST):

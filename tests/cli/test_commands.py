@@ -159,3 +159,10 @@ def test_help_loads_nothing_heavy():
         "pandas",
         "pyarrow",
     }
+
+
+def test_an_unforeseen_failure_leaves_its_traceback_in_a_schedulers_log(write, capsys):
+    with pytest.raises(SystemExit, match="1"):
+        main(["jars", "--to", f"{write('a file', '')}/jars"])
+
+    assert "Traceback (most recent call last)" in capsys.readouterr().err

@@ -5,6 +5,7 @@ from itertools import pairwise, product
 
 import numpy as np
 import pytest
+from chispa import assert_df_equality
 from hypothesis import given
 from hypothesis import strategies as st
 from pyspark.sql import functions as F
@@ -14,7 +15,13 @@ from intentgc.dataset.views import FULL
 from intentgc.errors import InputError
 from intentgc.graph.kernel import ARCS, TopNeighbors, merge_neighbors, top_neighbors
 from intentgc.graph.tiles import NEIGHBOR_LISTS, Task
-from intentgc.graph.translation import auxiliary_degrees, auxiliary_id, measure, save_closest_neighbors
+from intentgc.graph.translation import (
+    auxiliary_degrees,
+    auxiliary_id,
+    degrees_by_grouping,
+    measure,
+    save_closest_neighbors,
+)
 from intentgc.graph.workload import Tiling, Workload, plan_tiles, require_affordable
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import Ragged
@@ -192,3 +199,12 @@ def test_tiles_follow_the_memory_budget_and_the_cores():
     assert tiling(445) == Tiling(blocks=1, splits=3)
     assert tiling(100) == Tiling(blocks=9, splits=2)
     assert tiling(1000, cores=100) == Tiling(blocks=5, splits=8)
+
+
+def test_graphframes_and_a_plain_grouping_count_the_same_degrees(spark, caplog):
+    edges = spark.range(500).select(F.col("id").alias("src"), (-1 - F.floor(F.sqrt("id"))).alias("dst"))
+
+    with caplog.at_level("INFO"):
+        assert_df_equality(auxiliary_degrees(edges), degrees_by_grouping(edges), ignore_row_order=True)
+
+    assert "no GraphFrames jar" not in caplog.text

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
-from intentgc.spark.jars import submit_flags
+from intentgc.spark.submit import submit_flags
 from tests.support import CUT, ROOT, clean_environment
 
 SETTINGS = [

@@ -1,35 +1,31 @@
-"""The DAG under real Airflow, which `make test-slow` installs in an environment of its own."""
+"""The DAG under real Airflow 2 and 3, each in an environment of its own."""
 
-import datetime as dt
 import shlex
 import sys
-from types import SimpleNamespace
 
 import pytest
 
 import intentgc
-from intentgc import tasks
-from intentgc.runs import maintenance
 from intentgc.runs.publishing import open_published
 from intentgc.storage.schema import RESULTS
-from tests.support import BIN, CUT, ROOT, clean_environment, rows_of, run_command, write_config
+from tests.support import BIN, CUT, ROOT, clean_environment, programs_of, rows_of, run_command, write_config
 
-pytestmark = pytest.mark.slow
-AIRFLOW_BIN = ROOT / ".venv/airflow/bin"
+pytestmark = pytest.mark.platform
 SUBMIT = "spark-submit --master local[2] --conf spark.sql.shuffle.partitions=3 --conf spark.ui.enabled=false"
 
 
-@pytest.fixture(scope="module")
-def airflow(tmp_path_factory):
+@pytest.fixture(scope="module", params=["airflow-2", pytest.param("airflow-3", marks=pytest.mark.slow)])
+def airflow(request, tmp_path_factory):
     home = tmp_path_factory.mktemp("airflow")
     (home / "dags").mkdir()
     (home / "dags/intentgc_dag.py").write_bytes((ROOT / "jobs/airflow_dag.py").read_bytes())
 
     def call(*arguments, status=0, program="airflow", **variables):
         environment = clean_environment(AIRFLOW_HOME=str(home), AIRFLOW__CORE__LOAD_EXAMPLES="false", **variables)
-        return run_command(AIRFLOW_BIN / program, *arguments, status=status, env=environment, cwd=home)
+        return run_command(programs_of(request.param) / program, *arguments, status=status, env=environment, cwd=home)
 
     call("db", "migrate")
+    call.version = request.param
     return call
 
 
@@ -37,12 +33,11 @@ def airflow(tmp_path_factory):
 def recorded(tmp_path):
     """Variables for a command that only notes its arguments, and the file that it writes them to."""
 
-    def with_status(status):
-        program = f"import sys; print(*sys.argv[1:], file=open({str(tmp_path / 'calls')!r}, 'a')); sys.exit({status})"
-        return {
-            "INTENTGC_COMMAND": shlex.join([sys.executable, "-c", program, "{stage}"]),
-            "INTENTGC_CONFIG": "a b.yaml",
-        }
+    def with_status(status, said="{stage}: done in 1 s. Published run x for y"):
+        note = f"print(*sys.argv[1:], file=open({str(tmp_path / 'calls')!r}, 'a'))"
+        program = f"import sys; {note}; print({said!r}); sys.exit({status})"
+        command = shlex.join([sys.executable, "-c", program, "{stage}"])
+        return {"INTENTGC_COMMAND": command, "INTENTGC_CONFIG": "a b.yaml"}
 
     return with_status, tmp_path / "calls"
 
@@ -76,20 +71,22 @@ def test_a_backfill_through_spark_submit_equals_a_library_run(airflow, spark, pu
 )
 def test_a_manual_run_has_one_date_for_all_its_tasks(airflow, recorded, conf, date, ending):
     variables, calls = recorded
+    when = "execution_date" if airflow.version == "airflow-2" else "logical_date=None, run_after"
     program = (
         "import datetime as dt, runpy; dag = runpy.run_path('dags/intentgc_dag.py')['intentgc_daily']();"
         "assert all(task.retries == 2 for task in dag.tasks);"
-        f"dag.test(logical_date=None, run_after=dt.datetime(2025, 1, 2, 23, 59, tzinfo=dt.UTC), run_conf={conf!r})"
+        f"dag.test({when}=dt.datetime(2025, 1, 2, 23, 59, tzinfo=dt.UTC), run_conf={conf!r})"
     )
 
     airflow("-c", program, program="python", **variables(0))
 
     expected = [
         f"{stage} --config a b.yaml --date {date or '2025-01-02'}"
-        for stage in ("prepare", "translate", "train", "infer")
+        for stage in ("prepare", "translate", "train", "infer", "clean")
     ]
     reuse = "" if conf.get("reuse", True) else " --no-reuse"
-    assert calls.read_text().splitlines() == [*(call + reuse for call in expected[:3]), expected[3] + ending]
+    endings = [reuse, reuse, reuse, ending, " --keep 7"]
+    assert calls.read_text().splitlines() == [call + end for call, end in zip(expected, endings, strict=True)]
 
 
 def test_bad_input_is_not_retried(airflow, recorded):
@@ -100,13 +97,17 @@ def test_bad_input_is_not_retried(airflow, recorded):
     assert calls.read_text() == "prepare --config a b.yaml --date 2025-01-05\n"
 
 
-def test_a_plain_callable_takes_its_date_from_the_context(spark, output_copy, tmp_path):
-    triggered = SimpleNamespace(run_after=dt.datetime.combine(CUT, dt.time(9)))
+def test_a_job_that_exits_with_0_but_has_done_nothing_fails(airflow, recorded, published, tmp_path):
+    """The output has a run of this date, but one from before the task began."""
+    variables, calls = recorded
+    silent = variables(0, said="") | {"INTENTGC_CONFIG": write_config(published.config, tmp_path)}
+    program = (
+        "import datetime as dt, runpy; dag = runpy.run_path('dags/intentgc_dag.py')['intentgc_daily']();"
+        "[setattr(task, 'retries', 0) for task in dag.tasks];"
+        f"dag.test(run_conf={{'date': '{CUT}'}})"
+    )
 
-    returned = tasks.train(write_config(output_copy, tmp_path), logical_date=None, dag_run=triggered, params={})
+    done = airflow("-c", program, program="python", **silent)
 
-    with pytest.raises(intentgc.InputError, match="no finished prepare for 2025-01-02"):
-        tasks.train(write_config(output_copy, tmp_path), dag_run=SimpleNamespace(run_after=dt.datetime(2025, 1, 2)))
-    assert maintenance.list_runs(spark, output_copy)[0].state == "done"
-    assert returned["date"] == "2025-04-20"
-    assert intentgc.read("runs", output_copy, spark).where("status = 'reused'").first().run_id == returned["run_id"]
+    assert f"has no prepare for {CUT} that has finished since" in done.stdout + done.stderr
+    assert len(calls.read_text().splitlines()) == 1

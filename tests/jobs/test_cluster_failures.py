@@ -138,3 +138,15 @@ def test_sources_and_output_on_an_object_store(shop, published, tmp_path):
         map(tuple, published.run.read(NEIGHBORS).select(columns).collect())
     )
     assert len(lists) == 400 * 20
+
+
+def test_an_output_that_only_the_driver_sees_is_refused(published, tmp_path):
+    """The driver gets a disk of its own, in a mount namespace."""
+    (own := tmp_path / "own").mkdir()
+    command = submit_command(write_config(load_config(published.config, output=str(own)), tmp_path), "prepare")
+    apart = ["unshare", "--mount", "sh", "-c", f'mount -t tmpfs none {own} && exec "$@"', "sh"]
+
+    with cluster():
+        said = finish([*apart, *command], tmp_path / "log", status=2)
+
+    assert "Executors do not see what the driver writes" in said

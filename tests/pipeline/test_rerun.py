@@ -9,6 +9,7 @@ from intentgc.config import load_config
 from intentgc.errors import InputError
 from intentgc.runs import maintenance, publishing
 from intentgc.runs.records import Records
+from intentgc.spark.frames import collect_arrow
 from intentgc.storage.schema import METRICS, RESULTS
 from intentgc.storage.tables import Tables
 from tests.runs.outputs import EARLIER, attempt
@@ -33,9 +34,9 @@ def test_a_rerun_skips_unchanged_stages_and_replaces_that_date_alone(
     stages = Records(output_copy).stages_of(result.run_id)
     assert [record.status for record in stages.values()] == ["reused", "reused", "reused", "done", "done"]
     for table in RESULTS:
-        of_date = Tables(spark, output_copy.output).read(table).where(F.col("run_date") == CUT).toArrow()
+        of_date = collect_arrow(Tables(spark, output_copy.output).read(table).where(F.col("run_date") == CUT))
         assert set(of_date["run_id"].to_pylist()) <= {result.run_id}
-        assert table is METRICS or sorted_rows(of_date) == sorted_rows(published.run.read(table).toArrow())
+        assert table is METRICS or sorted_rows(of_date) == sorted_rows(collect_arrow(published.run.read(table)))
     assert result.metrics == pytest.approx(published.result.metrics)
     assert intentgc.read("metrics", output_copy, spark, EARLIER).first().run_id == other.id
     assert [run.state for run in maintenance.list_runs(spark, output_copy)] == ["published", "published", "superseded"]

@@ -2,7 +2,7 @@ from mlflow import MlflowClient
 
 from intentgc.config.settings import Tracking
 from intentgc.model.folder import ModelFolder
-from intentgc.runs.tracking import log_to_mlflow
+from intentgc.runs.tracking import experiment_name, log_to_mlflow
 from intentgc.storage.paths import StoragePath
 
 
@@ -22,3 +22,9 @@ def test_a_run_is_logged_to_a_real_store(published, tmp_path, monkeypatch):
         ModelFolder(StoragePath(client.download_artifacts(run.info.run_id, "model", str(tmp_path)))).load().trend
         is not None
     )
+
+
+def test_on_databricks_a_plain_experiment_name_becomes_a_workspace_path():
+    assert experiment_name("intentgc", "databricks://profile") == "/Shared/intentgc"
+    assert experiment_name("/Users/team/shop", "databricks") == "/Users/team/shop"
+    assert experiment_name("intentgc", "sqlite:///mlflow.db") == "intentgc"

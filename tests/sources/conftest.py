@@ -6,7 +6,6 @@ import pytest
 from hypothesis import Phase, given, settings
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_type
-from pyspark.sql.types import DataType
 
 from intentgc.config import load_config
 from intentgc.sources import read_inputs
@@ -59,12 +58,16 @@ def read(spark, configure):
 def apply(spark):
     """Put many values through one expression at once; `parse` takes a Cell.
 
-    The rows come from Arrow, so Spark evaluates them on the driver and starts neither a job nor a Python worker.
+    In Spark 4 the rows come from Arrow, so Spark starts neither a job nor a Python worker.
     """
 
     def apply(parse, values, kind="string"):
-        cell = Cell(F.col("value"), DataType.fromDDL(kind))
-        rows = spark.createDataFrame(pa.table({"value": pa.array(values, to_arrow_type(cell.type))}))
+        rows = spark.range(1).select(F.lit(None).cast(kind))
+        cell = Cell(F.col("value"), rows.schema[0].dataType)
+        if not hasattr(rows, "toArrow"):
+            rows = spark.createDataFrame([(value,) for value in values], f"value {kind}")
+        else:
+            rows = spark.createDataFrame(pa.table({"value": pa.array(values, to_arrow_type(cell.type))}))
         return [row[0] for row in rows.select(parse(cell)).collect()]
 
     return apply

@@ -175,7 +175,7 @@ def test_nested_fields_of_typed_and_json_sources_agree(rows_of, write, spark, tm
 
 
 def test_parquet_from_pandas_has_nanosecond_times(read, tmp_path, foreign_session):
-    times = pd.to_datetime(["2024-01-15 10:30"]).as_unit("ns")
+    times = pd.DatetimeIndex(["2024-01-15 10:30"], dtype="datetime64[ns]")
     frame = pd.DataFrame({"user": [1.0], "item": ["a"], "time": times, "zoned": times.tz_localize("UTC")})
     frame.to_parquet(path := str(tmp_path / "events"))
     assert read({"path": path}, timezone="Asia/Tokyo").events() == [("1", "a", "2024-01-15 01:30", 1.0)]

@@ -54,7 +54,7 @@ def test_text_columns_take_the_type_that_the_condition_uses(spark, write, reques
         ("nonesuch(id)", "recommend.where cannot be applied"),
         ("length(id)", "recommend.where cannot be applied"),
         ("rating > `unit price`", "compares two columns of text"),
-        ("cast(id as date) > current_date()", "recommend.where fails on a row"),
+        ("to_number(id, '9') > 1", "recommend.where fails on a row"),
     ],
 )
 def test_a_bad_condition_is_named(spark, write, configure, sql, message):

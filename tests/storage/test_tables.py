@@ -91,7 +91,7 @@ def test_collected_rows_follow_the_commits_of_other_writers(spark, tmp_path):
 def test_vacuum_frees_deleted_rows_once_the_retention_has_passed(spark, tmp_path):
     tables, path = Tables(spark, str(tmp_path)), tmp_path / "metrics"
     create(spark, str(path))
-    tables.delete(METRICS, F.col("run_id") == "ours")
+    tables.delete(METRICS, "run_id = 'ours'")
 
     tables.vacuum(METRICS)
     assert list(path.glob("run_date=*/*/*.parquet"))

@@ -6,6 +6,7 @@ import torch
 from pyspark.ml.torch.distributor import TorchDistributor
 
 from intentgc.config import load_config
+from intentgc.config.settings import Train
 from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.errors import InputError, IntentGCError
 from intentgc.model.dual import DualIntentNet
@@ -14,7 +15,7 @@ from intentgc.node_store.store import NodeStore
 from intentgc.storage.paths import StoragePath
 from intentgc.training.distributed import init_distributed
 from intentgc.training.job import TrainingJob
-from intentgc.training.launch import launch
+from intentgc.training.launch import launch, placement
 from intentgc.training.loop import Trainer
 from tests.support import ROOT
 
@@ -81,3 +82,27 @@ def test_too_few_slots_are_refused_without_waiting_for_spark(spark, published, t
 
     with pytest.raises(InputError, match="is 3, but the cluster can run only 2 tasks"):
         launch(spark, job)
+
+
+@pytest.mark.parametrize(
+    ("gpus", "settings", "outcome"),
+    [
+        ("0", {"device": "auto"}, (False, 0)),
+        ("1", {"device": "cpu"}, (False, 0)),
+        ("2", {"device": "auto"}, (False, 2)),
+        ("1", {"device": "gpu", "place": "driver"}, (True, 0)),
+        ("0", {"device": "gpu"}, None),
+        ("0.25", {"device": "auto"}, None),
+        ("3", {"device": "gpu"}, None),
+    ],
+)
+def test_ranks_on_executors_get_the_gpus_that_spark_assigns(spark, gpus, settings, outcome):
+    session, train = spark.newSession(), Train(**{"processes": 4, "place": "executors"} | settings)
+    session.conf.set("spark.sql.legacy.setCommandRejectsSparkCoreConfs", "false")
+    session.conf.set("spark.task.resource.gpu.amount", gpus)
+
+    if outcome:
+        assert placement(session, train) == outcome
+    else:
+        with pytest.raises(InputError, match=r"whole number that divides train\.processes"):
+            placement(session, train)

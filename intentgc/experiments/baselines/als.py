@@ -1,17 +1,17 @@
 """Spark MLlib's ALS, for implicit feedback."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from uuid import uuid4
 
 import numpy as np
 import pyarrow as pa
 from pyspark.ml.recommendation import ALS
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
 
 from intentgc.dataset.views import FULL
 from intentgc.experiments.baselines.selection import Baseline, Embeddings, TrainingData
-from intentgc.spark.session import cores_of
-from intentgc.storage.paths import StoragePath
+from intentgc.spark.compat import checkpoints_in, cores_of
+from intentgc.spark.frames import collect_arrow
 from intentgc.utils.ragged import matrix_from_arrow
 
 _ITERATIONS, _ITERATIONS_TO_CHOOSE = 15, 4
@@ -32,26 +32,17 @@ def als(data: TrainingData, alpha: float, regularization: float) -> Iterator[Emb
         checkpointInterval=_BETWEEN_CHECKPOINTS,
         seed=data.config.seed,
     )
-    with _checkpoints_in(data.spark, data.scratch):
-        model = estimator.fit(data.spark.createDataFrame(pairs))
+    file = data.scratch / f"pairs-{uuid4().hex}.parquet"
+    file.write_table(pairs)
+    with checkpoints_in(data.spark, data.scratch.for_spark):
+        model = estimator.fit(data.spark.read.parquet(file.as_spark_pattern).repartition(blocks))
 
     def matrix(factors: DataFrame, rows: int) -> np.ndarray:
-        table, vectors = factors.toArrow(), np.zeros((rows, data.width), np.float32)
+        table, vectors = collect_arrow(factors), np.zeros((rows, data.width), np.float32)
         vectors[table["id"].to_numpy()] = matrix_from_arrow(table["features"])
         return vectors
 
     yield Embeddings("", matrix(model.userFactors, edges.shape[0]), matrix(model.itemFactors, edges.shape[1]))
-
-
-@contextmanager
-def _checkpoints_in(spark: SparkSession, path: StoragePath) -> Iterator[None]:
-    context = spark.sparkContext._jsc.sc()  # PySpark can set the folder, but cannot unset it
-    before = context.getCheckpointDir()
-    context.setCheckpointDir(path.for_spark)
-    try:
-        yield
-    finally:
-        getattr(context, "checkpointDir_$eq")(before)
 
 
 MLLIB_ALS = Baseline(

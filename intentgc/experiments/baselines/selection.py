@@ -18,9 +18,9 @@ from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.errors import TrainingDiverged
 from intentgc.node_store.reader import ViewReader
 from intentgc.node_store.store import NodeStore
-from intentgc.spark.session import usable_cores
 from intentgc.storage.paths import StoragePath
 from intentgc.training.held_out import HeldOut
+from intentgc.utils.machine import usable_cores
 from intentgc.utils.ragged import Ragged, spans, unit_rows
 
 log = logging.getLogger(__name__)

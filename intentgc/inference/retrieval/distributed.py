@@ -13,6 +13,7 @@ from intentgc.config.settings import Recommend
 from intentgc.inference.ranking import RankingStep
 from intentgc.inference.retrieval.index import Shard, exact_index
 from intentgc.inference.retrieval.search import Sample, search, tuned_shard
+from intentgc.spark.frames import apply_in_arrow, collect_arrow
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import Ragged, matrix_from_arrow, positions_in_rows, rebatch
 
@@ -43,7 +44,7 @@ def build_index(
     sample = None
     if size >= settings.exact_below and not exact:
         # Nodes are numbered in hash order, so the lowest numbers are a random sample.
-        first = queries.select("node", "vector", "excluded").orderBy("node").limit(RECALL_SAMPLE).toArrow()
+        first = collect_arrow(queries.select("node", "vector", "excluded").orderBy("node").limit(RECALL_SAMPLE))
         if len(first):
             excluded = Ragged.from_arrow(first["excluded"])
             sample = Sample(matrix_from_arrow(first["vector"]), excluded, k, steps, queries.count())
@@ -61,7 +62,7 @@ def build_index(
 
     step_columns = [step.column for step in steps]
     sharded = candidates.select("node", "vector", *step_columns, (F.col("node") % shards).alias("shard"))
-    built = sorted(sharded.groupBy("shard").applyInArrow(build, "shard int, recall double").collect())
+    built = sorted(apply_in_arrow(sharded, ["shard"], build, "shard int, recall double").collect())
     recall = float(np.mean([row.recall for row in built])) if built else 1.0
     return Index(tuple(folder / f"shard-{row.shard}" for row in built), recall)
 

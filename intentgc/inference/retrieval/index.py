@@ -43,13 +43,15 @@ class Shard:
         return self.index.search(np.ascontiguousarray(queries, np.float32), int(depth), params=parameters)
 
     def save(self, folder: StoragePath) -> None:
-        (folder / "index.faiss").write(faiss.serialize_index(self.index).data)
+        with (folder / "index.faiss").writing() as path, path.open("wb") as file:
+            faiss.write_index(self.index, faiss.PyCallbackIOWriter(file.write))  # type: ignore[attr-defined]
         (folder / "nodes.safetensors").write(safetensors.save({"nodes": self.nodes, **self.columns}))
 
     @classmethod
     def load(cls, folder: StoragePath) -> "Shard":
-        with (folder / "index.faiss").checked(RuntimeError):
-            index = faiss.deserialize_index(np.frombuffer((folder / "index.faiss").read(), np.uint8))
+        # Read as a stream, so that the index is in memory only once.
+        with (folder / "index.faiss").checked(RuntimeError), (folder / "index.faiss").open() as stream:
+            index = faiss.read_index(faiss.PyCallbackIOReader(stream.read))  # type: ignore[attr-defined]
         with (folder / "nodes.safetensors").checked(SafetensorError):
             columns = safetensors.load((folder / "nodes.safetensors").read())
         return cls(index, columns.pop("nodes"), columns)

@@ -44,6 +44,7 @@ def search(
     best: Candidates = {}
     for shard in shards:
         found = _search_shard(shard, queries, excluded, k, steps)
+        del shard  # or it would stay in memory while the next one loads
         best = _rerank({name: np.hstack([best[name], found[name]]) for name in found}, k, steps) if best else found
     if not best:
         return Lists(np.empty((len(queries), 0), np.int32), np.empty((len(queries), 0), np.float32))

@@ -5,7 +5,6 @@ import zipfile
 from collections.abc import Collection, Iterable
 from xml.etree.ElementTree import ParseError
 
-import pyarrow as pa
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
@@ -13,8 +12,8 @@ from intentgc.config.sources import Limits, Source
 from intentgc.errors import InputError
 from intentgc.sources.columns import Part, normalize_name
 from intentgc.sources.expressions import no_text
+from intentgc.sources.files.file import File
 from intentgc.sources.files.layout import sample_table
-from intentgc.sources.files.listing import File
 from intentgc.sources.files.text import csv_part
 
 
@@ -36,7 +35,7 @@ def excel_part(
     best = [name for name in filled if found[name] == max(found.values())]
     if len(best) > 1 and wanted:
         raise InputError(f"{file.name} has several sheets that could be meant: {', '.join(best)}. Set {key}.sheet.")
-    records = spark.createDataFrame(pa.table({"record": sheets[best[0]]}))
+    records = spark.createDataFrame([(row,) for row in sheets[best[0]]], "record string")
     records = records.withColumns({"file": F.lit(file.name), "parse_error": no_text()})
     return csv_part(records, samples[best[0]].layout, samples[best[0]].skipped, file.name)
 

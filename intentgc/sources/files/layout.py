@@ -11,8 +11,8 @@ from intentgc.errors import InputError
 from intentgc.sources.columns import normalize_name
 from intentgc.sources.files.delimited import Dialect
 from intentgc.sources.files.encodings import detect_encoding, encoding_from_bom
+from intentgc.sources.files.file import File
 from intentgc.sources.files.json_lines import literal_as_json, object_keys
-from intentgc.sources.files.listing import File
 from intentgc.sources.limits import too_long
 
 SAMPLE_BYTES = 2**17
@@ -70,7 +70,7 @@ def sample_file(
             objects = [literal_as_json(line, limits.field_length) for line in objects]
         names = dict.fromkeys(name for line in objects for name in object_keys(line) or [])
         sample = Sample(Layout(form, None), tuple(names))
-    layout = replace(sample.layout, encoding=encoding, large_compressed=file.codec is not None and not is_whole)
+    layout = replace(sample.layout, encoding=encoding, large_compressed=bool(file.codec) and not is_whole)
     return replace(sample, layout=layout, is_whole=is_whole)
 
 

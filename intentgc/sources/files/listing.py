@@ -1,87 +1,117 @@
-"""Find and sample files through Hadoop, which reaches whatever Spark's executors reach."""
+"""Find a source's files through Spark's own readers, which reach whatever its executors reach."""
 
+import logging
+import re
 from collections.abc import Iterator
-from contextlib import closing
-from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from urllib.parse import unquote
 
-from pyspark.sql import SparkSession
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame, SparkSession
 
 from intentgc.errors import InputError
+from intentgc.sources.files.file import File
+from intentgc.spark.compat import analyzed
+from intentgc.storage.paths import StoragePath
+from intentgc.storage.tables import is_delta_table
+from intentgc.utils.filesystems import is_uri, local_path
 from intentgc.utils.globs import GLOB, unglobbed
 
+log = logging.getLogger(__name__)
+
 _HIDDEN = ("_", ".")
-
-
-@dataclass(frozen=True)
-class File:
-    path: str
-    size: int
-    codec: Any  # Hadoop's decompressor for this file name, or None
-    _system: Any
-    _handle: Any
-
-    @property
-    def name(self) -> str:
-        return self.path.removeprefix("file:")
-
-    def head(self, count: int) -> bytes:
-        """The first bytes, decompressed."""
-        with closing(self._system.open(self._handle)) as raw:
-            if self.codec is None:
-                return bytes(raw.readNBytes(count))
-            with closing(self.codec.createInputStream(raw)) as stream:
-                return bytes(stream.readNBytes(count))
-
-    def read(self, offset: int, count: int) -> bytes:
-        with closing(self._system.open(self._handle)) as stream:
-            stream.seek(offset)
-            return bytes(stream.readNBytes(count))
+_SCHEME_AND_HOST = re.compile(r"^[^:/]+:(?://[^/]*)?")
 
 
 class Listing:
     """What a source's `path` names: a file, a folder or a glob."""
 
     def __init__(self, spark: SparkSession, path: str, key: str) -> None:
-        self._hadoop = spark._jvm.org.apache.hadoop  # type: ignore[union-attr]
-        settings = spark._jsparkSession.sessionState().newHadoopConf()
-        self._system = self._hadoop.fs.Path(path).getFileSystem(settings)
-        self._codecs = self._hadoop.io.compress.CompressionCodecFactory(settings)
-        self._found = self._matches(path)
-        if not self._found:
-            raise InputError(f"{path} does not exist ({key}.path).")
-        self.roots: list[str] = [status.getPath().toString() for status in self._found]
+        self._spark, self._given, self._key = spark, path, key
+        self._path = StoragePath(path).for_spark.rstrip("/")
 
-    def is_delta(self) -> bool:
-        return self._found[0].isDirectory() and self._exists(f"{self.roots[0]}/_delta_log")
+    def delta_tables(self) -> list[str]:
+        """List the Delta tables that the path names."""
+        if not GLOB.search(self._path) and self._is_delta(self._path):
+            return [self._path]  # without listing its files, which may be many
+        return [root for root in self.roots[:1] if self._is_delta(root)] and self.roots
+
+    @cached_property
+    def roots(self) -> list[str]:
+        """The files and folders that the path matches."""
+        _, folder, glob = self._found
+        if not glob:
+            return [folder]
+        if re.search(r"\{[^}]*/", glob):  # its matches may be of different depths
+            return self._paths
+        depth = _depth(folder + glob)
+        return sorted({path.rsplit("/", _depth(path) - depth)[0] for path in self._paths})
 
     def files(self) -> Iterator[File]:
-        """Every file that is neither empty nor hidden, in order of name."""
-        return (file for status in self._found for file in self._files_under(status))
+        """Yield every file that is neither empty nor hidden, in order of name."""
+        for path in self._paths:
+            on_disk = local_path(path)
+            size = on_disk.stat().st_size if on_disk and on_disk.is_file() else self._sizes.get(path)
+            if size:
+                yield File(self._spark, path, size)
 
-    def _exists(self, path: str) -> bool:
-        return self._system.exists(self._hadoop.fs.Path(path))
+    @cached_property
+    def _paths(self) -> list[str]:
+        listed, folder, glob = self._found
+        name = folder.rpartition("/")[2]
+        paths = sorted(map(_as_path, listed.inputFiles()), key=lambda path: path.split("/"))
+        if not paths and not glob and name.startswith(_HIDDEN):
+            raise InputError(f'Spark skips files whose names start with "_" or ".". Rename {name}.')
+        below = ((path, path.rsplit("/", _depth(path) - _depth(folder))[1:]) for path in paths)
+        return [path for path, names in below if not any(name.startswith(_HIDDEN) for name in names)]
 
-    def _matches(self, path: str) -> list[Any]:
-        if self._exists(path):
-            return [self._system.getFileStatus(self._hadoop.fs.Path(path))]
-        if not GLOB.search(path):
-            return []
-        # Brackets in the part that exists belong to folder names, not to the pattern.
+    @cached_property
+    def _sizes(self) -> dict[str, int]:
+        """Ask Spark for the sizes. The column `content` is not selected, so no file is read."""
+        rows = self._found[0].select("_metadata.file_path", "length").collect()
+        return {_as_path(uri): size for uri, size in rows}
+
+    @cached_property
+    def _found(self) -> tuple[DataFrame, str, str]:
+        """The files, the part of the path that exists, and the glob after that part."""
+        if found := self._match(self._path):
+            return found
+        # A bare path means the local disk. Released configs may mean the default file system, such as HDFS.
+        if not is_uri(self._given) and (found := self._match(self._given.rstrip("/"))):
+            log.warning(
+                "%s is not on the local disk, so it is read from Spark's default file system. Write it as a URI.",
+                self._given,
+            )
+            return found
+        raise InputError(f"{self._given} does not exist ({self._key}.path).")
+
+    def _match(self, path: str) -> tuple[DataFrame, str, str] | None:
+        # Brackets in the part that exists belong to names, not to the pattern.
         folder = path
-        while GLOB.search(folder) and not self._exists(folder):
+        while GLOB.search(folder) and self._list(unglobbed(folder)) is None:
             folder = folder.rpartition("/")[0]
-        found = self._system.globStatus(self._hadoop.fs.Path(unglobbed(folder) + path[len(folder) :]))
-        return [status for status in found or [] if not status.getPath().getName().startswith(_HIDDEN)]
+        listed = self._list(unglobbed(folder) + path[len(folder) :])
+        return None if listed is None else (listed, folder, path[len(folder) :])
 
-    def _files_under(self, status: Any) -> Iterator[File]:
-        handle = status.getPath()
-        if status.isDirectory():
-            children = {child.getPath().getName(): child for child in self._system.listStatus(handle)}
-            for name in sorted(children):
-                if not name.startswith(_HIDDEN):
-                    yield from self._files_under(children[name])
-        elif handle.getName().startswith(_HIDDEN):
-            raise InputError(f'Spark skips files whose names start with "_" or ".". Rename {handle.getName()}.')
-        elif size := status.getLen():
-            yield File(handle.toString(), size, self._codecs.getCodec(handle), self._system, handle)
+    def _list(self, pattern: str) -> DataFrame | None:
+        try:
+            return analyzed(self._spark.read.format("binaryFile").option("recursiveFileLookup", True).load(pattern))
+        except AnalysisException as error:
+            if "PATH_NOT_FOUND" in str(error):
+                return None
+            raise
+
+    def _is_delta(self, path: str) -> bool:
+        on_disk = local_path(path) if is_uri(path) or path.startswith("/Volumes/") else None
+        if on_disk and on_disk.exists():
+            return (on_disk / "_delta_log").is_dir()
+        return is_delta_table(self._spark, path)
+
+
+def _as_path(uri: str) -> str:
+    """Turn a URI as Spark reports it into a path as Spark takes it."""
+    return re.sub(r"^file:/+", "file:/", unquote(uri))
+
+
+def _depth(path: str) -> int:
+    return _SCHEME_AND_HOST.sub("", path).count("/")

@@ -4,22 +4,21 @@ import io
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from py4j.protocol import Py4JJavaError
-from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from intentgc.sources.expressions import quoted
-from intentgc.sources.files.listing import File
+from intentgc.sources.files.file import File
+from intentgc.spark.compat import SPARK_ERRORS, analyzed
 from intentgc.utils.globs import unglobbed
 
 
 def read_parquet(spark: SparkSession, roots: list[str], first: File) -> DataFrame:
     paths = list(map(unglobbed, roots))
     try:
-        return spark.read.option("mergeSchema", True).parquet(*paths)
-    except (PySparkException, Py4JJavaError) as error:
+        return analyzed(spark.read.option("mergeSchema", True).parquet(*paths))
+    except SPARK_ERRORS as error:
         if "TIMESTAMP(NANOS" not in str(error):
             raise
     schema = _schema_of(first)

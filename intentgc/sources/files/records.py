@@ -11,10 +11,11 @@ from pyspark.sql import functions as F
 
 from intentgc.config.sources import Limits
 from intentgc.sources.files.encodings import detect_encoding
+from intentgc.sources.files.file import File
 from intentgc.sources.files.json_lines import literal_as_json
 from intentgc.sources.files.layout import SAMPLE_BYTES, Layout
-from intentgc.sources.files.listing import File
 from intentgc.sources.limits import too_long
+from intentgc.spark.compat import is_valid_utf8, make_valid_utf8
 from intentgc.utils.globs import unglobbed
 
 # Encodings in which a line end is more than one byte, as Java names them.
@@ -29,7 +30,7 @@ def verify_layout(
 ) -> Layout:
     """Scan whole files, and correct the layout for what the samples missed: quoted line ends or non-ASCII bytes."""
     if not _is_streamed(layout):
-        for file in files:
+        for file in (file for file in files if file.on_disk):
             _refuse_endless_line(file, limits)
     lines = _lines(spark, files, layout, limits)
     line = F.col("line")
@@ -37,7 +38,7 @@ def verify_layout(
     longest, has_unclosed, is_utf8 = lines.agg(
         F.max(F.octet_length(line)),
         F.bool_or(unclosed if layout.format == "csv" else F.lit(False)),
-        F.bool_and(F.is_valid_utf8(line)),
+        F.bool_and(is_valid_utf8(line)),
     ).collect()[0]
     if longest > limits.row_length:
         raise too_long(location, limits)
@@ -60,9 +61,9 @@ def read_records(spark: SparkSession, files: Sequence[File], layout: Layout, lim
         # One task has to read the file, but many can parse it.
         lines = lines.repartition(sum(file.size for file in files) // _PART_BYTES)
     line = F.col("line").cast("string")
-    text = F.make_valid_utf8(line)
-    record = F.when(line.startswith("\ufeff"), F.ltrim(text, F.lit("\ufeff"))).otherwise(text)
-    return lines.select("file", record.alias("record"), F.is_valid_utf8(line).alias("is_text"))
+    text = make_valid_utf8(line)
+    record = F.when(line.startswith("\ufeff"), F.regexp_replace(text, "^\ufeff+", "")).otherwise(text)
+    return lines.select("file", record.alias("record"), is_valid_utf8(line).alias("is_text"))
 
 
 def _is_streamed(layout: Layout) -> bool:
@@ -114,7 +115,7 @@ def _convert_lines(batches: Iterator[pa.RecordBatch], layout: Layout, limits: Li
         if layout.format == "python":
             rows = (literal_as_json(row, limits.field_length) for row in rows)
         for chunk in _chunks(row.encode("utf-8", "surrogateescape") for row in rows):
-            yield pa.record_batch({"file": pa.repeat(file, len(chunk)), "line": chunk})
+            yield pa.RecordBatch.from_pydict({"file": pa.repeat(file, len(chunk)), "line": chunk})
 
 
 def _chunks(rows: Iterator[bytes]) -> Iterator[list[bytes]]:

@@ -12,11 +12,12 @@ from intentgc.config.sources import Limits, Source
 from intentgc.errors import InputError
 from intentgc.sources.columns import Part
 from intentgc.sources.expressions import literal_pattern
+from intentgc.sources.files.file import File
 from intentgc.sources.files.json_lines import has_second_object, is_deeper_than, parse_object
 from intentgc.sources.files.layout import Layout, Sample, sample_file
-from intentgc.sources.files.listing import File
 from intentgc.sources.files.records import read_records, verify_layout
 from intentgc.sources.limits import past_limit
+from intentgc.spark.compat import nullif
 
 log = logging.getLogger(__name__)
 
@@ -98,7 +99,7 @@ def _json_part(records: DataFrame, names: list[str], wanted: Collection[str], lo
 
 
 def _cell(text: Column) -> Column:
-    return F.nullif(F.trim(text), F.lit(""))
+    return nullif(F.trim(text), "")
 
 
 def _with_folder_columns(part: Part, file: File, root: str) -> Part:
@@ -112,6 +113,10 @@ def _with_folder_columns(part: Part, file: File, root: str) -> Part:
         pattern = f"/{literal_pattern(names[position - len(part.names)])}=([^/]*)/"
         # Escaped twice: by the writer of the folder, and as a URI.
         value = F.replace(F.regexp_extract("file", pattern, 1), F.lit("+"), F.lit("%252B"))
-        return _cell(F.try_url_decode(F.try_url_decode(value)))
+        return _cell(_url_decode(_url_decode(value)))
 
     return Part(part.rows, part.location, [*part.names, *names], column, part.delimiter)
+
+
+def _url_decode(text: Column) -> Column:
+    return F.when(text.rlike(r"^(?:[^%]|%\p{XDigit}{2})*+\z"), F.url_decode(text))

@@ -12,7 +12,6 @@ from pyspark.sql import SparkSession
 
 from intentgc.config import SIDES, Side
 from intentgc.config.kinds import LinkKind
-from intentgc.config.loading import is_uri
 from intentgc.config.sources import Attribute, Source
 from intentgc.errors import InputError
 from intentgc.sources.columns import normalize_name
@@ -20,6 +19,7 @@ from intentgc.sources.expressions import quoted
 from intentgc.sources.guessing.kinds import describes, guess_attribute
 from intentgc.sources.guessing.profile import FILE_KEY, FileProfile, Profile, profile_file
 from intentgc.sources.guessing.roles import EventColumns, Guess, event_columns, id_column, overlapping_id, time_column
+from intentgc.utils.filesystems import is_uri
 
 _HEAD = "# Guessed from the files' first rows. Read it through, then try it with `intentgc check`."
 _TAIL = """\

@@ -4,7 +4,6 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass
 
-import pyarrow as pa
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StringType
@@ -16,6 +15,7 @@ from intentgc.sources.values.ambiguity import formats_fitting_all
 from intentgc.sources.values.lists import as_text
 from intentgc.sources.values.numbers import parse_number
 from intentgc.sources.values.times import order_evidence, parse_time
+from intentgc.spark.frames import literal_frame
 
 FILE_KEY = "FILE"  # stands for the config key in errors, there being no config yet
 _ROWS = 10_000
@@ -80,8 +80,7 @@ def _profiles(spark: SparkSession, cells: dict[str, list[str | None]]) -> list[P
         distinct = list(dict.fromkeys(filter(None, column)))
         tried += [{"name": name, "text": text} for text in distinct[:: len(distinct) // _PARSED_VALUES + 1]]
     cell = Cell(F.col("text"), StringType())
-    schema = pa.schema({"name": pa.string(), "text": pa.string()})
-    parsed = spark.createDataFrame(pa.Table.from_pylist(tried, schema)).select(
+    parsed = literal_frame(spark, tried, "name string, text string").select(
         "name",
         parse_number(cell, None).isNotNull().alias("is_number"),
         parse_time(cell, "UTC", None, try_all_formats=True).isNotNull().alias("is_time"),

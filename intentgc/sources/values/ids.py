@@ -6,7 +6,9 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql.types import BinaryType, DataType, DoubleType, FloatType
 
+from intentgc.sources.expressions import as_bigint
 from intentgc.sources.table import Cell
+from intentgc.spark.compat import nullif
 
 # The forms of an id: "12.0", "12", and anything else. The maximum over a file describes its whole column.
 DOTTED, WHOLE, OTHER = 0, 1, 2
@@ -20,11 +22,11 @@ def id_text(cell: Cell) -> Column:
     if isinstance(cell.type, BinaryType):
         text = F.lower(F.hex(value))
     elif cell.type in _EXACT_BELOW:
-        whole = value.try_cast("bigint")
+        whole = as_bigint(value)
         text = F.when(whole == value, whole.cast("string")).when(~F.isnan(value), value.cast("string"))
     else:
-        text = F.trim(value.cast("string"), F.lit(_SPACE))
-    return F.nullif(text, F.lit(""))
+        text = F.btrim(value.cast("string"), F.lit(_SPACE))
+    return nullif(text, "")
 
 
 def has_lost_digits(cell: Cell) -> Column:

@@ -44,4 +44,4 @@ def _parse_with_mark(bare: Column, decimal: str) -> Column:
     whole = rf"\d++|[1-9]\d{{0,2}}(?:{group}\d{{3}})++|[1-9]\d?(?:,\d\d(?=,))++,\d{{3}}(?!,)"
     pattern = rf"^[+-]?(?:(?:{whole})(?:[{decimal}]\d*+)?|[{decimal}]\d++)(?:[eE][+-]?\d++)?$"
     digits = F.translate(F.regexp_replace(bare, group, ""), ",", ".")
-    return F.when(bare.rlike(pattern), digits.try_cast("double"))
+    return F.when(bare.rlike(pattern), digits.cast("double"))

@@ -5,7 +5,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import TimestampType
 
 from intentgc.config.sources import TimeFormat
-from intentgc.sources.expressions import let
+from intentgc.sources.expressions import as_bigint, cast_within, let
 from intentgc.sources.table import Cell
 from intentgc.sources.values.ambiguity import evidence
 
@@ -66,22 +66,22 @@ def _is_plausible(time: Column) -> Column:
 
 def _parse_iso_or_epoch(text: Column, zone: str) -> Column:
     return (
-        F.when(text.rlike(r"^[1-9]\d{8,9}$"), F.timestamp_seconds(text.try_cast("bigint")))
-        .when(text.rlike(r"^[1-9]\d{12}$"), F.timestamp_millis(text.try_cast("bigint")))
-        .when(text.rlike(f"{_ISO}$"), F.concat(text, F.lit(f" {zone}")).try_cast("timestamp"))
-        .when(text.rlike(rf"{_ISO}(?:Z|[+-]\d\d:\d\d)$"), text.try_cast("timestamp"))
-        .when(text.rlike(r"^\d{4}-\d\d-\d\d$"), F.concat(text, F.lit(f" 0:0:0 {zone}")).try_cast("timestamp"))
+        F.when(text.rlike(r"^[1-9]\d{8,9}$"), F.timestamp_seconds(text.cast("bigint")))
+        .when(text.rlike(r"^[1-9]\d{12}$"), F.timestamp_millis(text.cast("bigint")))
+        .when(text.rlike(f"{_ISO}$"), F.try_to_timestamp(F.concat(text, F.lit(f" {zone}"))))
+        .when(text.rlike(rf"{_ISO}(?:Z|[+-]\d\d:\d\d)$"), F.try_to_timestamp(text))
+        .when(text.rlike(r"^\d{4}-\d\d-\d\d$"), F.try_to_timestamp(F.concat(text, F.lit(f" 0:0:0 {zone}"))))
     )
 
 
 def _parse_other_formats(text: Column, zone: str, time_format: TimeFormat | None) -> Column:
     orders = [str(time_format)] if time_format in _ORDERS else list(_ORDERS)
     dated = let(_normalize(text), lambda normalized: _parse_first_ymd([_reorder(normalized, o) for o in orders], zone))
-    count = F.when(text.rlike(_NUMBER), text.try_cast("decimal(30,10)"))
+    count = F.when(text.rlike(_NUMBER), cast_within(text, 1e19, "decimal(30,10)"))
     if time_format == "excel":
         return F.coalesce(let(count, lambda days: _since_1900(days, zone)), dated)
     if time_format in _MICROS:
-        return F.coalesce(F.timestamp_micros((count * _MICROS[time_format]).try_cast("bigint")), dated)
+        return F.coalesce(F.timestamp_micros(as_bigint(count * _MICROS[time_format])), dated)
     return F.coalesce(dated, let(count, _since_1970))
 
 
@@ -97,13 +97,13 @@ def _since_1970(count: Column) -> Column:
         .when(count.between(10**14, 10**16), count)
         .when(count >= 10**17, count / 1000)
     )
-    return F.timestamp_micros(micros.try_cast("bigint"))
+    return F.timestamp_micros(as_bigint(micros))
 
 
 def _since_1900(days: Column, zone: str) -> Column:
     seconds = F.round(F.when(days.between(0, 10**6), days) * 86_400).cast("decimal(18,6)")
     clock = F.expr("timestamp_ntz '1899-12-30'") + F.make_dt_interval(secs=seconds)
-    return F.concat(clock.cast("string"), F.lit(f" {zone}")).try_cast("timestamp")
+    return F.try_to_timestamp(F.concat(clock.cast("string"), F.lit(f" {zone}")))
 
 
 def _normalize(text: Column) -> Column:
@@ -139,12 +139,12 @@ def _parse_ymd(text: Column, zone: str) -> Column:
 
     def assemble(parts: Column) -> Column:
         day, hour, rest, half, named_zone = (parts[position] for position in range(5))
-        hours = hour.try_cast("int")
+        hours = hour.cast("int")
         in_half = F.when(hours.between(1, 12), hours % 12 + (F.lower(half) == "pm").cast("int") * 12)
         hours = F.when(half == "", hours).otherwise(in_half)
         zone_name = F.when(named_zone == "", zone).otherwise(named_zone)
         whole = F.concat(day, F.lit(" "), hours.cast("string"), rest, F.lit(" "), zone_name)
-        return whole.try_cast("timestamp")
+        return F.try_to_timestamp(whole)
 
     # Zeros stand in for the parts that are left out, and are taken off again where there was a part.
     filled = F.regexp_replace(text, _CLOCK, r"$1-$2-$3|0$4|:0$5:0$6.$7\0|$8|$9")

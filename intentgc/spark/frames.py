@@ -1,0 +1,69 @@
+"""Operations on DataFrames that Spark 4 has built in, or that only a classic session allows."""
+
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import reduce
+from itertools import groupby, pairwise
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import to_arrow_schema
+
+from intentgc.spark.compat import try_cache, uncache
+
+
+@contextmanager
+def cached(frame: DataFrame) -> Iterator[DataFrame]:
+    try:
+        yield try_cache(frame)
+    finally:
+        uncache(frame)
+
+
+def union_all(frames: Iterable[DataFrame]) -> DataFrame:
+    return reduce(lambda first, second: first.union(second), frames)
+
+
+def literal_frame(spark: SparkSession, rows: Sequence[Mapping[str, object]], schema: str) -> DataFrame:
+    """Make a frame of one partition from a few rows. Unlike `createDataFrame`, it starts no Python worker."""
+    return spark.range(0, 1, 1, 1).select(F.inline(F.from_json(F.lit(json.dumps(rows)), f"array<struct<{schema}>>")))
+
+
+def apply_in_arrow(
+    rows: DataFrame,
+    keys: Sequence[str],
+    function: Callable[[pa.Table], pa.Table],
+    schema: str,
+    partitions: int | None = None,
+) -> DataFrame:
+    """Do what `groupBy(keys).applyInArrow` does in Spark 4. The keys are integers, and are never null."""
+
+    def apply(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        slices = (part for batch in batches for part in _split_by_key(batch, keys))
+        for _, group in groupby(slices, key=lambda part: [part[key][0].as_py() for key in keys]):
+            yield from function(pa.Table.from_batches(list(group))).to_batches()
+
+    shuffled = rows.repartition(partitions, *keys) if partitions else rows.repartition(*keys)
+    return shuffled.sortWithinPartitions(*keys).mapInArrow(apply, schema)
+
+
+def _split_by_key(batch: pa.RecordBatch, keys: Sequence[str]) -> Iterator[pa.RecordBatch]:
+    changes = np.flatnonzero(np.any([np.diff(batch[key].to_numpy()) for key in keys], axis=0)) + 1
+    return (batch.slice(start, end - start) for start, end in pairwise([0, *changes, len(batch)]) if end > start)
+
+
+def collect_arrow(frame: DataFrame) -> pa.Table:
+    """Do what `toArrow` does in Spark 4, without making a Python object of each value."""
+
+    def serialize(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            stream = pa.BufferOutputStream()
+            with pa.ipc.new_stream(stream, batch.schema) as writer:
+                writer.write_batch(batch)
+            yield pa.RecordBatch.from_pydict({"batch": [stream.getvalue().to_pybytes()]})
+
+    parts = [pa.ipc.open_stream(row[0]).read_all() for row in frame.mapInArrow(serialize, "batch binary").collect()]
+    return pa.concat_tables(parts) if parts else to_arrow_schema(frame.schema).empty_table()

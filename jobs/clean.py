@@ -1,0 +1,8 @@
+"""`intentgc clean` for spark-submit, with the same options."""
+
+import sys
+
+from intentgc.cli import main
+
+if __name__ == "__main__":
+    main(["clean", *sys.argv[1:]])
