@@ -49,7 +49,7 @@ test-cluster: setup .venv/s3-jars
 
 ENVIRONMENTS := $(patsubst %.txt,.venv/%/.installed,$(notdir $(wildcard tests/platforms/environments/*.txt)))
 
-test-platforms: setup $(ENVIRONMENTS) .venv/minicluster-jars .venv/bundle-schema.json
+test-platforms: setup $(ENVIRONMENTS) .venv/minicluster-jars
 	$(PYTEST) -m platform
 
 # Hadoop's S3 client and its mini cluster, in the version of the Hadoop that Spark ships.
@@ -62,12 +62,6 @@ minicluster-packages := org.apache.hadoop:hadoop-client-minicluster:3.5.0,org.mo
 		--conf spark.jars.ivy=$(abspath .venv/ivy) .venv/nothing.py
 	mv .venv/ivy/jars $@
 	rm -r .venv/ivy .venv/nothing.py
-
-# Databricks publishes the schema of asset bundles in its CLI, which is a Go module.
-.venv/bundle-schema.json: | .venv/.installed
-	$(BIN)/pip install --quiet jsonschema
-	go mod download github.com/databricks/cli@v0.278.0
-	cp "$$(go env GOMODCACHE)/github.com/databricks/cli@v0.278.0/bundle/schema/jsonschema.json" $@
 
 benchmark-setup: setup
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[benchmarks]'

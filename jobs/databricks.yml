@@ -2,7 +2,7 @@
 #
 #     databricks bundle deploy --target prod --var config=/Volumes/main/shop/intentgc/shop.yaml
 #
-# It is checked against Databricks' published schema, but has not been run on Databricks itself.
+# The job is checked against Databricks' published models. The bundle has not been deployed on Databricks itself.
 bundle:
   name: intentgc
 

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -86,7 +87,8 @@ def clean_environment(**more):
 def run_command(*arguments, status=0, **options):
     options.setdefault("env", clean_environment())
     done = subprocess.run(list(map(str, arguments)), capture_output=True, text=True, timeout=900, **options)
-    assert done.returncode == status, done.stdout[-3000:] + done.stderr[-5000:]
+    said = [re.sub(r"\n\s+at .*", "", text) for text in (done.stdout, done.stderr)]  # without Java's stacks
+    assert done.returncode == status, said[0][-5000:] + said[1][-5000:]
     return done
 
 

@@ -49,11 +49,11 @@ def auxiliary_degrees(edges: DataFrame) -> DataFrame:
         return degrees_by_grouping(edges)
     ends = F.explode(F.array(F.col("src").cast("long"), F.col("dst"))).alias("id")
     degrees = GraphFrame(edges.select(ends).distinct(), edges).inDegrees
-    return degrees.select(F.col("id").alias("dst"), F.col("inDegree").alias("degree"))
+    return degrees.select(F.col("id").alias("dst"), F.col("inDegree").cast("long").alias("degree"))
 
 
 def degrees_by_grouping(edges: DataFrame) -> DataFrame:
-    return edges.groupBy("dst").agg(F.count("*").cast("int").alias("degree"))
+    return edges.groupBy("dst").agg(F.count("*").alias("degree"))
 
 
 def measure(degrees: DataFrame, max_degree: int) -> dict[int, Workload]:

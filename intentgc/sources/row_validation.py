@@ -60,7 +60,7 @@ def validate_rows(table: Table, request: Request, config: Sources, options: Pars
     }
     reason = F.coalesce("reason", *_overlong_lists(request, config.limits))
     is_kept = F.col("wanted") & (F.col("value0").isNotNull() if request.needs_value else F.lit(True))
-    rows = rows.withColumns(values).withColumn("reason", reason)
+    rows = rows.select("*", *(value.alias(name) for name, value in values.items())).withColumn("reason", reason)
 
     is_rejected = F.col("reason").isNotNull()
     return select_once(

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import sqlglot
-from pyspark.errors import AnalysisException, PySparkException
+from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from sqlglot import exp
@@ -19,7 +19,7 @@ from intentgc.errors import InputError
 from intentgc.sources.expressions import cast_within, quoted
 from intentgc.sources.table import Cell, Table
 from intentgc.sources.values.numbers import parse_number
-from intentgc.spark.compat import analyzed
+from intentgc.spark.compat import SPARK_ERRORS, analyzed, data_error
 
 Use = Literal["text", "number", "boolean", "list", "map"]
 
@@ -69,7 +69,7 @@ class Condition:
             alias = f"{mention.name} ({mention.use} at {mention.start + 1})"
             typed[alias] = _read_as(cell, mention.use, decimal)
             sql = sql[: mention.start] + quoted(alias) + sql[mention.end :]
-        rows = rows.withColumns(typed)
+        rows = rows.withColumns(typed) if typed else rows
         try:
             analyzed(rows.where(sql))
             return rows.withColumn("wanted", F.col("wanted") & F.coalesce(F.expr(sql), F.lit(False)))
@@ -83,11 +83,11 @@ def wrap_condition_errors(conditions: list[Condition]) -> Iterator[None]:
     """Turn Spark's data errors into errors that name the conditions. No other expression here fails on a value."""
     try:
         yield
-    except PySparkException as error:
-        if not (conditions and (error.getSqlState() or "").startswith("22")):  # SQL's class of data errors
+    except SPARK_ERRORS as error:
+        if not (conditions and (cause := data_error(error))):
             raise
         keys = " or ".join(condition.key for condition in conditions)
-        raise InputError(f"{keys} fails on a row: {str(error).partition(' SQLSTATE')[0]}") from None
+        raise InputError(f"{keys} fails on a row: {cause}") from None
 
 
 def _mention(column: exp.Column) -> Mention:

@@ -4,6 +4,7 @@ The rest of the package uses only what all of them offer. docs/contributing.md l
 """
 
 import logging
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -17,6 +18,7 @@ from pyspark.sql import functions as F
 log = logging.getLogger(__name__)
 
 _MOST_CORES = 100_000
+_FAILED_VALUE = re.compile(r"(?:IllegalArgument|DateTime|Arithmetic|NumberFormat|IndexOutOfBounds)Exception: (\[.*)")
 
 # What a failed query raises. A client that has only Connect has no Py4J.
 SPARK_ERRORS: tuple[type[Exception], ...] = (PySparkException,)
@@ -24,6 +26,13 @@ with suppress(ImportError):
     from py4j.protocol import Py4JJavaError
 
     SPARK_ERRORS += (Py4JJavaError,)
+
+
+def data_error(error: Exception) -> str | None:
+    """The message of a failure that a value has caused, such as a bad cast. Spark 3.5 leaves it inside Java's stack."""
+    said = f"{type(error).__name__}: {error}"
+    found = _FAILED_VALUE.search(said) or re.search(r": (.*) SQLSTATE: 22", said)  # SQL's class of data errors
+    return found[1].partition(" SQLSTATE")[0] if found else None
 
 
 def is_connect(spark: SparkSession) -> bool:
@@ -49,7 +58,7 @@ def cores_of(spark: SparkSession) -> int:
     if not is_connect(spark):
         return spark.sparkContext.defaultParallelism
     # A range has a partition for each core.
-    return spark.range(_MOST_CORES).agg(F.max(F.spark_partition_id())).collect()[0][0] + 1
+    return spark.range(_MOST_CORES).select(F.spark_partition_id()).distinct().count()
 
 
 def task_slots(spark: SparkSession) -> int:

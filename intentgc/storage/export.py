@@ -36,8 +36,8 @@ def export_frame(frame: DataFrame, to: Path, shared: StoragePath) -> int:
     """
     check_destination(to)
     if to.suffix == ".csv":
-        nested = (f.name for f in frame.schema if isinstance(f.dataType, ArrayType | MapType | StructType))
-        frame = frame.withColumns({name: F.to_json(name) for name in nested})
+        for name in [f.name for f in frame.schema if isinstance(f.dataType, ArrayType | MapType | StructType)]:
+            frame = frame.withColumn(name, F.to_json(name))
     scratch = StoragePath.given(to.parent) if is_local(frame.sparkSession) else shared
     schema, shards = to_arrow_schema(frame.schema), scratch / f".export-{uuid.uuid4().hex}"
     partial, rows = to.with_name(f".{to.name}.partial"), 0

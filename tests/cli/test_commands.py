@@ -45,7 +45,7 @@ def test_export_writes_the_published_table_in_order(spark, command, published, t
 
     expected = intentgc.read("recommendations", published.config, spark).orderBy("user_id", "rank").toPandas()
     pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "lists.parquet"), expected)
-    assert sorted(pd.read_parquet(tmp_path / "events.parquet").time.astype("int64") / 1e6) == sorted(
+    assert sorted(pd.read_parquet(tmp_path / "events.parquet").time.map(pd.Timestamp.timestamp)) == sorted(
         published.prepared("events").seconds
     )
     assert pd.read_csv(tmp_path / "new/runs.csv").stage.tolist() == [

@@ -5,6 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import grpc
+from google.protobuf.empty_pb2 import Empty
+from google.protobuf.unknown_fields import UnknownFieldSet
 from pyspark.sql.connect.proto import AnalyzePlanRequest
 
 from intentgc.spark.jars import DELTA_SETTINGS, jar_files
@@ -14,6 +16,12 @@ from tests.support import BIN, QUICK_SPARK, conf_flags
 _STREAMS_REQUESTS = ("AddArtifacts",)
 _STREAMS_RESPONSES = ("ExecutePlan", "ReattachExecute")
 _ANY_SIZE = [("grpc.max_receive_message_length", -1), ("grpc.max_send_message_length", -1)]
+
+
+def _is_about_caching(request):
+    """Looks only at the numbers of the outermost fields, since a plan may be deeper than Python parses."""
+    caching = {AnalyzePlanRequest.PERSIST_FIELD_NUMBER, AnalyzePlanRequest.UNPERSIST_FIELD_NUMBER}
+    return any(field.field_number in caching for field in UnknownFieldSet(Empty.FromString(request)))
 
 
 class Proxy(grpc.GenericRpcHandler):
@@ -36,8 +44,7 @@ class Proxy(grpc.GenericRpcHandler):
                 fail_alike(error, context)
 
         def single(request, context):
-            asked = name == "AnalyzePlan" and AnalyzePlanRequest.FromString(request).WhichOneof("analyze")
-            if asked in ("persist", "unpersist"):
+            if name == "AnalyzePlan" and _is_about_caching(request):
                 self.refused += 1
                 context.abort(
                     grpc.StatusCode.INTERNAL, "[NOT_SUPPORTED_WITH_SERVERLESS] PERSIST TABLE is not supported"

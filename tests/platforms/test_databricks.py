@@ -1,15 +1,13 @@
-"""The asset bundle against Databricks' own schema. Nothing here runs on Databricks."""
+"""The asset bundle. Nothing here runs on Databricks."""
 
-import json
 import re
 from importlib import metadata
 
 import pytest
 import yaml
+from databricks.bundles.jobs import Job
 
 from tests.support import ROOT
-
-pytestmark = pytest.mark.platform
 
 
 def bundle():
@@ -18,16 +16,12 @@ def bundle():
     return top | yaml.safe_load((ROOT / "jobs" / included).read_text())
 
 
-def test_the_bundle_fits_the_published_schema():
-    import jsonschema
+def test_the_job_fits_the_models_that_databricks_generates_from_its_schema():
+    [job] = bundle()["resources"]["jobs"].values()
 
-    # Go's patterns name classes of letters, which Python's lack.
-    text = (ROOT / ".venv/bundle-schema.json").read_text().replace(r"\\p{L}", "a-zA-Z").replace(r"\\p{N}", "0-9")
-    validator, misspelt = jsonschema.Draft202012Validator(json.loads(text)), bundle()
-    misspelt["resources"]["jobs"]["intentgc_daily"]["tasks"][0]["max_retry"] = 2
-
-    validator.validate(bundle())
-    assert not validator.is_valid(misspelt)
+    assert Job.from_dict(job).tasks[0].max_retries == 2
+    with pytest.raises(ValueError, match="max_runs"):
+        Job.from_dict(job | {"max_runs": 1})
 
 
 def test_the_job_ends_with_clean_and_names_only_what_exists():
