@@ -54,11 +54,12 @@ test-platforms: setup $(ENVIRONMENTS) .venv/minicluster-jars
 
 # Hadoop's S3 client and its mini cluster, in the version of the Hadoop that Spark ships.
 s3-packages := org.apache.hadoop:hadoop-aws:3.5.0
-minicluster-packages := org.apache.hadoop:hadoop-client-minicluster:3.5.0,org.mockito:mockito-core:4.11.0,org.junit.jupiter:junit-jupiter-api:5.13.3
+minicluster-packages := org.apache.hadoop:hadoop-client-minicluster:3.5.0 org.bouncycastle:bcpkix-jdk18on:1.82 \
+	org.junit.jupiter:junit-jupiter-api:5.13.3 org.mockito:mockito-core:4.11.0
 
 .venv/%-jars: | .venv/.installed
 	echo >.venv/nothing.py
-	PATH=$(abspath $(BIN)):$$PATH spark-submit --master local --packages $($*-packages) \
+	PATH=$(abspath $(BIN)):$$PATH spark-submit --master local --packages $$(echo $($*-packages) | tr ' ' ,) \
 		--conf spark.jars.ivy=$(abspath .venv/ivy) .venv/nothing.py
 	mv .venv/ivy/jars $@
 	rm -r .venv/ivy .venv/nothing.py

@@ -38,7 +38,8 @@ def cast_within(number: Column, limit: float, kind: str) -> Column:
 
     A cast that overflows would fail in ANSI mode, and give a wrong value outside it.
     """
-    return F.when(F.abs(number.cast("double")) < limit, number.cast(kind))
+    size = F.abs(number.cast("double"))
+    return F.when(size == 0, F.lit(0).cast(kind)).when(size < limit, number.cast(kind))  # 0e99 has too many digits
 
 
 def as_bigint(number: Column) -> Column:

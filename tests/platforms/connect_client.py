@@ -28,7 +28,7 @@ assert "Beats popularity" in intentgc.report_html(config)
 if "--experiments" in sys.argv:
     scores = intentgc.compare(config, spark, date, methods=["als", "popularity"], to=Path(path).with_name("compared"))
     assert len(scores) == 2
-    assert isinstance(intentgc.tune(config, spark, date, trials=1), list)
+    assert isinstance(intentgc.tune(config, spark, date, trials=2), list)
 else:
     later = date + dt.timedelta(1)
     for stage in (intentgc.prepare, intentgc.translate):

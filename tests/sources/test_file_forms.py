@@ -9,6 +9,7 @@ import json
 import openpyxl
 import pandas as pd
 import pytest
+from pyspark.sql import functions as F
 
 from intentgc.config.sources import Limits, Source
 from intentgc.errors import InputError
@@ -140,7 +141,7 @@ def test_a_large_file_is_split_between_tasks(spark, write, large):
     spark.conf.set("spark.sql.files.maxPartitionBytes", 40_000)
     try:
         rows = open_table(spark, source, "items", {"item_id": "items.id"}, Limits()).rows
-        assert (rows.rdd.getNumPartitions(), rows.count()) == (4, len(large))
+        assert (rows.select(F.spark_partition_id()).distinct().count(), rows.count()) == (4, len(large))
     finally:
         spark.conf.unset("spark.sql.files.maxPartitionBytes")
 

@@ -2,12 +2,12 @@ import datetime as dt
 
 import pytest
 from pyspark.sql import functions as F
-from pyspark.sql.types import StructType
 
 from intentgc.config import KINDS, AttributeKind
 from intentgc.config.sources import Source
 from intentgc.errors import InputError
 from intentgc.sources import inputs, read_events_between, read_ids, read_inputs
+from intentgc.spark.compat import is_connect
 
 LOG = """user,item,time,kind,shop,note
 u1,a,2024-01-09 23:59:59,view,old,
@@ -23,7 +23,7 @@ u3,b,2024-01-12 00:00:00,view,s7,Later
 """
 
 
-def test_every_row_is_accepted_filtered_or_rejected(read, write, foreign_session):
+def test_every_row_is_accepted_filtered_or_rejected(spark, read, write, foreign_session):
     path = write("log.csv", LOG)
     events = {
         "path": path,
@@ -58,7 +58,7 @@ def test_every_row_is_accepted_filtered_or_rejected(read, write, foreign_session
     assert timed.collect() == [("user", "said")]
     assert result.inputs.nodes.collect() == [("item", "a", "Red mug")]
     for name in ("events", "nodes", "attributes", "rejects"):
-        expected = StructType.fromDDL(getattr(inputs, name.upper()))
+        expected = spark.createDataFrame([], getattr(inputs, name.upper())).schema
         assert getattr(result.inputs, name).schema.simpleString() == expected.simpleString()
 
 
@@ -170,7 +170,7 @@ def test_unusable_times_stop_the_run(read, write, spark, times, message):
     spark.catalog.clearCache()
     with pytest.raises(InputError, match=message):
         read({"path": write("log.csv", "user,item,time\n" + "".join(f"u,a,{time}\n" for time in times))})
-    assert spark._jsparkSession.sharedState().cacheManager().isEmpty()
+    assert is_connect(spark) or spark._jsparkSession.sharedState().cacheManager().isEmpty()
 
 
 @pytest.mark.parametrize(
