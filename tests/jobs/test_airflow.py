@@ -75,7 +75,7 @@ def test_a_manual_run_has_one_date_for_all_its_tasks(airflow, recorded, conf, da
     program = (
         "import datetime as dt, runpy; dag = runpy.run_path('dags/intentgc_dag.py')['intentgc_daily']();"
         "assert all(task.retries == 2 for task in dag.tasks);"
-        f"dag.test({when}=dt.datetime(2025, 1, 2, 23, 59, tzinfo=dt.UTC), run_conf={conf!r})"
+        f"dag.test({when}=dt.datetime(2025, 1, 2, 23, 59, {len(conf)}, tzinfo=dt.UTC), run_conf={conf!r})"
     )
 
     airflow("-c", program, program="python", **variables(0))

@@ -63,7 +63,7 @@ def archive(tmp_path_factory):
     return folder / "environment.tar.gz"
 
 
-def submit(hadoop, archive, config, status):
+def submit(hadoop, archive, *options, status):
     arguments = [
         "submit-args",
         "--cluster-mode",
@@ -77,24 +77,29 @@ def submit(hadoop, archive, config, status):
         4000,
     ]
     flags = [*shlex.split(run_command(BIN / "intentgc", *arguments).stdout), *conf_flags(SETTINGS)]
-    job = [ROOT / "jobs/daily.py", "--config", config, "--date", CUT]
+    job = [ROOT / "jobs/daily.py", "--config", f"{hadoop.uri}/shop/config.yaml", "--date", CUT, *options]
     try:
         run_command("spark-submit", "--master", "yarn", *flags, *job, env=hadoop.environment, status=status)
     except AssertionError as error:
         pytest.fail(f"{error}\nThe driver said:\n{hadoop.logs()[-8000:]}")
 
 
-def test_cluster_mode_on_hdfs(spark, shop, published, hadoop, archive, tmp_path):
-    # Relative to the config, which is on HDFS.
+@pytest.fixture(scope="module", autouse=True)
+def uploaded(shop, published, hadoop):
+    """The shop on HDFS, with a config whose sources are relative to it."""
     config = published.config.model_dump_json(exclude_unset=True).replace(f"{shop.parent}/", "")
-    config = config.replace(published.config.output, "daily output").replace('"threads":1', '"threads":1,"processes":2')
+    config = config.replace(published.config.output, "bare path")
     hadoop.files.create_dir("/shop")
     with hadoop.files.open_output_stream("/shop/config.yaml") as file:
         file.write(config.encode())
     for name in SOURCES.values():
         fs.copy_files(f"{shop.parent}/{name}.parquet", f"/shop/{name}.parquet", destination_filesystem=hadoop.files)
 
-    submit(hadoop, archive, f"{hadoop.uri}/shop/config.yaml", status=0)
+
+def test_cluster_mode_on_hdfs(spark, published, hadoop, archive, tmp_path):
+    output = ["--output", f"{hadoop.uri}/shop/daily output"]
+
+    submit(hadoop, archive, *output, "--set", "train.processes=2", status=0)
 
     for info in hadoop.files.get_file_info(fs.FileSelector("/shop/daily output", recursive=True)):
         if info.is_file:
@@ -103,10 +108,10 @@ def test_cluster_mode_on_hdfs(spark, shop, published, hadoop, archive, tmp_path)
     run = assert_like_local_run(spark, load_config(published.config, output=str(tmp_path / "daily output")), published)
     assert run.config.train.processes == 2
     confirm = ["confirm", "infer", "--config", f"{hadoop.uri}/shop/config.yaml", "--date", CUT, "--since", "2025-01-01"]
-    assert run.id in run_command(BIN / "intentgc", *confirm, env=hadoop.environment).stdout
+    assert run.id in run_command(BIN / "intentgc", *confirm, *output, env=hadoop.environment).stdout
 
 
-def test_a_failure_is_in_the_log_that_yarn_keeps(hadoop, archive):
-    submit(hadoop, archive, f"{hadoop.uri}/missing.yaml", status=1)
+def test_an_output_inside_the_container_is_refused_in_the_log_that_yarn_keeps(hadoop, archive):
+    submit(hadoop, archive, status=1)
 
-    assert re.search(r"Error: .*missing\.yaml", hadoop.logs())
+    assert "bare path (output) would be deleted with the driver's container" in hadoop.logs()
