@@ -49,10 +49,11 @@ test-cluster: setup .venv/s3-jars
 
 ENVIRONMENTS := $(patsubst %.txt,.venv/%/.installed,$(notdir $(wildcard tests/platforms/environments/*.txt)))
 
-test-platforms: setup $(ENVIRONMENTS) .venv/minicluster-jars
+test-platforms: setup $(ENVIRONMENTS) .venv/minicluster-jars .venv/avro-jars
 	$(PYTEST) -m platform
 
-# Hadoop's S3 client and its mini cluster, in the version of the Hadoop that Spark ships.
+# Jars for tests, in the versions of the installed Spark and of the Hadoop that it ships.
+avro-packages := org.apache.spark:spark-avro_2.13:4.2.0
 s3-packages := org.apache.hadoop:hadoop-aws:3.5.0
 minicluster-packages := org.apache.hadoop:hadoop-client-minicluster:3.5.0 org.bouncycastle:bcpkix-jdk18on:1.82 \
 	org.junit.jupiter:junit-jupiter-api:5.13.3 org.mockito:mockito-core:4.11.0

@@ -57,6 +57,8 @@ def check(config: ConfigOption, date: DateOption = None, overrides: SetOption = 
         inputs = build_inputs(spark, checked, loaded)
         _print_ids(checked, inputs)
         _print_relations(inputs, loaded)
+        for warning in inputs.find_warnings():
+            log.warning("%s", warning)
         inputs.release()
     _check_freshness(inputs, day, loaded)
 

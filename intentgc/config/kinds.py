@@ -16,10 +16,11 @@ LinkKind = Literal["text", "label", "labels"]
 class RawAttribute(Protocol):
     """An attribute's columns in a row of the user's source."""
 
-    def lists(self, first_path: bool = False) -> dict[str, "Column"]:
+    def lists(self, as_paths: bool = False) -> dict[str, "Column"]:
         """Read each column as an array of clean strings, by column name.
 
-        A list of lists is flattened. With `first_path`, only its first inner list is kept.
+        A list of lists is flattened. With `as_paths`, only its first inner list is kept, and where text holds several
+        paths, the array marks where each starts.
         """
 
     def number(self) -> "Column":
@@ -31,6 +32,9 @@ class ParsedAttribute(Protocol):
 
     def values(self) -> "Column":
         """Return the values as an array of strings."""
+
+    def paths(self) -> "Column":
+        """Return values that were read `as_paths`, as an array of arrays of levels."""
 
     def words(self) -> "Column":
         """Return the distinct lower-case words in the values, as an array."""
@@ -45,7 +49,7 @@ class AttributeKind:
     is_title = False  # a side's first such attribute is shown as its nodes' title
     is_category = False  # `items.category` and `recommend.cap` may name it
     is_default_category = False  # the first such attribute stands in for `items.category`
-    length_limit = "list_length"  # the key of `limits` that bounds the values in one row
+    has_paths = False  # values are the levels of paths, whose depth `limits.nesting` bounds
 
     def parse(self, raw: RawAttribute) -> "Column":
         """Read one row's values as an array of strings."""
@@ -94,14 +98,14 @@ class Labels(AttributeKind):
 
 
 class Hierarchy(AttributeKind):
-    """A path in a tree, encoded as each of its prefixes: "Home" and "Home > Kitchen"."""
+    """Paths in a tree, encoded as each of their prefixes: "Home" and "Home > Kitchen"."""
 
     is_category = True
     is_default_category = True
-    length_limit = "nesting"
+    has_paths = True
 
     def parse(self, raw: RawAttribute) -> "Column":
-        return _concat(*raw.lists(first_path=True).values())
+        return _concat(*raw.lists(as_paths=True).values())
 
     def encode(self, parsed: ParsedAttribute) -> "Column":
         from pyspark.sql import functions as F
@@ -109,8 +113,7 @@ class Hierarchy(AttributeKind):
         def prefixes(levels: "Column") -> "Column":
             return F.transform(levels, lambda _, depth: F.array_join(F.slice(levels, 1, depth + 1), " > "))
 
-        # The one-element array makes Spark compute the levels once, and not once for each prefix.
-        return F.transform(F.array(parsed.values()), prefixes)[0]
+        return F.array_distinct(F.flatten(F.transform(parsed.paths(), prefixes)))
 
     def describe_shared(self, values: list[str]) -> list[str]:
         return [max(values, key=len)]

@@ -13,7 +13,7 @@ from typing import Any
 import yaml
 from pydantic import BaseModel, ValidationError
 
-from intentgc.config.recipes import RECIPES
+from intentgc.config.recipes import implied_values
 from intentgc.config.root import Config
 from intentgc.errors import InputError
 from intentgc.utils.filesystems import is_uri, local_path, resolve
@@ -70,7 +70,7 @@ def rewritten(source: str | Path, overrides: Sequence[str], output: str | None, 
 def _as_given(config: Config) -> dict[str, Any]:
     """Return the values that the user set, without the recipe's, so that an override can change the recipe."""
     values = config.model_dump(mode="json", exclude_unset=True)
-    for section, filled in RECIPES[config.recipe].items():
+    for section, filled in implied_values(values).items():
         values[section] = {key: value for key, value in values[section].items() if (key, value) not in filled.items()}
     return values
 

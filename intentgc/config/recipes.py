@@ -36,3 +36,14 @@ RECIPES: dict[str, dict[str, Any]] = {
         },
     },
 }
+
+# Without times, nothing is more recent than anything else.
+_WITHOUT_TIMES: dict[str, dict[str, Any]] = {"model": {"trend": False}, "train": {"recency": 0.0}}
+
+
+def implied_values(given: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """The values that follow from a config's recipe and from its events, by section."""
+    values, events = dict(RECIPES.get(str(given.get("recipe")), {})), given.get("interactions")
+    if isinstance(events, dict) and not events.get("time"):
+        values |= {section: values.get(section, {}) | keys for section, keys in _WITHOUT_TIMES.items()}
+    return values

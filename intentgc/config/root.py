@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from intentgc.config.recipes import RECIPES
+from intentgc.config.recipes import implied_values
 from intentgc.config.settings import Evaluate, Features, Gate, Model, Recommend, Tracking, Train, Translate, Validation
 from intentgc.config.sources import Side, Sources
 
@@ -38,7 +38,7 @@ class Config(Sources):
         if not isinstance(given, dict):
             return given
         filled = dict(given)
-        for section, defaults in RECIPES.get(str(given.get("recipe")), {}).items():
+        for section, defaults in implied_values(given).items():
             if isinstance(given.get(section, {}), dict):
                 filled[section] = defaults | given.get(section, {})
         return filled
@@ -56,6 +56,20 @@ class Config(Sources):
             raise ValueError(f'recommend.cap needs a label or hierarchy attribute of items, not "{cap.attribute}"')
         if self.train.batch_size < self.train.processes:
             raise ValueError("train.batch_size must be at least train.processes")
+        return self
+
+    @model_validator(mode="after")
+    def _times_are_there(self) -> Self:
+        timed = {
+            "window": self.window,
+            "model.trend": self.model.trend,
+            "train.warm_start": self.train.warm_start,
+            "recommend.seen_window": self.recommend.seen_window,
+            "gate.max_event_age_days": self.gate.max_event_age_days,
+            **{f"links.{name}.time": link.time for name, link in self.links.items()},
+        }
+        if not self.interactions.time and (needing := [key for key, value in timed.items() if value]):
+            raise ValueError(f"{' and '.join(needing)} cannot be used without interactions.time")
         return self
 
     def _offered(self, side: Side) -> list[str]:

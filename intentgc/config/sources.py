@@ -10,7 +10,7 @@ from intentgc.config.base import Section
 from intentgc.config.kinds import KINDS, Kind, LinkKind
 
 Side = Literal["user", "item"]
-Format = Literal["csv", "jsonl", "python", "xlsx", "parquet", "delta"]
+Format = Literal["csv", "jsonl", "json", "python", "xlsx", "parquet", "orc", "avro", "delta"]
 TimeFormat = Literal["dmy", "mdy", "ymd", "seconds", "milliseconds", "excel"]
 
 PLACEHOLDERS = [
@@ -30,7 +30,7 @@ class Source(Section):
         None, description="Encoding of text files that have no byte-order mark; detected if unset."
     )
     delimiter: str | None = Field(
-        None, pattern=r'^[^"\r\n]$', description="Character between CSV fields; detected if unset."
+        None, pattern=r'^[^"\r\n]{1,16}$', description="Text between CSV fields; detected if unset."
     )
     escape: Literal['"', "\\"] | None = Field(
         None, description="What precedes a quote inside a quoted CSV field; detected if unset."
@@ -41,6 +41,9 @@ class Source(Section):
     sheet: str | None = Field(None, description="Sheet of an .xlsx file; by default the one with the columns.")
     decimal: Literal[".", ","] | None = Field(
         None, description="Decimal mark of numbers written as text; inferred from the values if unset."
+    )
+    fill_by: str | None = Field(
+        None, description="Column that groups rows, such as a product's variants; empty cells take the group's value."
     )
 
     @field_validator("encoding")
@@ -75,6 +78,9 @@ class Attribute(Section):
         None, description="Column, nested field (`a.b`) or list of them; by default the attribute's name."
     )
     separator: str | None = Field(None, min_length=1, description="Text between the values of a list.")
+    path_separator: str | None = Field(
+        None, min_length=1, description="Text between the paths of a hierarchy that has several in one cell."
+    )
     required: bool = Field(True, description="Whether a source that lacks the column is an error.")
 
     @model_validator(mode="before")
@@ -83,9 +89,11 @@ class Attribute(Section):
         return {"kind": value} if isinstance(value, str) else value
 
     @model_validator(mode="after")
-    def _number_is_single(self) -> Self:
+    def _keys_suit_the_kind(self) -> Self:
         if KINDS[self.kind].is_numeric and (self.separator or isinstance(self.column, list)):
             raise ValueError("a number takes one column and no separator")
+        if self.path_separator and not KINDS[self.kind].has_paths:
+            raise ValueError("only a hierarchy takes a path_separator")
         return self
 
     def columns(self, name: str) -> list[str]:
@@ -96,7 +104,7 @@ class Attribute(Section):
 class Interactions(TimedSource):
     user: str = Field(description="Column of user ids.")
     item: str = Field(description="Column of item ids.")
-    time: str = Field(description="Column of event times.")
+    time: str | None = Field(None, description="Column of event times; without one, events have no order.")
     type: str | None = Field(None, description="Column of event types, for `weights`.")
     weights: dict[str, PositiveFloat] = Field(
         {}, description="Weight in training of each event type; types not listed are filtered out."
@@ -159,6 +167,7 @@ class Limits(Section):
     list_length: int = Field(10_000, ge=1, description="Most values in one row's list.")
     nesting: int = Field(64, ge=1, le=150, description="Most levels in a JSON row or a hierarchy.")
     xlsx_size: int = Field(100_000_000, ge=1, description="Most bytes in an .xlsx file, unpacked.")
+    unpacked_size: int = Field(50_000_000_000, ge=1, description="Most bytes in a compressed text file, unpacked.")
 
 
 class Sources(Section):

@@ -98,3 +98,9 @@ def late_items(nodes: DataFrame, events: DataFrame, attributes: DataFrame, catal
     described = attributes.where((F.col("side") == "item") & has_view(F.col("views"), VALIDATION)).select("node")
     known = events.where(~F.col("held_out")).select(F.col("item").alias("node")).union(described).distinct()
     return items.join(known, "node", "left_anti").select("node")
+
+
+def leaf_of(column: Column) -> Column:
+    """Aggregate `column` at the last level of an item's first path. A later path's values lie beyond their depth."""
+    is_on_first_path = F.regexp_count("value", F.lit(" > ")) >= F.col("position")
+    return F.max_by(column, F.struct(is_on_first_path, "position", "value"))

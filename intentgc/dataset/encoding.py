@@ -8,6 +8,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from intentgc.config import Config
+from intentgc.dataset.attributes import leaf_of
 from intentgc.dataset.behaviour import count_values, visitor_values
 from intentgc.dataset.events import has_view, seconds_of
 from intentgc.dataset.views import EVERY_VIEW, VIEWS, whole_of
@@ -44,7 +45,7 @@ def category_rows(attributes: DataFrame, category: str | None) -> DataFrame:
     levels = attributes.where((F.col("side") == "item") & (F.col("field") == F.lit(category)))
     hashed = F.shiftrightunsigned(F.xxhash64("value"), 2) + 1
     return levels.groupBy("node").agg(
-        F.max_by(hashed, F.struct("position", "value")).alias("leaf"),
+        leaf_of(hashed).alias("leaf"),
         F.min_by(hashed, F.struct("position", "value")).alias("root"),
     )
 

@@ -21,6 +21,8 @@ from intentgc.storage.schema import INTERACTIONS, REJECTS
 
 log = logging.getLogger(__name__)
 
+_WARNINGS = "warnings.json"
+
 
 def prepare(run: Run) -> None:
     with run.stage("prepare") as record:
@@ -38,14 +40,22 @@ def prepare(run: Run) -> None:
                     record.counts |= _save_features(run, inputs)
         finally:
             inputs.release()
+        for warning in input_warnings(run):
+            log.warning("%s", warning)
         log.info("%s: %s", inputs.date, ", ".join(f"{record.counts[n]:,} {n}" for n in ("events", "users", "items")))
         with run.timed("prepare", "tables"):
             write_tables(run)
 
 
 def write_tables(run: Run) -> None:
-    run.write(INTERACTIONS, run.load("prepare", "events"))
+    events = run.load("prepare", "events")
+    run.write(INTERACTIONS, events if run.config.interactions.time else events.withColumn("time", F.lit(None)))
     run.write(REJECTS, run.load("prepare", "rejects"))
+
+
+def input_warnings(run: Run) -> list[str]:
+    file = run.files.of("prepare") / _WARNINGS
+    return file.read_json() if file.exists() else []  # earlier releases kept none
 
 
 def _summarize(inputs: Inputs) -> tuple[list[str], tuple[float, float]]:
@@ -67,7 +77,10 @@ def _summarize(inputs: Inputs) -> tuple[list[str], tuple[float, float]]:
 def _save_graph(run: Run, inputs: Inputs, span: tuple[float, float]) -> dict[str, int]:
     run.save("prepare", "rejects", inputs.rejects)
     nodes = _save_nodes(run, inputs)
-    events = run.save("prepare", "events", number_events(inputs.events, nodes, span, run.config.validation))
+    events = number_events(inputs.events, nodes, span, run.config.validation)
+    events = run.save(
+        "prepare", "events", events if run.config.interactions.time else events.withColumn("age", F.lit(0.0))
+    )
     run.save("prepare", "attributes", _attributes(inputs, nodes, events, run.config))
     if inputs.before_window is not None:
         items = id_map(nodes, "item", "item", "item_id")
@@ -111,6 +124,7 @@ def _save_features(run: Run, inputs: Inputs) -> dict[str, int]:
         lambda: run.save("prepare", "histories", history_rows(events)),
         lambda: run.save("prepare", "categories", category_rows(in_full_view(attributes), config.category)),
         lambda: run.save("prepare", "late_items", late_items(nodes, events, attributes, inputs.catalogue)),
+        lambda: (run.files.of("prepare") / _WARNINGS).write_json(inputs.find_warnings()),
     )
     vocabulary.save(path)
     tokens = token_rows(nodes, attributes, events, counts, path, config, config.has_timed_fields)

@@ -2,6 +2,7 @@
 
 from pyspark.sql import functions as F
 
+from intentgc.pipeline.prepare import input_warnings
 from intentgc.runs.records import StageRecord
 from intentgc.runs.report import Sample, render_report
 from intentgc.runs.run import Run
@@ -13,7 +14,7 @@ _USERS, _ITEMS, _REASONS = 4, 5, 20
 
 def write_report(run: Run, previous: dict[str, StageRecord] | None) -> None:
     curve = run.files.model().description()["training"]["curve"] if "train" in run.stages else []
-    warnings = list(stale_sources(run.stages["prepare"].counts, run.date, run.config).values())
+    warnings = [*input_warnings(run), *stale_sources(run.stages["prepare"].counts, run.date, run.config).values()]
     page = render_report(run.stages, previous, curve, _rejects(run), _samples(run), warnings)
     run.files.report().write(page.encode())
 

@@ -13,7 +13,8 @@ from intentgc.config import KINDS, SIDES, AttributeKind
 from intentgc.config.sources import Side, Sources
 from intentgc.sources.checking import CheckedSource
 from intentgc.sources.expressions import no_text
-from intentgc.sources.values.lists import SEPARATOR
+from intentgc.sources.request import Field
+from intentgc.sources.values.lists import SEPARATOR, split_paths
 from intentgc.sources.values.words import words
 from intentgc.spark.compat import nullif
 from intentgc.spark.frames import union_all
@@ -53,13 +54,12 @@ def explode_attributes(merged: DataFrame, links: Sequence[CheckedSource]) -> Dat
     return unpack_values(union_all([timeless, *map(_link_entries, links)]), "node_id", "time")
 
 
-def event_attribute_entries(events: CheckedSource) -> DataFrame | None:
+def event_attribute_entries(events: DataFrame, fields: Sequence[Field]) -> DataFrame | None:
     """Select the attributes on event rows, as (user_id, item_id, time, side, field, kind, packed)."""
-    fields = events.request.fields
     entries = [_entry(f.side, f.name, f.attribute.kind, F.col(f"value{n}")) for n, f in enumerate(fields)]
     if not entries:
         return None
-    return events.accepted().select("user_id", "item_id", "time", F.inline(F.array(*entries))).where("packed != ''")
+    return events.select("user_id", "item_id", "time", F.inline(F.array(*entries))).where("packed != ''")
 
 
 def unpack_values(entries: DataFrame, node: str, *kept: str) -> DataFrame:
@@ -121,6 +121,9 @@ class _ParsedAttribute:
 
     def values(self) -> Column:
         return F.split(self.packed, SEPARATOR)
+
+    def paths(self) -> Column:
+        return split_paths(self.packed)
 
     def words(self) -> Column:
         return words(self.packed)

@@ -1,6 +1,5 @@
 """Read one source: infer how its times and numbers are written, count its rows, and stop if they are unusable."""
 
-import logging
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import cast
@@ -10,19 +9,21 @@ from pyspark.sql import functions as F
 
 from intentgc.config.sources import Sources, TimeFormat
 from intentgc.errors import InputError
+from intentgc.sources.columns import Part
+from intentgc.sources.files.file import as_path
 from intentgc.sources.inputs import Frames
 from intentgc.sources.limits import PAST_LIMIT
+from intentgc.sources.nested import Unnesting
 from intentgc.sources.request import Request
-from intentgc.sources.row_validation import ACCEPTED, REJECTED, UNREADABLE_TIME, ParseOptions, validate_rows
+from intentgc.sources.row_validation import ACCEPTED, LISTED_ID, REJECTED, UNREADABLE_TIME, ParseOptions, validate_rows
+from intentgc.sources.shop_exports import adapted, fill_from_groups
 from intentgc.sources.statistics import RowStatistics, collect_statistics
-from intentgc.sources.table import Table, open_table, wrap_read_errors
+from intentgc.sources.table import Table, build_table, open_parts, wrap_read_errors
 from intentgc.sources.values.ambiguity import formats_fitting_all
 from intentgc.sources.values.ids import strip_float_suffix
 from intentgc.sources.values.lists import normalize_unicode
 from intentgc.sources.where import wrap_condition_errors
 from intentgc.spark.frames import cached
-
-log = logging.getLogger(__name__)
 
 _SHOWN_OF_ROW = 200
 
@@ -87,7 +88,9 @@ class CheckedSource:
         """Describe the row counts, with an example for each reason of rejection."""
         rejects = self.rejects_by_reason()
         examples = [f"  {one.count:,} with {one.description}, such as: {one.example!r}" for one in rejects]
-        return "\n".join([f"Rows: {self.statistics.describe()}.", *examples])
+        by_file = self.statistics.rejects_by_file
+        worst = [f"  {count:,} of them are in {as_path(file)}" for file, count in by_file.most_common(1)]
+        return "\n".join([f"Rows: {self.statistics.describe()}.", *examples, *worst * (len(by_file) > 1)])
 
     def require_within_limits(self) -> None:
         if any(reason.startswith(PAST_LIMIT) for reason in self.statistics.reasons):
@@ -108,11 +111,10 @@ def check_source(
     spark: SparkSession, request: Request, config: Sources, frames: Frames | None, cache: bool
 ) -> CheckedSource:
     """Validate a source's rows in one pass. If the pass shows that they need other parse options, repeat it."""
-    source, optional = request.source, request.optional()
-    options = ParseOptions(getattr(source, "time_format", None), source.decimal)
-    with wrap_read_errors(source, request.key, config.limits), wrap_condition_errors(request.conditions()):
-        wanted = request.required() | optional
-        table = open_table(spark, source, request.key, wanted, config.limits, optional, frames)
+    options = ParseOptions(getattr(request.source, "time_format", None), request.source.decimal)
+    with wrap_read_errors(request.source, request.key, config.limits), wrap_condition_errors(request.conditions()):
+        request, parts = _open(spark, request, config, frames)
+        table = _table(parts, request, config, options)
         while True:
             with ExitStack() as cleanup:
                 rows = validate_rows(table, request, config, options)
@@ -123,15 +125,31 @@ def check_source(
                 if options == tried:
                     checked.require_within_limits()
                     cleanup.pop_all()
-                    break
-    for unread in checked.unread_numbers():
-        message = "%s: values that are not numbers count as missing: %s, such as %r."
-        log.warning(message, unread.description, f"{unread.count:,}", unread.example)
-    return checked
+                    return checked
+            if options.lists_in_text != tried.lists_in_text:
+                table = _table(parts, request, config, options)
+
+
+def _open(spark: SparkSession, request: Request, config: Sources, frames: Frames | None) -> tuple[Request, list[Part]]:
+    """Open a source. If its columns show it to be a shop's export, the request changes, and may want one more."""
+
+    def open_for(one: Request) -> list[Part]:
+        return open_parts(spark, one.source, one.key, one.required() | one.optional(), config.limits, frames)
+
+    parts = open_for(request)
+    changed = adapted(request, parts[0].names)
+    return changed, parts if changed.required().keys() == request.required().keys() else open_for(changed)
+
+
+def _table(parts: list[Part], request: Request, config: Sources, options: ParseOptions) -> Table:
+    optional, unnesting = request.optional(), Unnesting(request.key_columns(), options.lists_in_text, config.limits)
+    return fill_from_groups(build_table(parts, request.required() | optional, optional, unnesting), request)
 
 
 def _infer_options(options: ParseOptions, statistics: RowStatistics, table: Table, key: str) -> ParseOptions:
     """Return the options with one more inferred from the values, or unchanged if nothing is left to infer."""
+    if not options.lists_in_text and any(reason.startswith(LISTED_ID) for reason in statistics.reasons):
+        return replace(options, lists_in_text=True)
     is_untried = not (options.try_all_formats or options.time_format)
     if is_untried and any(reason.startswith(UNREADABLE_TIME) for reason in statistics.reasons):
         return replace(options, try_all_formats=True)

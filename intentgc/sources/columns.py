@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame
@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import ArrayType, DataType, MapType, StringType, StructType
 
 from intentgc.errors import InputError
-from intentgc.sources.expressions import let, select_once
+from intentgc.sources.expressions import let, no_text, quoted
 from intentgc.spark.compat import nullif
 
 _SHOWN_NAMES = 40
@@ -20,7 +20,8 @@ _SHOWN_NAMES = 40
 class Part:
     """Rows that have the same columns: a table, or the files of one layout.
 
-    The rows of a text file also have `file`, `record` (the row as read) and `parse_error` (why it is unreadable).
+    The rows also have `file` and `parse_error` (why a row is unreadable), and those of a text file `record` (the row as
+    it was read).
     """
 
     rows: DataFrame
@@ -28,6 +29,21 @@ class Part:
     names: Sequence[str]
     column: Callable[[int], Column]  # by position in `names`
     delimiter: str | None = None
+    may_lack_columns: bool = False  # it is usual in this format that columns come and go
+
+
+def typed_part(rows: DataFrame, location: str, from_files: bool = False) -> Part:
+    """Wrap rows that have their own types. Their columns are renamed, so that no name can clash with ours."""
+    names, metadata = rows.columns, "_metadata"
+    while metadata in names:  # Spark then gives its own column another name
+        metadata = f"_{metadata}"
+    if from_files:
+        renamed = rows.select(*map(quoted, names), f"{metadata}.file_path")
+    else:
+        renamed = rows.select("*", F.lit(location))
+    renamed = renamed.toDF(*(f"given{position}" for position in range(len(names))), "file")
+    renamed = renamed.withColumn("parse_error", no_text())
+    return Part(renamed, location, names, lambda position: F.col(f"given{position}"), may_lack_columns=from_files)
 
 
 def normalize_name(name: str) -> str:
@@ -35,27 +51,47 @@ def normalize_name(name: str) -> str:
     return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def find_column(part: Part, name: str, key: str, required: bool = True) -> Column | None:
-    """Find the column or nested field `name`, which the config gives under `key`."""
-    steps = [name] if _position(name, part.names, part.location, key) is not None else name.split(".")
-    position = _position(steps[0], part.names, part.location, key)
-    column = None if position is None else part.column(position)
-    if column is not None and len(steps) > 1:
-        kind = part.rows.select(column).schema[0].dataType
-        column = _nested(column, kind, steps[1:], part.location, key)
-        # No schema lists the keys of maps and JSON, so a key counts as missing if no row has a value for it.
-        is_unproven = required and isinstance(kind, StringType | MapType)
-        if column is not None and is_unproven and not _has_values(part.rows, column):
-            column = None
-    if column is None and required:
-        shown = ", ".join(known[:60] for known in part.names[:_SHOWN_NAMES] if known) or "none"
-        advice = ""
-        if part.delimiter and any(re.fullmatch(r"[\d.:/ -]+", known) for known in part.names):
-            advice = " If it has no header, name its columns under the key `columns`."
-        elif part.delimiter and len(part.names) == 1:
-            advice = " If its fields are not split, set the key `delimiter`."
-        raise InputError(f'{part.location} has no column "{name}" ({key}). Its columns are: {shown}.{advice}')
-    return column
+def root_names(wanted: Collection[str]) -> set[str]:
+    """The normalized names of the top-level columns that the `wanted` names could lie in."""
+    return {normalize_name(part) for name in wanted for part in (name, name.partition(".")[0])}
+
+
+def path_of(part: Part, name: str, key: str) -> tuple[str, ...] | None:
+    """Find the column that `name` means or lies in. Returns its own name, followed by those of any nested fields."""
+    for first, *rest in ([name], name.split(".")):
+        if (position := _position(first, part.names, part.location, key)) is not None:
+            return part.names[position], *rest
+    return None
+
+
+def missing_column(part: Part, name: str, key: str) -> InputError:
+    shown = ", ".join(known[:60] for known in part.names[:_SHOWN_NAMES] if known) or "none"
+    advice = ""
+    if part.delimiter and any(re.fullmatch(r"[\d.:/ -]+", known) for known in part.names):
+        advice = " If it has no header, name its columns under the key `columns`."
+    elif part.delimiter and len(part.names) == 1:
+        advice = " If its fields are not split, set the key `delimiter`."
+    return InputError(f'{part.location} has no column "{name}" ({key}). Its columns are: {shown}.{advice}')
+
+
+def field_of(column: Column, kind: DataType, name: str, location: str, key: str) -> Column | None:
+    """A field of a struct, map or JSON object, or the list of that field of each one in a list."""
+    if isinstance(kind, StringType):
+        return let(column, lambda text: _in_json(text, name))
+    if isinstance(kind, MapType):
+        return F.try_element_at(column, F.lit(name))
+    struct = kind.elementType if isinstance(kind, ArrayType) else kind
+    if not isinstance(struct, StructType) or (position := _position(name, struct.names, location, key)) is None:
+        return None
+    return column.getField(struct.names[position])
+
+
+def _in_json(text: Column, name: str) -> Column:
+    def field(value: Column) -> Column:
+        return F.try_element_at(F.from_json(value, "map<string,string>"), F.lit(name))
+
+    listed = F.array_compact(F.transform(F.from_json(text, "array<string>"), field))
+    return F.when(text.startswith("["), nullif(F.to_json(listed), "[]")).otherwise(field(text))
 
 
 def _position(name: str, names: Sequence[str], location: str, key: str) -> int | None:
@@ -67,35 +103,3 @@ def _position(name: str, names: Sequence[str], location: str, key: str) -> int |
             f"{', '.join(names[position] for position in found)}."
         )
     return found[0] if found else None
-
-
-def _nested(column: Column, kind: DataType, steps: list[str], location: str, key: str) -> Column | None:
-    if not steps:
-        return column
-    if isinstance(kind, StringType):
-        return _in_json(column, steps)
-    if isinstance(kind, MapType):
-        return _nested(F.try_element_at(column, F.lit(steps[0])), kind.valueType, steps[1:], location, key)
-    struct = kind.elementType if isinstance(kind, ArrayType) else kind
-    if not isinstance(struct, StructType) or (position := _position(steps[0], struct.names, location, key)) is None:
-        return None
-    field = struct[position]
-    inner = ArrayType(field.dataType) if isinstance(kind, ArrayType) else field.dataType
-    return _nested(column.getField(field.name), inner, steps[1:], location, key)
-
-
-def _in_json(text: Column, steps: list[str]) -> Column:
-    """A field of a JSON object, or the list of that field of each object in a list."""
-
-    def field(value: Column) -> Column:
-        return F.try_element_at(F.from_json(value, "map<string,string>"), F.lit(steps[0]))
-
-    def step(value: Column) -> Column:
-        listed = F.array_compact(F.transform(F.from_json(value, "array<string>"), field))
-        return F.when(value.startswith("["), nullif(F.to_json(listed), "[]")).otherwise(field(value))
-
-    return _in_json(let(text, step), steps[1:]) if steps else text
-
-
-def _has_values(rows: DataFrame, column: Column) -> bool:
-    return not select_once(rows, column.alias("value")).where(F.col("value").isNotNull()).isEmpty()

@@ -44,3 +44,9 @@ def cast_within(number: Column, limit: float, kind: str) -> Column:
 
 def as_bigint(number: Column) -> Column:
     return cast_within(number, 9e18, "bigint")
+
+
+def clock_time(micros: Column) -> Column:
+    """A time without a zone, from microseconds since 1970. The session's zone plays no part."""
+    seconds = cast_within(micros, 1e17, "decimal(18)") / 10**6
+    return F.expr("timestamp_ntz '1970-01-01'") + F.make_dt_interval(secs=seconds)

@@ -2,10 +2,9 @@
 
 import datetime as dt
 from collections.abc import Mapping
-from zoneinfo import ZoneInfo
 
 from intentgc.config import Config
-from intentgc.utils.dates import start_of
+from intentgc.utils.dates import start_of, today
 
 _WARN_AFTER_DAYS = 2
 _NEWEST = ".newest"
@@ -35,5 +34,5 @@ def due_date(given: dt.date | None, run_date: dt.date, config: Config) -> dt.dat
     today.
     """
     if given is None and config.gate.max_event_age_days:
-        return dt.datetime.now(ZoneInfo(config.timezone)).date()
+        return today(config.timezone)
     return run_date

@@ -1,7 +1,7 @@
 """What the rest of the pipeline gets from the user's sources."""
 
 import datetime as dt
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
@@ -22,7 +22,7 @@ class Inputs:
     """Everything that a run dated `date` may learn from. Nothing here depends on partitioning."""
 
     date: dt.date
-    events: DataFrame  # EVENTS: accepted and within the window
+    events: DataFrame  # EVENTS: accepted and within the window; a log without times gets made-up ones
     nodes: DataFrame  # NODES: one row for each id in the items and users sources
     attributes: DataFrame  # ATTRIBUTES: a row for each word, label, hierarchy level or number
     rejects: DataFrame  # REJECTS
@@ -30,6 +30,7 @@ class Inputs:
     newest: dict[str, dt.datetime | None]  # the last accepted time of each source that has times
     catalogue: DataFrame | None  # (item_id): the ids in the items source
     carried: DataFrame | None  # the attributes on event rows, if any: see `event_attribute_entries`
+    find_warnings: Callable[[], list[str]]  # looks for what is readable but probably wrong, in a few Spark jobs
     before_window: DataFrame | None = None  # (user_id, item_id, time): the last event of each pair before the window
     cached: tuple[DataFrame, ...] = ()
 

@@ -13,3 +13,7 @@ def past_limit(name: str, limits: Limits) -> str:
 
 def too_long(location: str, limits: Limits) -> InputError:
     return InputError(f"{location} has a row that is {past_limit('row_length', limits)}.")
+
+
+def too_large(location: str, limits: Limits) -> InputError:
+    return InputError(f"{location}, once unpacked, is {past_limit('unpacked_size', limits)}. Split it into several.")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from zoneinfo import ZoneInfo
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from intentgc.config import SIDES
@@ -14,12 +14,14 @@ from intentgc.config.sources import Source, Sources
 from intentgc.errors import InputError
 from intentgc.sources.attributes import event_attribute_entries, explode_attributes, merge_attributes, select_nodes
 from intentgc.sources.checking import CheckedSource, check_source
-from intentgc.sources.inputs import Frames, Inputs
+from intentgc.sources.diagnosis import find_warnings
+from intentgc.sources.inputs import EVENTS, Frames, Inputs
 from intentgc.sources.request import NamedColumn, Period, Request, events_request, link_request, nodes_request
 from intentgc.sources.where import Condition
 from intentgc.spark.compat import try_cache, uncache
 from intentgc.spark.concurrency import run_concurrently
-from intentgc.spark.frames import union_all
+from intentgc.spark.frames import literal_frame, union_all
+from intentgc.utils.dates import today
 
 log = logging.getLogger(__name__)
 
@@ -39,9 +41,9 @@ class CheckedSources:
 
     def require_usable(self, config: Sources) -> None:
         events = self.sources["interactions"]
-        if events.statistics.times is None:
+        if not events.statistics.counts["accepted"]:
             window = f" in the {config.window} days (window)" if config.window else ""
-            period = f"{window} before {self.date}" if self.date else ""
+            period = f"{window} before {self.date}" if self.date and events.request.time else ""
             raise InputError(f"{events.location} has no accepted event{period}. {events.summary()}")
         for source in self.sources.values():
             source.require_few_rejects(config.limits.reject_share)
@@ -110,9 +112,12 @@ def build_inputs(spark: SparkSession, checked: CheckedSources, config: Sources) 
     links = [source for source in sources if source.request.needs_value]
     described = [source for source in sources if not source.request.needs_value]
     merged = try_cache(merge_attributes(spark, described, config))
+    events = checked.sources["interactions"].accepted()
+    if not config.interactions.time:
+        events = events.withColumn("time", _shuffled_time())
     return Inputs(
         date=checked.date,
-        events=checked.sources["interactions"].accepted().select(*_EVENT_COLUMNS),
+        events=events.select(*_EVENT_COLUMNS),
         nodes=select_nodes(merged, config),
         attributes=explode_attributes(merged, links),
         rejects=union_all([source.rejected() for source in sources]),
@@ -121,15 +126,23 @@ def build_inputs(spark: SparkSession, checked: CheckedSources, config: Sources) 
             s.request.key: s.statistics.times[1] if s.statistics.times else None for s in sources if s.request.time
         },
         catalogue=checked.sources["items"].accepted().select("item_id") if "items" in checked.sources else None,
-        carried=event_attribute_entries(checked.sources["interactions"]),
+        carried=event_attribute_entries(events, checked.sources["interactions"].request.fields),
+        find_warnings=partial(find_warnings, checked.sources),
         cached=(merged, *[source.rows for source in sources]),
     )
+
+
+def _shuffled_time() -> Column:
+    """A stand-in for times, which puts each user's items in an order that is random but always the same."""
+    return F.timestamp_micros(F.pmod(F.xxhash64("user_id", "item_id", F.lit("order")), F.lit(10**9)))
 
 
 def read_events_between(
     spark: SparkSession, config: Sources, first: dt.date | None, end: dt.date | None, frames: Frames | None = None
 ) -> DataFrame:
     """Read the accepted events from the start of `first` to before `end`, ignoring the config's window."""
+    if not config.interactions.time:  # so none is known to lie in the period
+        return literal_frame(spark, [], EVENTS)
     request = events_request(config, Period(first, end), with_attributes=False)
     events = check_source(spark, request, config, frames, cache=False)
     # Rows after a run's date must not stop it, so their rejects are only reported.
@@ -167,5 +180,7 @@ def _period(date: dt.date | None, config: Sources) -> Period:
 
 
 def _day_after(events: CheckedSource, config: Sources) -> dt.date | None:
+    if events.request.time is None:
+        return today(config.timezone)
     times = events.statistics.times
     return times[1].astimezone(ZoneInfo(config.timezone)).date() + dt.timedelta(1) if times else None

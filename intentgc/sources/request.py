@@ -64,8 +64,13 @@ class Request:
         """Map each column that must exist to the config key that names it."""
         named = [NamedColumn(m.name, condition.key) for condition in self.conditions() for m in condition.mentions]
         named += [NamedColumn(name, f.key) for f in self.fields if f.attribute.required for name in f.columns]
+        named += [NamedColumn(self.source.fill_by, f"{self.key}.fill_by")] if self.source.fill_by else []
         named += filter(None, (self.type, self.time, *self.ids.values()))
         return {one.column: one.key for one in reversed(named)}
+
+    def key_columns(self) -> list[str]:
+        """The columns that say what a row is. If one lies in a list, each element is a row."""
+        return [named.column for named in (*self.ids.values(), self.time, self.type) if named]
 
     def optional(self) -> dict[str, str]:
         required = self.required()
@@ -83,7 +88,7 @@ def events_request(config: Sources, period: Period, with_attributes: bool = True
         key,
         events,
         ids={"user_id": NamedColumn(events.user, f"{key}.user"), "item_id": NamedColumn(events.item, f"{key}.item")},
-        time=NamedColumn(events.time, f"{key}.time"),
+        time=NamedColumn(events.time, f"{key}.time") if events.time else None,
         period=period,
         fields=tuple(fields) if with_attributes else (),
         type=NamedColumn(events.type, f"{key}.type") if events.type else None,

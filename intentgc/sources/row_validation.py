@@ -10,17 +10,19 @@ from pyspark.sql import functions as F
 from intentgc.config.sources import Limits, Sources, TimeFormat
 from intentgc.sources.expressions import select_once
 from intentgc.sources.limits import past_limit
+from intentgc.sources.nested import JSON_LIST, KEPT_OF_RECORD
 from intentgc.sources.request import Field, Period, Request
 from intentgc.sources.table import Table
 from intentgc.sources.values.ids import has_lost_digits, id_text
-from intentgc.sources.values.lists import SEPARATOR, as_text, is_missing, pack_values
+from intentgc.sources.values.lists import SEPARATOR, as_text, is_missing, pack_values, split_paths
 from intentgc.sources.values.numbers import decimal_evidence
 from intentgc.sources.values.times import order_evidence, parse_time
-from intentgc.utils.dates import start_of
+from intentgc.utils.dates import start_of, today
 
 ACCEPTED, FILTERED, REJECTED = OUTCOMES = ("accepted", "filtered", "rejected")
 UNREADABLE_TIME = "an unreadable time"
-_KEPT_OF_REJECT = 10_000
+LISTED_ID = "an unreadable list of ids"
+_CLOCK_SLACK = dt.timedelta(2)  # from the start of today
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class ParseOptions:
     time_format: TimeFormat | None = None
     decimal: str | None = None
     try_all_formats: bool = False  # set once a time is found that is in neither ISO nor epoch form
+    lists_in_text: bool = False  # set once an id is found that is a list
 
 
 def validate_rows(table: Table, request: Request, config: Sources, options: ParseOptions) -> DataFrame:
@@ -38,7 +41,7 @@ def validate_rows(table: Table, request: Request, config: Sources, options: Pars
     For field number n, `value<n>` has its packed values, and `unread<n>` the text of a number that could not be read.
     `time_format` and `decimal<n>` hold the evidence for inferring the options that are still None.
     """
-    rows = table.rows.withColumn("wanted", F.lit(True))
+    rows = table.rows.withColumn("wanted", ~F.col("is_empty_list"))
     for condition in request.conditions():
         rows = condition.apply(rows, table, options.decimal)
     time = F.lit(None).cast("timestamp")
@@ -50,8 +53,10 @@ def validate_rows(table: Table, request: Request, config: Sources, options: Pars
     rows = rows.withColumn("weight", _weight(request))
 
     in_period = F.coalesce(_within(request.period, config.timezone), F.lit(True))
-    rows = rows.withColumn("wanted", F.col("wanted") & in_period & F.col("weight").isNotNull())
-    unusable = F.when(F.col("wanted"), F.coalesce(*_problems(table, request, config.limits)))
+    is_future = _is_future(request.period, config.timezone)
+    rows = rows.withColumn("wanted", F.col("wanted") & (in_period | is_future) & F.col("weight").isNotNull())
+    problems = [*_problems(table, request, config.limits), F.when(is_future, "a time in the future")]
+    unusable = F.when(F.col("wanted"), F.coalesce(*problems))
     rows = rows.withColumn("reason", F.coalesce("parse_error", unusable))
 
     usable = F.col("wanted") & F.col("reason").isNull()
@@ -68,7 +73,7 @@ def validate_rows(table: Table, request: Request, config: Sources, options: Pars
         "file",
         F.when(is_rejected, REJECTED).when(is_kept, ACCEPTED).otherwise(FILTERED).alias("outcome"),
         "reason",
-        F.when(is_rejected, F.substring("record", 1, _KEPT_OF_REJECT)).alias("record"),
+        F.when(is_rejected, F.substring("record", 1, KEPT_OF_RECORD)).alias("record"),
         *[F.when(usable, F.col(name)).alias(name) for name in (*ids, "time", "weight", "type")],
         *values,
         *_unread_numbers(table, request, config, usable),
@@ -83,6 +88,14 @@ def _within(period: Period, zone: str) -> Column:
     time = F.unix_micros("time")
     from_first = time >= micros(period.first) if period.first else F.lit(True)
     return from_first & (time < micros(period.end)) if period.end else from_first
+
+
+def _is_future(period: Period, zone: str) -> Column:
+    """Whether a row is dated after tomorrow. If the run itself is, the data is taken to be meant so."""
+    horizon = today(zone) + _CLOCK_SLACK
+    if max(period.first or horizon, period.end or horizon) > horizon:
+        return F.lit(False)
+    return F.coalesce(_within(Period(horizon), zone), F.lit(False))
 
 
 def _type(table: Table, request: Request) -> Column:
@@ -112,6 +125,7 @@ def _problems(table: Table, request: Request, limits: Limits) -> Iterator[Column
         yield F.when(is_long, f"{past_limit('field_length', limits)} in {key}")
     for name, named in request.ids.items():
         yield F.when(F.col(name).isNull(), f"no id for {named.key}")
+        yield F.when(F.col(name).startswith("[") & F.col(name).rlike(JSON_LIST), f"{LISTED_ID} for {named.key}")
         yield F.when(has_lost_digits(table.cells[named.column]), f"a rounded id for {named.key}")
     if request.time:
         is_empty = F.coalesce(F.trim(as_text(table.cells[request.time.column])) == "", F.lit(True))
@@ -126,9 +140,12 @@ def _value(table: Table, field: Field, config: Sources, options: ParseOptions) -
 
 def _overlong_lists(request: Request, limits: Limits) -> Iterator[Column]:
     for n, field in enumerate(request.fields):
-        name = field.kind.length_limit
-        gaps = F.regexp_count(f"value{n}", F.lit(SEPARATOR))
-        yield F.when(gaps >= getattr(limits, name), f"{past_limit(name, limits)} in {field.key}")
+        packed = F.col(f"value{n}")
+        lengths = {"list_length": F.regexp_count(packed, F.lit(SEPARATOR)) + 1}
+        if field.kind.has_paths:
+            lengths["nesting"] = F.array_max(F.transform(split_paths(packed), lambda path: F.size(path)))
+        for name, length in lengths.items():
+            yield F.when(length > getattr(limits, name), f"{past_limit(name, limits)} in {field.key}")
 
 
 def _unread_numbers(table: Table, request: Request, config: Sources, usable: Column) -> Iterator[Column]:

@@ -12,6 +12,8 @@ from intentgc.sources.row_validation import ACCEPTED, OUTCOMES, REJECTED
 from intentgc.sources.values.ids import id_form
 from intentgc.sources.values.lists import DECOMPOSED
 
+_DAY = 86_400
+
 
 @dataclass(frozen=True)
 class RowStatistics:
@@ -39,6 +41,14 @@ class RowStatistics:
                 reasons[group.reason] += group.rows
         return reasons
 
+    @property
+    def rejects_by_file(self) -> Counter[str]:
+        """The number of rejects in every file."""
+        rejects: Counter[str] = Counter()
+        for group in self.groups:
+            rejects[group.file] += group.rows * (group.outcome == REJECTED)
+        return rejects
+
     def describe(self) -> str:
         return ", ".join(f"{count:,} {outcome}" for outcome, count in self.counts.items())
 
@@ -60,6 +70,7 @@ def collect_statistics(rows: DataFrame, request: Request) -> RowStatistics:
         F.count("*").alias("rows"),
         F.min(F.unix_seconds("time")).alias("first"),
         F.max(F.unix_seconds("time")).alias("last"),
+        F.count_if(F.unix_seconds("time").between(-_DAY, 365 * _DAY)).alias("in_1970"),
         *[F.max(id_form(F.col(name))).alias(f"{name}_form") for name in request.ids],
     ]
     for name in rows.columns:

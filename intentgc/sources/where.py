@@ -17,7 +17,8 @@ from sqlglot import exp
 
 from intentgc.errors import InputError
 from intentgc.sources.expressions import cast_within, quoted
-from intentgc.sources.table import Cell, Table
+from intentgc.sources.table import Table
+from intentgc.sources.values.cell import Cell
 from intentgc.sources.values.numbers import parse_number
 from intentgc.spark.compat import SPARK_ERRORS, analyzed, data_error
 

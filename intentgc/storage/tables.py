@@ -17,6 +17,7 @@ from pyspark.sql import functions as F
 
 from intentgc.config.loading import is_schema
 from intentgc.errors import InputError
+from intentgc.spark.compat import SPARK_ERRORS
 from intentgc.storage.formats import FORMAT_VERSION, require_readable
 from intentgc.storage.paths import StoragePath
 from intentgc.storage.schema import RUNS, Table
@@ -30,7 +31,10 @@ _COMMIT_FILE = re.compile(r"(\d+)\.json")
 _RETENTION_KEY, _DEFAULT_RETENTION = "delta.deletedFileRetentionDuration", dt.timedelta(days=7)
 # Delta's conflicts. Only their names are the same in a classic session and through Connect.
 _CONFLICT = re.compile(r"\b(?:\w*Concurrent\w+|MetadataChanged|ProtocolChanged)Exception\b")
-_NO_TABLE = re.compile(r"PATH_NOT_FOUND|DELTA_(?:MISSING_DELTA_TABLE|TABLE_NOT_FOUND|PATH_DOES_NOT_EXIST)")
+# The last is what HDFS says when Delta looks for a log below a file.
+_NO_TABLE = re.compile(
+    r"PATH_NOT_FOUND|DELTA_(?:MISSING_DELTA_TABLE|TABLE_NOT_FOUND|PATH_DOES_NOT_EXIST)|is not a directory"
+)
 
 
 def sql_text(text: str) -> str:
@@ -41,7 +45,7 @@ def sql_text(text: str) -> str:
 def is_delta_table(spark: SparkSession, path: str) -> bool:
     try:
         return bool(spark.read.format("delta").load(path).columns)
-    except AnalysisException as error:
+    except SPARK_ERRORS as error:
         if _NO_TABLE.search(str(error)):
             return False
         raise

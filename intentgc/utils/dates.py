@@ -22,3 +22,7 @@ def parse_date(date: DateLike) -> dt.date | None:
 
 def start_of(date: dt.date, zone: str) -> dt.datetime:
     return dt.datetime.combine(date, dt.time(), ZoneInfo(zone)).astimezone(dt.UTC)
+
+
+def today(zone: str) -> dt.date:
+    return dt.datetime.now(ZoneInfo(zone)).date()

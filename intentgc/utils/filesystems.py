@@ -3,8 +3,10 @@
 import re
 from functools import cache
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from pyarrow import fs
+if TYPE_CHECKING:
+    from pyarrow import fs
 
 _URI = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+:/")
 
@@ -23,8 +25,10 @@ def local_path(location: str) -> Path | None:
     return None if is_uri(location) else Path(location)
 
 
-def resolve(location: str) -> tuple[fs.FileSystem, str]:
+def resolve(location: str) -> tuple["fs.FileSystem", str]:
     """Return the file system, and the path within it. Names are taken as they are, and are not URL-decoded."""
+    from pyarrow import fs  # slow to import, and a local config needs none
+
     if path := local_path(location):
         return fs.LocalFileSystem(), str(path)
     scheme, _, rest = re.sub(r"^s3[an]:", "s3:", location).partition("://")
@@ -39,5 +43,7 @@ def resolve(location: str) -> tuple[fs.FileSystem, str]:
 
 
 @cache
-def _bucket(uri: str) -> fs.FileSystem:
+def _bucket(uri: str) -> "fs.FileSystem":
+    from pyarrow import fs
+
     return fs.FileSystem.from_uri(uri)[0]

@@ -8,8 +8,11 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_type
 
 from intentgc.config import load_config
+from intentgc.config.sources import Limits, Source
 from intentgc.sources import read_inputs
-from intentgc.sources.table import Cell
+from intentgc.sources.files import text
+from intentgc.sources.table import build_table, open_parts, wrap_read_errors
+from intentgc.sources.values.cell import Cell
 
 EVENTS = "user,item,time\nu1,a,2024-01-15 10:30:00\n"
 
@@ -106,3 +109,24 @@ def foreign_session(spark):
 
 def _in_utc(seconds):
     return f"{dt.datetime.fromtimestamp(seconds, dt.UTC):%Y-%m-%d %H:%M}"
+
+
+@pytest.fixture
+def rows_of(spark):
+    """Each row's cells, or the reason that it has none."""
+
+    def rows_of(path, names=("item_id", "title"), limits=None, **options):
+        source, limits = Source(path=str(path), **options), Limits(**limits or {})
+        with wrap_read_errors(source, "items", limits):
+            table = build_table(open_parts(spark, source, "items", names, limits), dict.fromkeys(names, "items.id"))
+            rows = table.rows.select("parse_error", *[cell.value for cell in table.cells.values()]).collect()
+        return sorted([(row[0],) if row[0] else row[1:] for row in rows], key=repr)
+
+    return rows_of
+
+
+@pytest.fixture
+def large(monkeypatch):
+    """Rows that fill the sample, so that only Spark sees what follows them."""
+    monkeypatch.setattr(text, "_SAMPLE_BUDGET", 0)
+    return [(f"{n:04}", "x" * 100) for n in range(1400)]

@@ -7,7 +7,7 @@ from intentgc.errors import InputError
     ("events", "rest", "message"),
     [
         ({"encoding": "base64"}, {}, 'interactions.encoding: "base64" is not a text encoding'),
-        ({"delimiter": "||"}, {}, "interactions.delimiter"),
+        ({"delimiter": "\n"}, {}, "interactions.delimiter"),
         ({"type": "kind"}, {}, "type and weights go together"),
         ({"type": "kind", "weights": {"buy": 0}}, {}, "interactions.weights.buy"),
         ({"item_attributes": {"p": {"kind": "number", "column": ["a", "b"]}}}, {}, "a number takes one column"),

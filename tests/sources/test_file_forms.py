@@ -1,5 +1,6 @@
 """Files as people save them give the rows of a clean file, or an error that names the way out."""
 
+import bz2
 import csv
 import datetime as dt
 import gzip
@@ -13,14 +14,16 @@ from pyspark.sql import functions as F
 
 from intentgc.config.sources import Limits, Source
 from intentgc.errors import InputError
-from intentgc.sources.files import records, text
+from intentgc.sources.files import records
 from intentgc.sources.files.layout import Layout
 from intentgc.sources.files.listing import Listing
-from intentgc.sources.table import open_table, wrap_read_errors
+from intentgc.sources.table import open_parts
+from tests.sources.packing import zipped, zstd
 
 HEADER = ("item_id", "title")
 ROWS = [("007", 'Café "crème", 12; a|b'), ("NA", "two\nlines"), ("7", None)]
 FLAT = [ROWS[0], ROWS[2]]
+OBJECTS = [dict(zip(HEADER, row, strict=True)) for row in ROWS]
 CHINESE = [("商品一", "红色连衣裙|夏季新款"), ("7", "苹果手机")]
 
 
@@ -45,27 +48,6 @@ def as_xlsx(sheets):
     return out.getvalue()
 
 
-@pytest.fixture
-def rows_of(spark):
-    """Each row's cells, or the reason that it has none."""
-
-    def rows_of(path, names=HEADER, limits=None, **options):
-        source, limits = Source(path=str(path), **options), Limits(**limits or {})
-        with wrap_read_errors(source, "items", limits):
-            table = open_table(spark, source, "items", dict.fromkeys(names, "items.id"), limits)
-            rows = table.rows.select("parse_error", *[cell.value for cell in table.cells.values()]).collect()
-        return sorted([(row[0],) if row[0] else row[1:] for row in rows], key=repr)
-
-    return rows_of
-
-
-@pytest.fixture
-def large(monkeypatch):
-    """Rows that fill the sample, so that only Spark sees what follows them."""
-    monkeypatch.setattr(text, "_SAMPLE_BUDGET", 0)
-    return [(f"{n:04}", "x" * 100) for n in range(1400)]
-
-
 FORMS = {
     "bom.csv": (as_csv(FLAT).encode("utf-8-sig"), FLAT),
     "bom-lines.csv": (as_csv(ROWS, quoting=csv.QUOTE_ALL).encode("utf-8-sig"), ROWS),
@@ -84,6 +66,15 @@ FORMS = {
     "lines.json": ("\ufeff" + as_lines(ROWS) + " \n", ROWS),
     "wide.jsonl": (as_lines(ROWS).encode("utf-16"), ROWS),
     "literals.json.gz": (gzip.compress(as_lines(ROWS, repr).encode()), ROWS),
+    "packed.csv.zst": (zstd(as_csv(ROWS).encode("cp1252")), ROWS),
+    "packed.csv.bz2": (bz2.compress(as_csv(ROWS).encode()), ROWS),
+    "packed.zip": (zipped({"in/": "", "in/a.csv": as_csv(ROWS).encode("utf-16"), "__MACOSX/._a.csv": "x"}), ROWS),
+    "misnamed.csv": (gzip.compress(as_csv(ROWS).encode()), ROWS),
+    "plain.csv.gz": (as_csv(FLAT), FLAT),
+    "array.json": ("\ufeff" + json.dumps(OBJECTS, indent=1, ensure_ascii=False), ROWS),
+    "back-to-back": ("".join(map(json.dumps, OBJECTS)), ROWS),
+    "indented.json.gz": (gzip.compress("\n".join(json.dumps(one, indent=2) for one in OBJECTS).encode()), ROWS),
+    "colons.dat": ('item_id::title\n1::a: b:\n"2::"::"c"\n', [("1", "a: b:"), ("2::", "c")]),
     "book.xlsx": (as_xlsx({"Notes": [["Read me"]], "Items": [["Stock"], [], HEADER, *ROWS[:2], [7]]}), ROWS),
 }
 
@@ -123,10 +114,32 @@ def test_damaged_rows_cost_only_themselves(rows_of, write):
     ]
 
 
-@pytest.mark.parametrize(("name", "pack"), [("late.csv", bytes), ("late.csv.gz", gzip.compress)])
+@pytest.mark.parametrize(("name", "pack"), [("late.csv", bytes), ("late.csv.gz", gzip.compress), ("late.zst", zstd)])
 def test_what_lies_beyond_the_sample_is_read_right(rows_of, write, large, name, pack):
     path = write(name, pack(as_csv(large + ROWS).encode("cp1252")))
     assert rows_of(path) == sorted(large + ROWS, key=repr)
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, zstd, lambda content: zipped({"a.csv": content})])
+def test_the_unpacked_size_is_limited(rows_of, write, large, pack):
+    with pytest.raises(InputError, match=r"big\.gz, once unpacked, is past limits\.unpacked_size \(145,000\)"):
+        rows_of(write("big.gz", pack(as_csv(large).encode())), limits={"unpacked_size": 145_000})
+
+
+def test_objects_that_share_a_line_beyond_the_sample_are_all_read(rows_of, write, large):
+    path = write("late.jsonl", as_lines(large) + "".join(map(json.dumps, OBJECTS)))
+    assert rows_of(path) == sorted(large + ROWS, key=repr)
+
+
+def test_an_array_may_be_longer_than_a_row(rows_of, write, large):
+    path = write("long.json", "[" + as_lines(large).strip().replace("\n", ",") + "]")
+    assert rows_of(path, limits={"row_length": 1000}) == large
+    with pytest.raises(InputError, match=r"long\.json has a row that is past limits\.row_length"):
+        rows_of(path, limits={"row_length": 100})
+
+
+def test_a_file_that_starts_blank_is_not_taken_for_empty(rows_of, write, large):
+    assert rows_of(write("late.csv", "\n" * 200_000 + as_csv(FLAT))) == sorted(FLAT, key=repr)
 
 
 def test_a_key_that_first_appears_late_is_found(rows_of, write, large):
@@ -140,13 +153,15 @@ def test_a_large_file_is_split_between_tasks(spark, write, large):
     source = Source(path=write("large.csv", as_csv(large)))
     spark.conf.set("spark.sql.files.maxPartitionBytes", 40_000)
     try:
-        rows = open_table(spark, source, "items", {"item_id": "items.id"}, Limits()).rows
+        rows = open_parts(spark, source, "items", ["item_id"], Limits())[0].rows
         assert (rows.select(F.spark_partition_id()).distinct().count(), rows.count()) == (4, len(large))
     finally:
         spark.conf.unset("spark.sql.files.maxPartitionBytes")
 
 
-@pytest.mark.parametrize(("name", "pack"), [("long.csv", bytes), ("long.csv.gz", gzip.compress)])
+@pytest.mark.parametrize(
+    ("name", "pack"), [("long.csv", bytes), ("long.csv.gz", gzip.compress), ("long.csv.zst", zstd)]
+)
 @pytest.mark.parametrize("is_late", [False, True])
 def test_an_overlong_row_is_refused_by_name(rows_of, write, large, name, pack, is_late):
     path = write(name, pack(as_csv([*large[: len(large) * is_late], ("1", "x" * 5000)]).encode()))
@@ -156,9 +171,9 @@ def test_an_overlong_row_is_refused_by_name(rows_of, write, large, name, pack, i
 
 def test_an_endless_line_is_found_without_reading_the_file(spark, write, large, monkeypatch):
     monkeypatch.setattr(records, "_PART_BYTES", 100_000)
-    [file] = Listing(spark, write("endless.csv", as_csv([*large, ("1", "x" * 10**6)])), "items").files()
+    [file] = Listing(spark, write("endless.csv", as_csv([*large, ("1", "x" * 10**6)])), "items").files
     with pytest.raises(InputError, match=r"endless\.csv has a row that is past limits\.row_length"):
-        records.verify_layout(None, [file], Layout("csv", None), "", "items", Limits(row_length=1000))
+        records.verify_layout([file], Layout("csv", None), "items", Limits(row_length=1000))
 
 
 def test_an_overlong_python_literal_is_not_parsed(rows_of, write):
@@ -199,10 +214,15 @@ REFUSED = {
     "headless.csv": ("1,a\n2,b\n", "If it has no header.*`columns`"),
     "tilde.csv": ("item_id~title\na~b\n", "`delimiter`"),
     "twice.csv": ("item_id,title,title\n1,a,b\n", 'several columns that "title" could mean'),
-    "array.json": (json.dumps([{"item_id": 1}], indent=1), "JSON Lines"),
-    "misnamed.csv": (gzip.compress(b"item_id,title\n"), "ends in .gz"),
+    "open.json": (json.dumps(OBJECTS)[:-1], r"open\.json is cut short"),
+    "wrong.json": ('[{"item_id": 1, "title": "a"}, {"item_id": 2 "title": "b"}]', r"wrong\.json is not valid JSON at"),
+    "two.zip": (zipped({"a.csv": "", "b.csv": ""}), r"two\.zip must hold one table, but holds a\.csv, b\.csv"),
+    "cut.csv.zst": (zstd(as_csv(ROWS).encode())[:-5], r"Cannot read .*cut\.csv\.zst"),
+    "cut.csv.bz2": (bz2.compress(as_csv(ROWS).encode())[:-5], r"Cannot read .*cut\.csv\.bz2"),
+    "cut.zip": (zipped({"a.csv": as_csv(ROWS)})[:-5], r"Cannot read .*cut\.zip"),
+    "cut.orc": (b"ORC\x11\0\0 and no more", r"Cannot read .*cut\.orc"),
+    "events.avro": (b"Obj\x01", r"events\.avro is Avro.* org\.apache\.spark:spark-avro_2\.1\d:\d"),
     "cut.csv.gz": (gzip.compress(as_csv(ROWS).encode())[:-12], r"Cannot read .*cut\.csv\.gz"),
-    "plain.csv.gz": ("item_id,title\n", r"Cannot read .*plain\.csv\.gz"),
     "cut.parquet": (b"PAR1 and no more", r"Cannot read .*cut\.parquet"),
     "broken.xlsx": ("item_id,title\n", "not a readable .xlsx"),
     "two.xlsx": (as_xlsx({"A": [HEADER], "B": [HEADER]}), r"A, B\. Set items\.sheet"),

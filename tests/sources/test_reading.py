@@ -162,7 +162,7 @@ def test_other_rows_settle_day_and_month(read, write):
     [
         (["01/02/2024", "03/04/2024"], r'"01/02/2024".*Set interactions\.time_format to dmy or mdy'),
         (["01/02/2024", "13/01/2024", "01/13/2024"], "different orders"),
-        (["45306"], r"no accepted event.*1 read.*\n.*interactions\.time_format.*u,a,45306"),
+        (["306"], r"no accepted event.*1 read.*\n.*interactions\.time_format.*u,a,306"),
         (["2024-01-01", ""], r"50\.0% of the rows.*limits\.reject_share.*\n.*\n.*1 with no time.*'u,a,'"),
     ],
 )
@@ -196,7 +196,7 @@ def test_unusable_attributes_stop_the_run(read, write, row, kind, message):
         ({"table": "no_such_table"}, r"no_such_table \(interactions\.table\)"),
         ({"table": "a; drop table b"}, r"interactions\.table"),
         ({"path": None}, "interactions needs a path or a table"),
-        ({"format": "parquet"}, r"interactions\.path"),
+        ({"format": "parquet"}, r"one-event\.csv as Parquet"),
         ({"user": "customer"}, r'no column "customer" \(interactions\.user\)\. Its columns are: user, item'),
     ],
 )

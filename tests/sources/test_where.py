@@ -4,7 +4,7 @@ from pyspark.sql import functions as F
 from intentgc.config.sources import Limits, Source
 from intentgc.errors import InputError
 from intentgc.sources import read_items_where
-from intentgc.sources.table import open_table
+from intentgc.sources.table import build_table, open_parts
 from intentgc.sources.where import Condition
 
 CATALOGUE = """id,Rating,unit price,in_stock,tags,details,added,big
@@ -35,7 +35,7 @@ def test_text_columns_take_the_type_that_the_condition_uses(spark, write, reques
     request.getfixturevalue(session)
     conditions = [Condition(sql, "where") for sql in CONDITIONS]
     names = {"id": ""} | {mention.name: "" for one in conditions for mention in one.mentions}
-    table = open_table(spark, Source(path=write("items.csv", CATALOGUE)), "items", names, Limits())
+    table = build_table(open_parts(spark, Source(path=write("items.csv", CATALOGUE)), "items", names, Limits()), names)
     rows = table.rows
     for n, condition in enumerate(conditions):
         rows = condition.apply(rows.withColumn("wanted", F.lit(True)), table, None)

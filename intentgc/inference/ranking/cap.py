@@ -28,7 +28,9 @@ class GroupCap(RankingStep):
         """An item's group is a non-negative hash of its label, or of the leaf of its hierarchy."""
         from pyspark.sql import functions as F
 
-        group = F.shiftrightunsigned(F.xxhash64(F.max_by("value", F.struct("position", "value"))), 1)
+        from intentgc.dataset.attributes import leaf_of
+
+        group = F.shiftrightunsigned(F.xxhash64(leaf_of(F.col("value"))), 1)
         return attributes.where(F.col("field") == self.attribute).groupBy("node").agg(group.alias("value"))
 
     def rerank(self, scores: np.ndarray, values: np.ndarray) -> np.ndarray:

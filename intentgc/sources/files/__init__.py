@@ -1,1 +1,1 @@
-"""Read rows from CSV, JSON Lines, Excel and Parquet files."""
+"""Read rows from files: CSV, JSON, Excel, Parquet, ORC and Avro."""

@@ -30,8 +30,13 @@ class Dialect:
         return literal_pattern(self.delimiter)
 
     @cached_property
+    def _bare(self) -> str:
+        """Matches all up to the next delimiter."""
+        return f"[^{self._sep}]*+" if len(self.delimiter) == 1 else rf"(?:(?!{self._sep})[\s\S])*+"
+
+    @cached_property
     def _pad(self) -> str:
-        return "" if self.delimiter == " " else " *+"
+        return "" if self.delimiter.startswith(" ") else " *+"
 
     @cached_property
     def _inside(self) -> str:
@@ -40,7 +45,7 @@ class Dialect:
     @cached_property
     def _field(self) -> str:
         """Matches a quoted or bare field. One that goes on after its quotes, like `"Weird Al" live`, is kept whole."""
-        return f'(?:{self._pad}"{self._inside}"|(?!{self._pad}"))[^{self._sep}]*+'
+        return f'(?:{self._pad}"{self._inside}"|(?!{self._pad}")){self._bare}'
 
     @cached_property
     def _quoted_field(self) -> str:
@@ -58,11 +63,11 @@ class Dialect:
     @cached_property
     def blank(self) -> str:
         """Matches a row with no value in it."""
-        return f'^(?:[\\s{self._sep}]|"")*+$'
+        return f'^(?:{self._sep}|\\s|"")*+$'
 
     def is_tidy(self, row: str) -> bool:
         """Whether every quoted field ends at its closing quote."""
-        field = f'(?:{self._pad}"{self._inside}"{self._pad}|(?!{self._pad}")[^{self._sep}]*+)'
+        field = f'(?:{self._pad}"{self._inside}"{self._pad}|(?!{self._pad}"){self._bare})'
         return bool(re.fullmatch(f"{field}(?:{self._sep}{field})*+", row))
 
     def split(self, row: str) -> list[str]:
@@ -71,7 +76,7 @@ class Dialect:
         while start <= len(row) and (found := field.match(row, start)):
             quoted = re.fullmatch(self._quoted_field, found[0])
             cells.append(re.sub(self._escaped, r"\1", quoted[1]) if quoted else found[0])
-            start = found.end() + 1
+            start = found.end() + len(self.delimiter)
         return cells
 
     def cells(self, row: Column) -> Column:
@@ -82,7 +87,7 @@ class Dialect:
             is_quoted = field.rlike(rf"^{self._quoted_field}\z")
             return F.when(is_quoted, F.regexp_replace(inside, self._escaped, "$1")).otherwise(field)
 
-        fields = F.regexp_extract_all(F.concat(row, F.lit(self.delimiter)), F.lit(rf"\G({self._field}){self._sep}"), 1)
+        fields = F.regexp_extract_all(F.concat(F.lit(self.delimiter), row), F.lit(rf"\G{self._sep}({self._field})"), 1)
         return F.when(row.contains('"'), F.transform(fields, unquoted)).otherwise(F.split(row, self._sep))
 
     def rows(self, lines: Iterable[str], longest: int) -> Iterator[str]:

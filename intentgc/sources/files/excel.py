@@ -3,6 +3,7 @@
 import io
 import zipfile
 from collections.abc import Collection, Iterable
+from urllib.parse import quote
 from xml.etree.ElementTree import ParseError
 
 from pyspark.sql import SparkSession
@@ -36,7 +37,7 @@ def excel_part(
     if len(best) > 1 and wanted:
         raise InputError(f"{file.name} has several sheets that could be meant: {', '.join(best)}. Set {key}.sheet.")
     records = spark.createDataFrame([(row,) for row in sheets[best[0]]], "record string")
-    records = records.withColumns({"file": F.lit(file.name), "parse_error": no_text()})
+    records = records.withColumns({"file": F.lit(quote(file.path, safe="/:=")), "parse_error": no_text()})
     return csv_part(records, samples[best[0]].layout, samples[best[0]].skipped, file.name)
 
 

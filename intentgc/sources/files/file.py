@@ -1,25 +1,32 @@
-"""Read a little of a source's file on the driver: from the disk if it is there, and otherwise through Spark."""
+"""Reach a source's files: on the disk if they are there, and otherwise through Spark."""
 
-import bz2
-import gzip
-import zlib
-from collections.abc import Callable
+import io
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path, PurePosixPath
+from typing import IO
+from urllib.parse import unquote
 
-from pyspark.sql import SparkSession
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from intentgc.config.sources import Limits
 from intentgc.errors import InputError
+from intentgc.sources.files.compression import MAGIC_BYTES, compression_of, unpacked
 from intentgc.sources.files.encodings import encoding_from_bom
+from intentgc.spark.compat import cores_of
 from intentgc.utils.filesystems import local_path
 from intentgc.utils.globs import unglobbed
 
-# The endings by which Spark's text reader decompresses a file.
-_COMPRESSED = (".gz", ".gzip", ".bz2", ".deflate", ".lz4", ".snappy", ".zst", ".zstd")
-_OPENERS: dict[str, Callable] = {"": open, ".gz": gzip.open, ".bz2": bz2.open}
+# Spark's text reader goes by a file's ending. It has no zip, and before 4.1 needs a native library for zstd.
+_SPARK_CODECS = {".gz": "gzip", ".bz2": "bz2", ".deflate": "hadoop", ".lz4": "hadoop", ".snappy": "hadoop"}
+_PYTHON_CODECS = {".gzip": "gzip", ".zst": "zstd", ".zstd": "zstd", ".zip": "zip"}
 _LOADED_WHOLE = 2**24  # bytes
 _FIRST_LINES = 64
+_TASKS_A_CORE = 4
 
 
 @dataclass(frozen=True)
@@ -33,27 +40,40 @@ class File:
         return self.path.removeprefix("file:")
 
     @property
-    def codec(self) -> str:
-        """The ending that says how the file is compressed, or "" if it is not."""
-        ending = PurePosixPath(self.path).suffix
-        return ending if ending in _COMPRESSED else ""
+    def ending(self) -> str:
+        return PurePosixPath(self.path).suffix
 
-    @property
+    @cached_property
     def on_disk(self) -> Path | None:
         """The file on this machine. A Connect server's own disk is not there."""
         path = local_path(self.path)
         return path if path and path.is_file() else None
 
-    def head(self, count: int) -> bytes:
-        """The first bytes, decompressed. Line ends may differ from the file's."""
-        if self.on_disk and self.codec in _OPENERS:
-            try:
-                with _OPENERS[self.codec](self.on_disk, "rb") as stream:
-                    return stream.read(count)
-            except (OSError, EOFError, zlib.error) as error:
-                raise InputError(f"Cannot read {self.name}: {error}.") from None
-        if not self.codec and self.size <= _LOADED_WHOLE:
+    @cached_property
+    def compression(self) -> str | None:
+        """Told by the first bytes of a file on this machine, and otherwise by the name."""
+        named = _SPARK_CODECS.get(self.ending) or _PYTHON_CODECS.get(self.ending.lower())
+        return compression_of(self.read(0, MAGIC_BYTES)) if self.on_disk and named != "hadoop" else named
+
+    @property
+    def needs_python(self) -> bool:
+        """Whether Spark's text reader would not unpack the file rightly."""
+        return self.compression != _SPARK_CODECS.get(self.ending)
+
+    def head(self, count: int, limits: Limits) -> bytes:
+        """The first bytes, unpacked. Line ends may differ from the file's."""
+
+        def take(path: str, stream: IO[bytes]) -> bytes:
+            with unpacked(stream, path.removeprefix("file:"), limits) as content:
+                return content.read(count)
+
+        if self.on_disk and self.compression != "hadoop":
+            with self.on_disk.open("rb") as stream:
+                return take(self.path, stream)
+        if not self.compression and self.size <= _LOADED_WHOLE:
             return self.read(0, count)
+        if self.needs_python:
+            return bytes(map_files([self], lambda *file: [{"head": [take(*file)]}], "head binary").collect()[0][0])
         head = self._first_lines(count, None)
         # In UTF-16, the byte of a carriage return is also half of some letters, and must stay as it is.
         return self._first_lines(count, "\n") if encoding_from_bom(head) else head
@@ -61,11 +81,13 @@ class File:
     def read(self, offset: int, count: int) -> bytes:
         """Some of the file's own bytes. Unless it is on this machine, an executor loads all of it."""
         if self.on_disk:
-            with self.on_disk.open("rb") as stream:
-                stream.seek(offset)
-                return stream.read(count)
-        whole = self.spark.read.format("binaryFile").option("recursiveFileLookup", True).load(unglobbed(self.path))
-        return bytes(whole.select(F.col("content").substr(offset + 1, count)).collect()[0][0])
+            try:
+                with self.on_disk.open("rb") as stream:
+                    stream.seek(offset)
+                    return stream.read(count)
+            except OSError as error:
+                raise InputError(f"Cannot read {self.name}: {error.strerror}.") from None
+        return bytes(_whole([self]).select(F.col("content").substr(offset + 1, count)).collect()[0][0])
 
     def _first_lines(self, count: int, line_end: str | None) -> bytes:
         lines = self.spark.read.text(unglobbed(self.path), lineSep=line_end, recursiveFileLookup=True)
@@ -76,3 +98,40 @@ class File:
             if len(head) >= count or len(rows) < wanted:
                 return head[:count]
             wanted = 2 * wanted * count // (len(head) + 1)
+
+
+def map_files(files: Sequence[File], function: Callable[[str, IO[bytes]], Iterable[dict]], schema: str) -> DataFrame:
+    """Call a function on executors with each file's path and stream. It gives batches of rows, as dicts of columns.
+
+    Python opens a file that is on a mounted disk. Any other is loaded whole by Spark, and so must be under 2 GB.
+    """
+    spark, paths = files[0].spark, [file.path for file in files]
+
+    def from_disk(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for path in (paths[number] for batch in batches for number in batch["id"].to_pylist()):
+            with Path(str(local_path(path))).open("rb") as stream:
+                yield from map(pa.RecordBatch.from_pydict, function(path, stream))
+
+    def from_spark(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for uri, content in (pair for batch in batches for pair in zip(*batch.columns, strict=True)):
+            yield from map(pa.RecordBatch.from_pydict, function(as_path(uri.as_py()), io.BytesIO(content.as_py())))
+
+    if files[0].on_disk:
+        tasks = min(len(files), _TASKS_A_CORE * cores_of(spark))
+        return spark.range(0, len(files), 1, tasks).mapInArrow(from_disk, schema)
+    return _whole(files).select("_metadata.file_path", "content").mapInArrow(from_spark, schema)
+
+
+def as_path(uri: str) -> str:
+    """Turn a URI as Spark reports it into a path as Spark takes it."""
+    return re.sub(r"^file:/+", "file:/", unquote(uri))
+
+
+def name_of(files: Sequence[File]) -> str:
+    """Name some like files in a message."""
+    return files[0].name + (f" (or one of {len(files) - 1:,} files like it)" if len(files) > 1 else "")
+
+
+def _whole(files: Sequence[File]) -> DataFrame:
+    reader = files[0].spark.read.format("binaryFile").option("recursiveFileLookup", True)
+    return reader.load([unglobbed(file.path) for file in files])

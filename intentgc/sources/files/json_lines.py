@@ -7,7 +7,8 @@ import warnings
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-_STRING = r'"(?:[^"\\]++|\\.)*+"'
+STRING = r'"(?:[^"\\]++|\\.)*+"'
+SECOND_OBJECT = r"\}\s*\{"
 
 
 def literal_as_json(line: str, longest: int) -> str:
@@ -34,18 +35,18 @@ def object_keys(line: str) -> list[str] | None:
 def parse_object(row: Column) -> Column:
     """A JSON object as a map of texts, in which lists and objects stay JSON. Null if it is no object."""
     # Spark would pass numbers through a double, which turns the id 17850000.0 into 1.785E7.
-    exact = F.regexp_replace(row, rf'\G((?:{_STRING}|[^"\d-])*+)(-?\d[\d.eE+-]*+)', '$1"$2"')
+    exact = F.regexp_replace(row, rf'\G((?:{STRING}|[^"\d-])*+)(-?\d[\d.eE+-]*+)', '$1"$2"')
     fields = F.from_json(exact, "map<string,string>", {"allowUnquotedControlChars": "true"})
     return F.when(row.rlike(r"^\s*\{"), fields)
 
 
 def has_second_object(row: Column) -> Column:
     """Whether two objects share the line, of which Spark would read the first and drop the other."""
-    return row.rlike(r"\}\s*\{") & F.regexp_replace(row, _STRING, "").rlike(r"\}\s*\{")
+    return row.rlike(SECOND_OBJECT) & F.regexp_replace(row, STRING, "").rlike(SECOND_OBJECT)
 
 
 def is_deeper_than(row: Column, levels: int) -> Column:
-    brackets = F.split(F.regexp_replace(row, rf'{_STRING}|[^"\[\]{{}}]++', ""), "")
+    brackets = F.split(F.regexp_replace(row, rf'{STRING}|[^"\[\]{{}}]++', ""), "")
 
     def step(depth: Column, bracket: Column) -> Column:
         change = F.when(bracket.isin("[", "{"), 1).when(bracket.isin("]", "}"), -1).otherwise(0)

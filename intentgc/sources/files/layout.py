@@ -1,31 +1,35 @@
 """Detect a text file's format, encoding, dialect and header from a sample of its first lines."""
 
+import io
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice
 
 from intentgc.config.sources import Limits, Source
 from intentgc.errors import InputError
-from intentgc.sources.columns import normalize_name
+from intentgc.sources.columns import normalize_name, root_names
 from intentgc.sources.files.delimited import Dialect
 from intentgc.sources.files.encodings import detect_encoding, encoding_from_bom
 from intentgc.sources.files.file import File
 from intentgc.sources.files.json_lines import literal_as_json, object_keys
+from intentgc.sources.files.json_stream import is_json_stream, split_objects
 from intentgc.sources.limits import too_long
 
 SAMPLE_BYTES = 2**17
 _SAMPLE_ROWS = 100
 _USUAL_COMPRESSION = 4
-_DELIMITERS = "\t;|,"  # the first wins a tie, and commas are the likeliest to be there by chance
+_DELIMITERS = ["\t", ";", "|", ",", "::"]  # the first wins a tie, and commas are often there by chance
 _NOT_TEXT = {
-    b"\x1f\x8b": "is gzip, which Spark knows only by a name that ends in .gz. Rename it",
-    b"PK\x03\x04": "is a zip archive. Unpack it",
+    b"\x1f\x8b": "is gzip inside. Unpack it, or give it a name that ends in .gz",
+    b"\x28\xb5\x2f\xfd": "is zstd inside. Unpack it, or give it a name that ends in .zst",
+    b"PK\x03\x04": "is a zip archive or a workbook inside. Unpack it, or give it a name that ends in .zip or .xlsx",
     b"\xd0\xcf\x11\xe0": "is an old or encrypted Excel file. Save it as plain .xlsx or as CSV",
-    b"PAR1": "is Parquet. Keep files of one format in a source",
-    b"Obj\x01": "is Avro. Register it as a table, or pass a DataFrame",
-    b"ORC\n": "is ORC. Register it as a table, or pass a DataFrame",
+    b"\xfd7zXZ\0": "is xz. Unpack it, or compress it with gzip or zstd",
+    b"PAR1": "is Parquet inside. Unpack it, or give it a name that ends in .parquet",
+    b"Obj\x01": "is Avro inside. Unpack it, or give it a name that ends in .avro",
 }
 
 
@@ -33,12 +37,13 @@ _NOT_TEXT = {
 class Layout:
     """Files with equal layouts are read together."""
 
-    format: str  # csv, jsonl or python
+    format: str  # csv, jsonl, python, or json for what `json_stream` splits
     encoding: str | None  # None while only ASCII has been seen
     dialect: Dialect = field(default_factory=Dialect)
     header: tuple[str, ...] = ()
     multiline: bool = False
     large_compressed: bool = False  # so the length of its lines cannot be probed
+    needs_python: bool = False  # to be unpacked
 
 
 @dataclass(frozen=True)
@@ -56,32 +61,37 @@ def sample_file(
 
     A file of up to `budget` bytes is sampled whole, which spares Spark a pass to verify the layout.
     """
-    is_small = file.size * (_USUAL_COMPRESSION if file.codec else 1) < budget
+    is_small = file.size * (_USUAL_COMPRESSION if file.compression else 1) < budget
     size = max(SAMPLE_BYTES, budget * is_small)
-    lines, encoding, is_whole = _first_lines(file, size, source, key, limits)
+    head, is_whole = _head(file, size, source, key, limits)
+    encoding = encoding_from_bom(head) or source.encoding or detect_encoding(head, file.name, key)
+    encoding = "utf-8" if encoding == "utf-8-sig" else encoding
+    text = head.decode(encoding or "ascii", "replace").removeprefix("\ufeff")
+    lines = [line for line in re.split(r"[\r\n]+", text) if line.strip()]
     if not lines:
         return None
-    form = source.format or _detect_format(lines, file.name)
+    form = "json" if _is_json_stream(head, source) else source.format or _detect_format(lines)
     if form == "csv":
         sample = sample_table(lines, source, wanted, limits)
     else:
-        objects = lines[:_SAMPLE_ROWS]
+        objects = _first_objects(text, limits) if form == "json" else lines[:_SAMPLE_ROWS]
         if form == "python":
             objects = [literal_as_json(line, limits.field_length) for line in objects]
         names = dict.fromkeys(name for line in objects for name in object_keys(line) or [])
         sample = Sample(Layout(form, None), tuple(names))
-    layout = replace(sample.layout, encoding=encoding, large_compressed=bool(file.codec) and not is_whole)
+    large = bool(file.compression) and not is_whole
+    layout = replace(sample.layout, encoding=encoding, large_compressed=large, needs_python=file.needs_python)
     return replace(sample, layout=layout, is_whole=is_whole)
 
 
 def sample_table(lines: Sequence[str], source: Source, wanted: Collection[str], limits: Limits) -> Sample:
     """Choose the dialect and header under which the lines look most like a table with the wanted columns."""
     hint = re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE)
-    delimiters = source.delimiter or (hint[1] if hint else _DELIMITERS)
-    names = {normalize_name(part) for name in wanted for part in (name, name.partition(".")[0])}
+    given = source.delimiter or (hint and hint[1])
+    names = root_names(wanted)
     options = []
     escaped = [line for line in lines if '\\"' in line][:_SAMPLE_ROWS]
-    for delimiter in delimiters:
+    for delimiter in [given] if given else _DELIMITERS:
         dialect = Dialect(delimiter, source.escape or _detect_escape(escaped, delimiter))
         rows = list(islice(dialect.rows(lines[bool(hint) :], limits.row_length), _SAMPLE_ROWS))
         fit, header, start = _find_header([dialect.split(row) for row in rows] or [[]], source.columns, names)
@@ -115,34 +125,41 @@ def _detect_escape(lines: Sequence[str], delimiter: str) -> str:
     return max('"\\', key=lambda escape: sum(map(Dialect(delimiter, escape).is_tidy, lines)))
 
 
-def _detect_format(lines: Sequence[str], location: str) -> str:
+def _detect_format(lines: Sequence[str]) -> str:
     objects = [line for line in lines[:10] if line.lstrip().startswith("{")]
-    if re.match(r"\s*(\[\s*(\{|$)|\{\s*$)", lines[0]):
-        raise InputError(f"{location} is one JSON document. Write it as JSON Lines: one object on each line.")
     if any(object_keys(line) is not None for line in objects):
         return "jsonl"
     return "python" if any(re.match(r"""\s*\{\s*u?['"]""", line) for line in objects) else "csv"
 
 
-def _first_lines(file: File, size: int, source: Source, key: str, limits: Limits) -> tuple[list[str], str | None, bool]:
-    """Whole lines that are not blank, their encoding, and whether they are all that the file has."""
-    head = file.head(size)
+def _is_json_stream(head: bytes, source: Source) -> bool:
+    if source.format not in (None, "jsonl"):
+        return source.format == "json"
+    return is_json_stream(head.decode(encoding_from_bom(head) or "latin-1", "replace").removeprefix("\ufeff"))
+
+
+def _first_objects(text: str, limits: Limits) -> list[str]:
+    objects: list[str] = []
+    with suppress(InputError):  # the sample may end anywhere, and real damage is found when the file is read
+        objects.extend(islice(split_objects(io.StringIO(text), "", limits), _SAMPLE_ROWS))
+    return objects
+
+
+def _head(file: File, size: int, source: Source, key: str, limits: Limits) -> tuple[bytes, bool]:
+    """The start of a file, up to the end of a line if it has lines, and whether that is all that the file has."""
+    head = file.head(size, limits)
     for magic, advice in _NOT_TEXT.items():
         if head.startswith(magic):
             raise InputError(f"{file.name} ({key}.path) {advice}.")
-    # Read on while the sample ends deep inside a line.
-    while True:
-        if max(map(len, head.splitlines()), default=0) > limits.row_length:
+    # Read on while the sample is blank, or ends deep inside a line.
+    while not _is_json_stream(head, source):
+        is_blank = not head.strip()
+        if (len(head) if is_blank else max(map(len, head.splitlines()))) > limits.row_length:
             raise too_long(file.name, limits)
-        last_end = max(head.rfind(b"\n"), head.rfind(b"\r"))
-        is_whole = len(head) < size
-        if is_whole or last_end > size // 2:
-            break
+        if len(head) < size:
+            return head, True
+        if not is_blank and (last_end := max(head.rfind(b"\n"), head.rfind(b"\r"))) > size // 2:
+            return head[:last_end], False
         size *= 2
-        head = file.head(size)
-    head = head if is_whole else head[:last_end]
-    encoding = encoding_from_bom(head) or source.encoding or detect_encoding(head, file.name, key)
-    encoding = "utf-8" if encoding == "utf-8-sig" else encoding
-    text = head.decode(encoding or "ascii", "replace").removeprefix("\ufeff")
-    lines = [line for line in re.split(r"[\r\n]+", text) if line.strip()]
-    return lines, encoding, is_whole
+        head = file.head(size, limits)
+    return head.rstrip(bytes(range(128, 256))), len(head) < size  # without half a letter

@@ -2,15 +2,13 @@
 
 import logging
 import re
-from collections.abc import Iterator
 from functools import cached_property
-from urllib.parse import unquote
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
 from intentgc.errors import InputError
-from intentgc.sources.files.file import File
+from intentgc.sources.files.file import File, as_path
 from intentgc.spark.compat import analyzed
 from intentgc.storage.paths import StoragePath
 from intentgc.storage.tables import is_delta_table
@@ -19,7 +17,7 @@ from intentgc.utils.globs import GLOB, unglobbed
 
 log = logging.getLogger(__name__)
 
-_HIDDEN = ("_", ".")
+_TABLE_NAME = re.compile(r"\.(?:csv|tsv|jsonl?|parquet|orc|avro|xlsx)\b", re.IGNORECASE)
 _SCHEME_AND_HOST = re.compile(r"^[^:/]+:(?://[^/]*)?")
 
 
@@ -47,29 +45,54 @@ class Listing:
         depth = _depth(folder + glob)
         return sorted({path.rsplit("/", _depth(path) - depth)[0] for path in self._paths})
 
-    def files(self) -> Iterator[File]:
-        """Yield every file that is neither empty nor hidden, in order of name."""
+    @cached_property
+    def files(self) -> list[File]:
+        """Every file that is neither empty nor hidden, in order of name."""
+        files = []
         for path in self._paths:
             on_disk = local_path(path)
             size = on_disk.stat().st_size if on_disk and on_disk.is_file() else self._sizes.get(path)
-            if size:
-                yield File(self._spark, path, size)
+            files += [File(self._spark, path, size)] if size else []
+        if not files:
+            raise InputError(f"{self._given} is empty ({self._key}.path).")
+        self._check_folders(files)
+        return files
+
+    def patterns(self, files: list[File]) -> list[str]:
+        """Name some of the files to a reader of Spark's, which lists a folder faster than it looks up each file."""
+        return list(map(unglobbed, self.roots if len(files) == len(self._paths) else [file.path for file in files]))
+
+    def _check_folders(self, files: list[File]) -> None:
+        """Refuse a Delta table below the path, and warn of hidden tables. Only a mounted disk is searched whole."""
+        top = _depth(self._found[1])
+        paths = [file.path for file in (files if files[0].on_disk else files[:1])]
+        folders = {path.rsplit("/", up)[0] for path in paths for up in range(1, _depth(path) - top + 1)}
+        for folder in sorted(folders):
+            if _depth(folder) > top and self._is_delta(folder):
+                raise InputError(
+                    f"{folder.removeprefix('file:')} is a Delta table, whose files include deleted rows. "
+                    f"Name the table itself in {self._key}.path."
+                )
+            on_disk = local_path(folder) if files[0].on_disk and not self._found[2] else None
+            for name in (path.name for path in (on_disk.glob("_*") if on_disk else ())):
+                if _is_hidden(name) and _TABLE_NAME.search(name):
+                    log.warning('%s/%s is skipped, since its name starts with "_".', on_disk, name)
 
     @cached_property
     def _paths(self) -> list[str]:
         listed, folder, glob = self._found
         name = folder.rpartition("/")[2]
-        paths = sorted(map(_as_path, listed.inputFiles()), key=lambda path: path.split("/"))
-        if not paths and not glob and name.startswith(_HIDDEN):
+        paths = sorted(map(as_path, listed.inputFiles()), key=lambda path: path.split("/"))
+        if not paths and not glob and _is_hidden(name):
             raise InputError(f'Spark skips files whose names start with "_" or ".". Rename {name}.')
         below = ((path, path.rsplit("/", _depth(path) - _depth(folder))[1:]) for path in paths)
-        return [path for path, names in below if not any(name.startswith(_HIDDEN) for name in names)]
+        return [path for path, names in below if not any(map(_is_hidden, names))]
 
     @cached_property
     def _sizes(self) -> dict[str, int]:
         """Ask Spark for the sizes. The column `content` is not selected, so no file is read."""
         rows = self._found[0].select("_metadata.file_path", "length").collect()
-        return {_as_path(uri): size for uri, size in rows}
+        return {as_path(uri): size for uri, size in rows}
 
     @cached_property
     def _found(self) -> tuple[DataFrame, str, str]:
@@ -108,9 +131,8 @@ class Listing:
         return is_delta_table(self._spark, path)
 
 
-def _as_path(uri: str) -> str:
-    """Turn a URI as Spark reports it into a path as Spark takes it."""
-    return re.sub(r"^file:/+", "file:/", unquote(uri))
+def _is_hidden(name: str) -> bool:
+    return name.startswith(".") or (name.startswith("_") and "=" not in name)  # as in Spark
 
 
 def _depth(path: str) -> int:

@@ -1,18 +1,16 @@
-"""CSV, JSON Lines and Python-literal files as parts of a table."""
+"""CSV, JSON and Python-literal files as parts of a table."""
 
 import logging
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from intentgc.config.sources import Limits, Source
-from intentgc.errors import InputError
 from intentgc.sources.columns import Part
-from intentgc.sources.expressions import literal_pattern
-from intentgc.sources.files.file import File
+from intentgc.sources.files.file import File, name_of
 from intentgc.sources.files.json_lines import has_second_object, is_deeper_than, parse_object
 from intentgc.sources.files.layout import Layout, Sample, sample_file
 from intentgc.sources.files.records import read_records, verify_layout
@@ -25,10 +23,10 @@ _MOST_KEYS = 10_000
 _SAMPLE_BUDGET = 2**24
 
 
-def text_parts(
-    spark: SparkSession, files: Sequence[File], source: Source, key: str, wanted: Collection[str], limits: Limits
-) -> list[Part]:
-    """One part for each layout among the files."""
+def text_groups(
+    files: Sequence[File], source: Source, key: str, wanted: Collection[str], limits: Limits
+) -> list[tuple[Part, list[File]]]:
+    """One part for each layout among the files, with its files."""
     groups: dict[Layout, list[tuple[File, Sample]]] = defaultdict(list)
     budget = _SAMPLE_BUDGET // len(files)
     with ThreadPoolExecutor(8) as pool:  # object stores answer slowly
@@ -36,17 +34,14 @@ def text_parts(
         for file, sample in zip(files, samples, strict=True):
             if sample:
                 groups[sample.layout].append((file, sample))
-    if not groups:
-        raise InputError(f"{source.path} is empty ({key}.path).")
     parts = []
     for layout, group in groups.items():
         members = [file for file, _ in group]
-        location = members[0].name + (f" (or one of {len(group) - 1} files like it)" if len(group) > 1 else "")
         if not all(sample.is_whole for _, sample in group):
-            layout = verify_layout(spark, members, layout, location, key, limits)
+            layout = verify_layout(members, layout, key, limits)
         if layout.encoding in ("cp1252", "gb18030") and not source.encoding:
-            log.warning("%s is read as %s; set %s.encoding if that is wrong.", location, layout.encoding, key)
-        records = read_records(spark, members, layout, limits)
+            log.warning("%s is read as %s; set %s.encoding if that is wrong.", name_of(members), layout.encoding, key)
+        records = read_records(members, layout, limits)
         parse_error = F.when(~F.col("is_text"), f"bytes that are not {layout.encoding or 'utf-8'}")
         if layout.format == "python":
             parse_error = parse_error.when(F.length("record") > limits.field_length, past_limit("field_length", limits))
@@ -56,8 +51,8 @@ def text_parts(
             part = csv_part(records, layout, skipped, members[0].name)
         else:
             names = list(dict.fromkeys(name for _, sample in group for name in sample.names))
-            part = _json_part(records, names, wanted, str(source.path), limits)
-        parts.append(_with_folder_columns(part, members[0], str(source.path)))
+            part = _json_part(records, names, wanted, name_of(members), limits)
+        parts.append((part, members))
     return parts
 
 
@@ -95,28 +90,12 @@ def _json_part(records: DataFrame, names: list[str], wanted: Collection[str], lo
         keys = rows.select(F.explode(F.map_keys(fields)).alias("key")).groupBy("key").count()
         commonest = keys.orderBy(F.desc("count"), "key").limit(_MOST_KEYS).collect()
         names = list(dict.fromkeys([*names, *(row.key for row in commonest)]))
-    return Part(rows, location, names, lambda position: _cell(F.try_element_at(fields, F.lit(names[position]))))
+
+    def column(position: int) -> Column:
+        return _cell(F.try_element_at(fields, F.lit(names[position])))
+
+    return Part(rows, location, names, column, may_lack_columns=True)
 
 
 def _cell(text: Column) -> Column:
     return nullif(F.trim(text), "")
-
-
-def _with_folder_columns(part: Part, file: File, root: str) -> Part:
-    """Folders named `day=2024-01-31` under the root give a column, as they do for Parquet."""
-    folders = [folder for folder in file.path.split("/")[:-1] if "=" in folder and folder not in root.split("/")]
-    names = [name for folder in folders if (name := folder.partition("=")[0]) not in part.names]
-
-    def column(position: int) -> Column:
-        if position < len(part.names):
-            return part.column(position)
-        pattern = f"/{literal_pattern(names[position - len(part.names)])}=([^/]*)/"
-        # Escaped twice: by the writer of the folder, and as a URI.
-        value = F.replace(F.regexp_extract("file", pattern, 1), F.lit("+"), F.lit("%252B"))
-        return _cell(_url_decode(_url_decode(value)))
-
-    return Part(part.rows, part.location, [*part.names, *names], column, part.delimiter)
-
-
-def _url_decode(text: Column) -> Column:
-    return F.when(text.rlike(r"^(?:[^%]|%\p{XDigit}{2})*+\z"), F.url_decode(text))

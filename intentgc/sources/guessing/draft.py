@@ -2,9 +2,11 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from statistics import median
 from typing import get_args
 
 import yaml
@@ -71,7 +73,8 @@ class Draft:
     def attributes(self, key: str, side: Side, columns: Sequence[Profile]) -> None:
         # The first text attribute is shown as the title.
         ordered = sorted(columns, key=lambda column: not normalize_name(column.name).endswith(("title", "name")))
-        guesses = [(column, guess_attribute(column, side)) for column in ordered]
+        names = [column.name for column in columns]
+        guesses = [(column, guess_attribute(column, side, names)) for column in ordered]
         if any(isinstance(guess, Attribute) for _, guess in guesses):
             self.add(1, key)
         for column, guess in guesses:
@@ -103,6 +106,8 @@ def draft_config(spark: SparkSession, paths: Sequence[str], folder: Path, encodi
         draft.add(0, f"{side}s")
         draft.source(1, file)
         draft.column(1, "id", guess)
+        if len(guess.column.values) < 0.99 * len(guess.column.cells):
+            draft.add(1, "where", f"{_sql(guess.column.name)} is not null", "many rows have no id")
         draft.attributes("attributes", side, _others(file, guess))
     _write_links(draft, linking)
     return "\n".join([*draft.lines, _TAIL])
@@ -117,22 +122,27 @@ def _profile(spark: SparkSession, path: str, encoding: str | None) -> FileProfil
 
 
 def _find_events(files: Sequence[FileProfile]) -> tuple[FileProfile, EventColumns]:
-    for by_position in (False, True):
-        found = [(file, columns) for file in files if (columns := event_columns(file, by_position))]
+    for by_position, needs_time in ((False, True), (True, True), (False, False)):
+        found = [(file, columns) for file in files if (columns := event_columns(file, by_position, needs_time))]
         if found:
             return found[0] if len(found) == 1 else max(found, key=lambda pair: pair[0].part.rows.count())
     seen = [f"  {file.source.path}: {', '.join(column.name for column in file.columns)}" for file in files]
-    raise InputError("\n".join(["No file has events: rows with a user, an item and a time. Their columns:", *seen]))
+    raise InputError("\n".join(["No file has events: rows with a user and an item. Their columns:", *seen]))
 
 
 def _write_events(draft: Draft, file: FileProfile, events: EventColumns, sides_without_source: Sequence[Side]) -> None:
     draft.add(0, "interactions")
     draft.source(1, file)
     for key, guess in vars(events).items():
-        draft.column(1, key, guess)
+        if guess:
+            draft.column(1, key, guess)
+        else:
+            draft.note(1, "No column of times was found, so the events have no order")
     user, rest = events.user.column, _others(file, *vars(events).values())
-    has_guests = len(user.values) < 0.99 * len(user.cells)
-    if has_guests:
+    has_guests = "0" in user.values and _is_shared_by_guests(user, file)
+    if has_guests:  # null is left out too
+        draft.add(1, "where", f"{_sql(user.name)} != '0'", "0 seems to stand for every guest")
+    elif has_guests := len(user.values) < 0.99 * len(user.cells):
         draft.add(1, "where", f"{_sql(user.name)} is not null", "many rows have no user")
     for column in rest:
         name = normalize_name(column.name)
@@ -147,6 +157,13 @@ def _write_events(draft: Draft, file: FileProfile, events: EventColumns, sides_w
         rest = [column for column in rest if column not in constant]
     if rest:
         draft.note(1, f"Not used: {', '.join(column.name for column in rest)}")
+
+
+def _is_shared_by_guests(user: Profile, file: FileProfile) -> bool:
+    """Whether the user 0 is WooCommerce's guest, or has far more rows than the others."""
+    counts = Counter(user.values)
+    is_order = any(normalize_name(column.name) in ("orderid", "orderitemid", "ordernumber") for column in file.columns)
+    return is_order or counts["0"] >= max(10, 0.05 * counts.total(), 3 * median(counts.values()))
 
 
 def _write_links(draft: Draft, files: Sequence[tuple[FileProfile, dict[Side, Guess]]]) -> None:

@@ -2,11 +2,13 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Collection
 from statistics import mean
 
 from intentgc.config.sources import Attribute, Side
 from intentgc.sources.columns import normalize_name
 from intentgc.sources.guessing.profile import Profile
+from intentgc.sources.shop_exports import is_woocommerce_categories
 
 _CODE = re.compile(r"(id|code|no|key|zip|^column\d+)$")
 _PROSE = re.compile("title|name|descr|query|search|text|summary")
@@ -15,8 +17,8 @@ _PATH = re.compile("categor|path|breadcrumb|taxonomy")
 _ENOUGH_ROWS = 20
 
 
-def guess_attribute(column: Profile, side: Side | None = None) -> Attribute | str:
-    """The attribute, or the reason for leaving the column out."""
+def guess_attribute(column: Profile, side: Side | None = None, beside: Collection[str] = ()) -> Attribute | str:
+    """The attribute, or the reason for leaving the column out. `beside` are the names of the file's columns."""
     name, values = normalize_name(column.name), column.values
 
     def share(pattern: str) -> float:
@@ -24,8 +26,10 @@ def guess_attribute(column: Profile, side: Side | None = None) -> Attribute | st
 
     if len(values) <= 0.01 * len(column.cells):
         return "empty, or nearly"
-    if side == "user" and re.search("name|mail|phone|address", name):
+    if side == "user" and re.search("name|mail|phone|address|street", name):
         return "it may identify a person"
+    if is_woocommerce_categories(column.name, beside):
+        return Attribute(kind="hierarchy", separator=">", path_separator=",")
     is_plenty = len(values) >= _ENOUGH_ROWS
     if is_plenty and column.distinct == 1:
         return "always the same"

@@ -10,8 +10,9 @@ from pyspark.sql.types import StringType
 
 from intentgc.config.sources import PLACEHOLDERS, Limits, Source
 from intentgc.sources.columns import Part
-from intentgc.sources.table import Cell, build_table, open_parts, wrap_read_errors
+from intentgc.sources.table import build_table, open_parts, wrap_read_errors
 from intentgc.sources.values.ambiguity import formats_fitting_all
+from intentgc.sources.values.cell import Cell
 from intentgc.sources.values.lists import as_text
 from intentgc.sources.values.numbers import parse_number
 from intentgc.sources.values.times import order_evidence, parse_time

@@ -21,6 +21,11 @@ _NOUNS: dict[Side, list[str]] = {
     ],
 }
 _ID_ENDINGS = ("id", "code", "key", "no", "number", "")
+# Failing those, a name that ends so, as "Lineitem sku" does.
+_LAST_WORDS: dict[Side, tuple[str, ...]] = {
+    "user": ("userid", "customerid", "userpseudoid", "anonymousid", "email"),
+    "item": ("productid", "sku"),
+}
 _TIME_NAME = re.compile("time|date|day|^ts$|created|when|at$|时间")
 
 
@@ -34,13 +39,13 @@ class Guess:
 class EventColumns:
     user: Guess
     item: Guess
-    time: Guess
+    time: Guess | None
 
     def of(self, side: Side) -> Guess:
         return self.user if side == "user" else self.item
 
 
-def event_columns(file: FileProfile, by_position: bool) -> EventColumns | None:
+def event_columns(file: FileProfile, by_position: bool, needs_time: bool) -> EventColumns | None:
     """Guess a file's user, item and time columns, or return None.
 
     With `by_position`, an id that is not found by name is taken from the first columns that could hold ids.
@@ -50,7 +55,7 @@ def event_columns(file: FileProfile, by_position: bool) -> EventColumns | None:
         taken = [guess.column.name for guess in (user, item, time) if guess]
         rest = (Guess(c, "by its position only") for c in file.columns if c.name not in taken and _could_be_id(c))
         user, item = user or next(rest, None), item or next(rest, None)
-    return EventColumns(user, item, time) if user and item and time else None
+    return EventColumns(user, item, time) if user and item and (time or not needs_time) else None
 
 
 def time_column(file: FileProfile) -> Guess | None:
@@ -59,7 +64,9 @@ def time_column(file: FileProfile) -> Guess | None:
 
     # Ids of ten digits read as times too.
     times = [c for c in file.columns if c.time_share > 0.8 and not normalize_name(c.name).endswith(("id", "asin"))]
-    best = max(reversed(times), key=lambda c: (is_named(c), not c.date_orders, c.distinct), default=None)
+    # Small numbers read as a spreadsheet's dates.
+    times = [c for c in times if is_named(c) or not all(re.fullmatch(r"\d{5}", value) for value in c.values)]
+    best = max(reversed(times), key=lambda c: (is_named(c), len(c.values), not c.date_orders, c.distinct), default=None)
     return Guess(best, "by its name and values" if is_named(best) else "by its values") if best else None
 
 
@@ -71,9 +78,13 @@ def id_column(file: FileProfile, side: Side, events: EventColumns) -> Guess | No
             return Guess(column, "named as in the events")
     stem = normalize_name(PurePosixPath(str(file.source.path)).name)
     plain = [column for column in file.columns if normalize_name(column.name) == "id"]
-    if plain and any(noun in stem for noun in _NOUNS[side] if len(noun) > 1):
-        return Guess(plain[0], "by the file's name")
-    return _named_id(file, side)
+    is_hinted = any(noun in stem for noun in _NOUNS[side] if len(noun) > 1)
+    named = _named_id(file, side)
+    if not plain or not (is_hinted or named):
+        return named
+    own = Guess(plain[0], "by the file's name" if is_hinted else "by the ids it shares with the events")
+    options = filter(None, (own, named) if is_hinted else (named, own))
+    return max(options, key=lambda guess: len(set(guess.column.values) & set(known.values)))
 
 
 def overlapping_id(file: FileProfile, events: EventColumns) -> tuple[Side, Guess] | None:
@@ -92,7 +103,9 @@ def _named_id(file: FileProfile, side: Side) -> Guess | None:
     columns = {normalize_name(column.name): column for column in file.columns if column.values}
     names: Sequence[str] = [noun + ending for noun in _NOUNS[side] for ending in _ID_ENDINGS]
     # A bare "stock" is a quantity.
-    return next((Guess(columns[name], "by its name") for name in names if name in columns and name != "stock"), None)
+    found = [name for name in names if name in columns and name != "stock"]
+    found += [name for ending in _LAST_WORDS[side] for name in columns if name.endswith(ending)]
+    return Guess(columns[found[0]], "by its name") if found else None
 
 
 def _could_be_id(column: Profile) -> bool:

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
-from pyspark.sql.types import BinaryType, DataType, DoubleType, FloatType
+from pyspark.sql.types import DataType, DoubleType, FloatType
 
 from intentgc.sources.expressions import as_bigint
-from intentgc.sources.table import Cell
+from intentgc.sources.values.cell import Cell
 from intentgc.spark.compat import nullif
 
 # The forms of an id: "12.0", "12", and anything else. The maximum over a file describes its whole column.
@@ -19,9 +19,7 @@ _EXACT_BELOW: dict[DataType, int] = {FloatType(): 2**24, DoubleType(): 2**53}
 def id_text(cell: Cell) -> Column:
     """Read an id as text, trimmed of spaces. Null if there is none."""
     value = cell.value
-    if isinstance(cell.type, BinaryType):
-        text = F.lower(F.hex(value))
-    elif cell.type in _EXACT_BELOW:
+    if cell.type in _EXACT_BELOW:
         whole = as_bigint(value)
         text = F.when(whole == value, whole.cast("string")).when(~F.isnan(value), value.cast("string"))
     else:

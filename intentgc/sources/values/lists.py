@@ -11,12 +11,14 @@ from pyspark.sql.types import ArrayType, DoubleType, FloatType, MapType, StructT
 from intentgc.config import KINDS
 from intentgc.config.sources import Attribute
 from intentgc.sources.expressions import let, literal_pattern
-from intentgc.sources.table import Cell
+from intentgc.sources.values.cell import Cell
 from intentgc.sources.values.ids import id_text
 from intentgc.sources.values.numbers import parse_number
 
 # Separates packed values. Cleaning removes control characters, so no value holds it.
 SEPARATOR = "\x1f"
+# A value that stands between two paths of a hierarchy. It is one of Unicode's noncharacters.
+_NEXT_PATH = "\ufdd1"
 # Text that normalizing could change: combining marks, Hangul jamo, compatibility ideographs, Ω, K and Å.
 DECOMPOSED = r"[\p{M}\u1100-\u11ff\uf900-\ufaff\u2126\u212a\u212b]"
 
@@ -39,13 +41,14 @@ class _RawAttribute:
     """What a kind's `parse` reads from: see `config.kinds.RawAttribute`."""
 
     cells: Mapping[str, Cell]
-    separator: str | None
+    attribute: Attribute
     placeholders: Sequence[str]
     decimal: str | None
 
-    def lists(self, first_path: bool = False) -> dict[str, Column]:
+    def lists(self, as_paths: bool = False) -> dict[str, Column]:
+        split = _split_levels if as_paths else _split_values
         return {
-            name: _clean(_values(as_text(cell), self.separator, first_path), self.placeholders)
+            name: _clean(split(_values(as_text(cell), as_paths), self.attribute), self.placeholders)
             for name, cell in self.cells.items()
         }
 
@@ -58,9 +61,15 @@ def pack_values(
     cells: Mapping[str, Cell], attribute: Attribute, placeholders: Sequence[str], decimal: str | None = None
 ) -> Column:
     """Parse an attribute's columns as its kind says, and join the values by SEPARATOR. Null if there are none."""
-    values = KINDS[attribute.kind].parse(_RawAttribute(cells, attribute.separator, placeholders, decimal))
+    values = KINDS[attribute.kind].parse(_RawAttribute(cells, attribute, placeholders, decimal))
     # Not nullif, which under a condition computes its argument twice.
     return let(values, lambda found: F.when(F.size(found) > 0, F.array_join(found, SEPARATOR)))
+
+
+def split_paths(packed: Column) -> Column:
+    """Unpack a hierarchy as an array of paths, each an array of levels."""
+    paths = F.split(packed, _NEXT_PATH)
+    return F.transform(paths, lambda path: F.array_remove(F.split(path, SEPARATOR), ""))
 
 
 def is_missing(cell: Cell, placeholders: Sequence[str]) -> Column:
@@ -76,7 +85,7 @@ def normalize_unicode(text: Column) -> Column:
     return F.coalesce(changed(F.when(text.rlike(DECOMPOSED), text)), text)
 
 
-def _values(text: Column, separator: str | None, first_path: bool) -> Column:
+def _values(text: Column, first_path: bool) -> Column:
     def flatten(outer: Column) -> Column:
         inner = F.transform(F.array_compact(outer), _elements)
         if not first_path:
@@ -89,11 +98,32 @@ def _values(text: Column, separator: str | None, first_path: bool) -> Column:
     def values(whole: Column) -> Column:
         return F.when(whole.rlike(r"^[\[{]"), let(_elements(whole), flatten)).otherwise(F.array(whole))
 
-    found = let(text, values)
-    if separator is None:
-        return found
-    pattern = literal_pattern(separator)
-    return F.flatten(F.transform(F.array_compact(found), lambda value: F.split(value, pattern)))
+    return let(text, values)
+
+
+def _split_values(values: Column, attribute: Attribute) -> Column:
+    if attribute.separator is None:
+        return values
+    pattern = literal_pattern(attribute.separator)
+    return F.flatten(F.transform(F.array_compact(values), lambda value: F.split(value, pattern)))
+
+
+def _split_levels(values: Column, attribute: Attribute) -> Column:
+    """Split paths into their levels, with _NEXT_PATH between two. A backslash keeps a path separator in its level."""
+    if between := attribute.path_separator:
+        pattern = rf"(?<!\\){literal_pattern(between)}"
+        paths = F.flatten(F.transform(F.array_compact(values), lambda value: F.split(value, pattern)))
+        values = F.transform(paths, lambda path: F.replace(path, F.lit("\\" + between), F.lit(between)))
+    elif attribute.separator is None:
+        return values
+
+    def with_marks(found: Column) -> Column:
+        # A list is one path, unless its elements are whole paths themselves.
+        are_paths = F.lit(True) if between else F.exists(found, lambda one: one.contains(str(attribute.separator)))
+        mark = F.when(are_paths, _NEXT_PATH)
+        return F.flatten(F.transform(found, lambda one, position: F.array(F.when(position > 0, mark), one)))
+
+    return _split_values(let(values, with_marks), attribute)
 
 
 def _elements(text: Column) -> Column:

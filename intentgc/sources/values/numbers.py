@@ -5,8 +5,8 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import BooleanType, NumericType
 
 from intentgc.sources.expressions import let
-from intentgc.sources.table import Cell
 from intentgc.sources.values.ambiguity import evidence
+from intentgc.sources.values.cell import Cell
 
 _CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|[A-Z]{3}|元|円|kr\.?|zł|Kč)"
 _UNIT = rf"^([+-]?)\h*{_CURRENCY}\h*|\h*(?:{_CURRENCY}|%)$"

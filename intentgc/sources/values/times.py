@@ -6,11 +6,12 @@ from pyspark.sql.types import TimestampType
 
 from intentgc.config.sources import TimeFormat
 from intentgc.sources.expressions import as_bigint, cast_within, let
-from intentgc.sources.table import Cell
 from intentgc.sources.values.ambiguity import evidence
+from intentgc.sources.values.cell import Cell
 
 # Anything outside is a placeholder, such as 0001-01-01 or 9999-12-31.
 _SECONDS_OF_1901, _SECONDS_OF_2200 = -2_177_452_800, 7_258_118_400
+_SERIAL_DAYS = (32_874, 54_789)  # 1990 to 2050, as a spreadsheet counts
 _ORDERS = {"dmy": "$3-$2-$1", "mdy": "$3-$1-$2", "ymd": "$1-$2-$3"}
 _MICROS = {"seconds": 10**6, "milliseconds": 1000}
 _MONTHS = "jan,feb,mar,apr,may,jun,jul,aug,sep,oct,nov,dec"
@@ -77,12 +78,17 @@ def _parse_iso_or_epoch(text: Column, zone: str) -> Column:
 def _parse_other_formats(text: Column, zone: str, time_format: TimeFormat | None) -> Column:
     orders = [str(time_format)] if time_format in _ORDERS else list(_ORDERS)
     dated = let(_normalize(text), lambda normalized: _parse_first_ymd([_reorder(normalized, o) for o in orders], zone))
-    count = F.when(text.rlike(_NUMBER), cast_within(text, 1e19, "decimal(30,10)"))
+    number = F.regexp_replace(text, r"^(\d{5}),(?=\d+$)", "$1.")  # a spreadsheet's decimal comma
+    count = F.when(number.rlike(_NUMBER), cast_within(number, 1e19, "decimal(30,10)"))
     if time_format == "excel":
         return F.coalesce(let(count, lambda days: _since_1900(days, zone)), dated)
     if time_format in _MICROS:
         return F.coalesce(F.timestamp_micros(as_bigint(count * _MICROS[time_format])), dated)
-    return F.coalesce(dated, let(count, _since_1970))
+
+    def by_size(number: Column) -> Column:
+        return F.coalesce(_since_1970(number), _since_1900(F.when(number.between(*_SERIAL_DAYS), number), zone))
+
+    return F.coalesce(dated, let(count, by_size))
 
 
 def _parse_first_ymd(texts: list[Column], zone: str) -> Column:

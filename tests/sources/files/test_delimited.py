@@ -44,6 +44,13 @@ def test_spark_reads_rows_as_the_driver_does(apply, dialect, table, noise):
     assert found == [None if re.match(dialect.unclosed, row) else dialect.split(row) for row in rows]
 
 
+def test_a_delimiter_of_several_characters(apply, draw):
+    dialect, rows = Dialect("::"), draw(st.lists(st.text('a": ', max_size=9), min_size=80))
+    found = apply(lambda c: F.when(~c.value.rlike(dialect.unclosed), dialect.cells(c.value)), rows)
+    assert found == [None if re.match(dialect.unclosed, row) else dialect.split(row) for row in rows]
+    assert all(dialect.split(row) == row.split("::") for row in rows if '"' not in row)
+
+
 def test_an_unclosed_quote_takes_no_other_row_with_it():
     lines = ['1,"12 inch', "2,plain", '3,"two', 'lines"', '4,"never closed', "5,last"]
     assert list(Dialect().rows(lines, 1000)) == [*lines[:2], '3,"two\nlines"', *lines[4:]]

@@ -1,0 +1,98 @@
+"""Warn of data that is readable but probably wrong, and name the likely cause."""
+
+from collections.abc import Callable, Iterator, Mapping
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from intentgc.config import SIDES
+from intentgc.sources.checking import CheckedSource
+
+_FEW_MATCHED, _NOTABLE = 0.5, 0.01  # shares of a source's rows
+# A user is suspect with this share of the events, this many of them, and this many times the mean of the others.
+_USER_SHARE, _USER_EVENTS, _USER_RATIO = 0.05, 10, 3
+# Ways in which the same id is written differently, each with what makes the two spellings equal.
+_SPELLINGS: dict[str, Callable[[Column], Column]] = {
+    "One side has lost its leading zeros: export the ids as text": lambda id: F.regexp_replace(id, "^0+(?=.)", ""),
+    "They differ in letter case": F.lower,
+    'One side ends in ".0": export the ids as text': lambda id: F.regexp_replace(id, r"\.0+$", ""),
+    "They differ in punctuation": lambda id: F.lower(F.regexp_replace(id, r"[\p{Punct}\s]", "")),
+    "One side has a prefix": lambda id: F.regexp_replace(id, r"^\D+(?=\d)", ""),
+}
+_NO_TIMES = (
+    "The events have no times (interactions.time). So a user's items are taken in random order, the trend is off, "
+    "validation holds out some items of each user, and there are no later events to score on."
+)
+
+
+def find_warnings(sources: Mapping[str, CheckedSource]) -> list[str]:
+    events = sources["interactions"]
+    warnings = [*([] if events.request.time else [_NO_TIMES]), *_dominant_user(events)]
+    for key, source in sources.items():
+        warnings += [*_times_in_1970(source), *_unread_numbers(source)]
+        for side in SIDES:
+            if key != f"{side}s" and f"{side}s" in sources and f"{side}_id" in source.request.ids:
+                warnings += _unmatched_ids(source, sources[f"{side}s"], f"{side}_id")
+    return warnings
+
+
+def _dominant_user(events: CheckedSource) -> Iterator[str]:
+    counts, total = events.accepted().groupBy("user_id").count(), events.statistics.counts["accepted"]
+    (count, user), users = counts.agg(F.max(F.struct("count", "user_id")), F.count("*")).collect()[0]
+    if count >= max(_USER_SHARE * total, _USER_EVENTS, _USER_RATIO * (total - count) / max(users - 1, 1)):
+        yield (
+            f"The user {user!r} has {count / total:.0%} of all events. That is likely an id for guests, a bot or a "
+            "test account. Leave it out with interactions.where."
+        )
+
+
+def _times_in_1970(source: CheckedSource) -> Iterator[str]:
+    count, total = sum(source.statistics.of_accepted("in_1970")), source.statistics.counts["accepted"]
+    is_counter = getattr(source.request.source, "time_format", None) == "seconds" and count == total
+    if count > _NOTABLE * total and not is_counter:
+        yield (
+            f"{count / total:.0%} of the times in {source.request.key} are in 1970. Likely they were written in the "
+            "wrong unit, such as seconds taken for milliseconds, or 0 stands for a missing time."
+        )
+
+
+def _unread_numbers(source: CheckedSource) -> Iterator[str]:
+    for one in source.unread_numbers():
+        found = f"{one.count:,}, such as {one.example!r}"
+        yield f"{one.description}: values that are not numbers count as missing: {found}."
+
+
+def _unmatched_ids(source: CheckedSource, catalogue: CheckedSource, name: str) -> Iterator[str]:
+    used = source.accepted().groupBy(F.col(name).alias("id")).count()
+    listed = catalogue.accepted().select(F.col(name).alias("listed"))
+    unknown, total = (
+        used.join(listed, F.col("id") == F.col("listed"), "left_anti"),
+        source.statistics.counts["accepted"],
+    )
+    rows, example = unknown.agg(F.sum("count"), F.min("id")).collect()[0]
+    if (rows or 0) <= _NOTABLE * total:
+        return
+    unused = listed.join(used, F.col("id") == F.col("listed"), "left_anti").distinct()
+    key, other = source.request.ids[name].key, catalogue.request.key
+    matched = f"Only {1 - rows / total:.0%} of the rows of {source.request.key} have an id ({key}) that is in {other}."
+    found = _commonest_spelling(unknown, unused)
+    if found and found[0] > max(_NOTABLE * total, rows / 2):
+        _, cause, (ours, theirs) = found
+        yield f"{matched} {cause}. For example, {ours!r} is {theirs!r} in {other}."
+    elif rows > (1 - _FEW_MATCHED) * total:
+        hint = f", or {other}.where leaves them out" if catalogue.request.source.where else ""
+        yield f"{matched} {example!r} is not. Likely {key} and {other}.id name different kinds of id{hint}."
+
+
+def _commonest_spelling(unknown: DataFrame, unused: DataFrame) -> tuple[int, str, tuple[str, str]] | None:
+    """Find the difference that explains most unknown ids. Returns their rows, its description and an example."""
+
+    def respelled(rows: DataFrame, name: str) -> DataFrame:
+        spellings = F.array(*(spelling(F.col(name)) for spelling in _SPELLINGS.values()))
+        return rows.select("*", F.posexplode(spellings).alias("cause", "plain"))
+
+    theirs = respelled(unused, "listed").groupBy("cause", "plain").agg(F.min("listed").alias("listed"))
+    matches = respelled(unknown, "id").join(theirs, ["cause", "plain"], "inner")
+    found = matches.groupBy("cause").agg(F.sum("count"), F.min(F.struct("id", "listed"))).orderBy("cause").collect()
+    best = max(found, key=lambda row: row[1], default=None)
+    return (best[1], list(_SPELLINGS)[best[0]], best[2]) if best else None
