@@ -1,9 +1,12 @@
 """From a model to embeddings, recommendations and similar items."""
 
+import logging
+
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from intentgc.config import SIDES, Config, Side
+from intentgc.config.sources import Source
 from intentgc.dataset.encoding import token_rows
 from intentgc.dataset.events import in_full_view
 from intentgc.dataset.views import FULL, VALIDATION, plan_relations
@@ -15,10 +18,13 @@ from intentgc.model.folder import BEFORE_SLICE, FINAL, ModelFolder
 from intentgc.runs.records import StageRecord
 from intentgc.runs.run import Run
 from intentgc.sources import read_ids, read_items_where
+from intentgc.sources.diagnosis import unmatched_ids
 from intentgc.spark.compat import cores_of
 from intentgc.spark.concurrency import run_concurrently
 from intentgc.storage import schema
 from intentgc.storage.paths import StoragePath
+
+log = logging.getLogger(__name__)
 
 
 def infer(run: Run, earlier_model: StoragePath | None = None) -> None:
@@ -98,19 +104,32 @@ def _read_rules(run: Run) -> tuple[DataFrame, DataFrame | None]:
     if settings.where:
         required.append(read_items_where(spark, config, settings.where, "recommend.where", run.frames))
     if settings.allow:
-        required.append(read_ids(spark, config, settings.allow, {"item_id": settings.allow.item}, "recommend.allow"))
+        required.append(_read_list(run, settings.allow, "allow", item=settings.allow.item))
     if settings.deny and settings.deny.user:
-        columns = {"key": settings.deny.user, "item_id": settings.deny.item}
-        pairs = read_ids(spark, config, settings.deny, columns, "recommend.deny")
+        pairs = _read_list(run, settings.deny, "deny", user=settings.deny.user, item=settings.deny.item)
         pairs = run.save("infer", "denied", pairs.join(run.ids("item", "item", "item_id"), "item_id", "inner"))
     elif settings.deny:
-        denied = read_ids(spark, config, settings.deny, {"item_id": settings.deny.item}, "recommend.deny")
+        denied = _read_list(run, settings.deny, "deny", item=settings.deny.item)
     eligible = eligibility.eligible_items(run.ids("item", "node", "item_id"), required, denied)
     if (required or denied is not None) and (eligible := run.save("infer", "eligible", eligible)).isEmpty():
         raise InputError(
             "No item passes recommend.where, recommend.allow and recommend.deny, so every list would be empty."
         )
     return eligible, pairs
+
+
+def _read_list(run: Run, source: Source, name: str, **columns: str) -> DataFrame:
+    """Read a list under `recommend`, with its users as `key` and its items as `item_id`. Warn if they are unknown."""
+    names: dict[Side, str] = {"user": "key", "item": "item_id"}
+    sides = [side for side in SIDES if side in columns]
+    rows = read_ids(run.spark, run.config, source, {names[side]: columns[side] for side in sides}, f"recommend.{name}")
+    for side in sides:
+        known, key = run.ids(side, "node", "id").select("id"), f"recommend.{name}.{side}"
+        for warning in unmatched_ids(
+            rows.select(names[side]), known, key, f"the run's {side}s", "Is it the right column?"
+        ):
+            log.warning("%s", warning)
+    return rows
 
 
 def _recommendations(
@@ -121,7 +140,7 @@ def _recommendations(
     eligible = eligibility.with_step_columns(eligible, in_full_view(run.attributes()), steps)
     candidates = items.join(eligible, "node", "inner")
     if settings.users:
-        chosen = read_ids(run.spark, run.config, settings.users, {"key": settings.users.user}, "recommend.users")
+        chosen = _read_list(run, settings.users, "users", user=settings.users.user)
         users = chosen.distinct().join(users, "key", "left").fillna({"informed": False})
     users = eligibility.with_exclusions(users, run.seen_items() if settings.exclude_seen else None, denied)
 

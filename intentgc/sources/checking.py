@@ -142,7 +142,8 @@ def _open(spark: SparkSession, request: Request, config: Sources, frames: Frames
 
 
 def _table(parts: list[Part], request: Request, config: Sources, options: ParseOptions) -> Table:
-    optional, unnesting = request.optional(), Unnesting(request.key_columns(), options.lists_in_text, config.limits)
+    optional = request.optional()
+    unnesting = Unnesting(request.key_columns(), options.lists_in_text, config.limits, request.paired_columns())
     return fill_from_groups(build_table(parts, request.required() | optional, optional, unnesting), request)
 
 

@@ -32,7 +32,7 @@ def find_warnings(sources: Mapping[str, CheckedSource]) -> list[str]:
         warnings += [*_times_in_1970(source), *_unread_numbers(source)]
         for side in SIDES:
             if key != f"{side}s" and f"{side}s" in sources and f"{side}_id" in source.request.ids:
-                warnings += _unmatched_ids(source, sources[f"{side}s"], f"{side}_id")
+                warnings += _unmatched_in_catalogue(source, sources[f"{side}s"], f"{side}_id")
     return warnings
 
 
@@ -62,26 +62,30 @@ def _unread_numbers(source: CheckedSource) -> Iterator[str]:
         yield f"{one.description}: values that are not numbers count as missing: {found}."
 
 
-def _unmatched_ids(source: CheckedSource, catalogue: CheckedSource, name: str) -> Iterator[str]:
-    used = source.accepted().groupBy(F.col(name).alias("id")).count()
-    listed = catalogue.accepted().select(F.col(name).alias("listed"))
-    unknown, total = (
-        used.join(listed, F.col("id") == F.col("listed"), "left_anti"),
-        source.statistics.counts["accepted"],
-    )
-    rows, example = unknown.agg(F.sum("count"), F.min("id")).collect()[0]
-    if (rows or 0) <= _NOTABLE * total:
-        return
-    unused = listed.join(used, F.col("id") == F.col("listed"), "left_anti").distinct()
+def _unmatched_in_catalogue(source: CheckedSource, catalogue: CheckedSource, name: str) -> Iterator[str]:
     key, other = source.request.ids[name].key, catalogue.request.key
-    matched = f"Only {1 - rows / total:.0%} of the rows of {source.request.key} have an id ({key}) that is in {other}."
-    found = _commonest_spelling(unknown, unused)
+    hint = f", or {other}.where leaves them out" if catalogue.request.source.where else ""
+    cause = f"Likely {key} and {other}.id name different kinds of id{hint}."
+    return unmatched_ids(source.accepted().select(name), catalogue.accepted().select(name), key, other, cause)
+
+
+def unmatched_ids(ids: DataFrame, known: DataFrame, key: str, other: str, usual_cause: str) -> Iterator[str]:
+    """Warn if most rows of `ids` are not `known`, or if some would be with another spelling. Each has one column."""
+    used, listed = ids.toDF("id").groupBy("id").count(), known.toDF("listed").distinct()
+    joined, is_unknown = used.join(listed, F.col("id") == F.col("listed"), "full"), F.col("listed").isNull()
+    unknown_id = F.when(is_unknown, F.col("id"))
+    total, rows, example = joined.agg(
+        F.sum("count"), F.sum(F.when(is_unknown, F.col("count"))), F.min(unknown_id)
+    ).collect()[0]
+    if not rows or rows <= _NOTABLE * total:
+        return
+    matched = f"{rows / total:.0%} of the rows have an id ({key}) that is not in {other}."
+    found = _commonest_spelling(joined.where(is_unknown).drop("listed"), joined.where("id is null").select("listed"))
     if found and found[0] > max(_NOTABLE * total, rows / 2):
         _, cause, (ours, theirs) = found
         yield f"{matched} {cause}. For example, {ours!r} is {theirs!r} in {other}."
     elif rows > (1 - _FEW_MATCHED) * total:
-        hint = f", or {other}.where leaves them out" if catalogue.request.source.where else ""
-        yield f"{matched} {example!r} is not. Likely {key} and {other}.id name different kinds of id{hint}."
+        yield f"{matched} One is {example!r}. {usual_cause}"
 
 
 def _commonest_spelling(unknown: DataFrame, unused: DataFrame) -> tuple[int, str, tuple[str, str]] | None:

@@ -10,9 +10,11 @@ from pyspark.sql.types import ArrayType, DataType, MapType, StringType, StructTy
 from intentgc.config.sources import Limits
 from intentgc.sources.columns import Part, field_of, path_of
 from intentgc.sources.limits import past_limit
+from intentgc.sources.values.cell import Cell
+from intentgc.sources.values.lists import as_text
 
 # Text that is a list of texts, objects or numbers. "[A-12]" is not.
-JSON_LIST = r"""(?s)^\[\s*+(?:["'\[{].*|(?:-?\d[\d.]*+[\s,]*+)*+)\]$"""
+JSON_LIST = r"""(?s)^\[\s*+(?:["'\[{].*|(?:(?:-?\d[\d.]*+|null)[\s,]*+)*+|null\s*,.*)\]$"""
 KEPT_OF_RECORD = 10_000
 
 
@@ -23,6 +25,7 @@ class Unnesting:
     keys: Collection[str] = ()
     in_text: bool = False  # a key of text may itself be a list, which is too costly to assume
     limits: Limits = field(default_factory=Limits)
+    followers: Collection[str] = ()  # paired with a key that is itself a list, in the rows where they are as long
 
 
 @dataclass(frozen=True)
@@ -42,23 +45,23 @@ def select_columns(part: Part, wanted: Mapping[str, str], unnesting: Unnesting) 
         aliases = {prefix: f"level{depth}_{number}" for number, prefix in enumerate(values)}
         rows = rows.withColumns({aliases[prefix]: value for prefix, value in values.items()})
         reached = {name: aliases[path[:depth]] for name, path in paths.items() if path[:depth] in aliases}
-        keys = {name: len(paths[name]) == depth for name in reached if name in unnesting.keys}
-        schema = rows.schema
-        lists = {
-            reached[name]
-            for name, ends in keys.items()
-            if _may_be_list(schema[reached[name]].dataType, ends, unnesting)
-        }
+        ending, schema = {name for name in reached if len(paths[name]) == depth}, rows.schema
+        keys = {name for name in reached if name in unnesting.keys}
+        keys = {name for name in keys if _may_be_list(schema[reached[name]].dataType, name in ending, unnesting)}
+        lists, plain_lists = {reached[name] for name in keys}, {reached[name] for name in keys & ending}
         if lists:
-            rows = _explode(
-                rows, sorted(lists), {reached[name] for name, ends in keys.items() if ends}, unnesting.limits
-            )
+            rows = _explode(rows, sorted(lists), plain_lists, unnesting.limits)
             schema = rows.schema
         values = {}
         for name, alias in reached.items():
             path, inner = paths[name], f"{alias}_element" if alias in lists else alias
-            if len(path) == depth:
+            if name in ending:
                 columns[name] = inner if name in keys else alias
+                if plain_lists and name in unnesting.followers and name not in keys:
+                    columns[name] = f"{alias}_paired"
+                    rows = rows.withColumn(
+                        columns[name], _paired(Cell(F.col(alias), schema[alias].dataType), plain_lists)
+                    )
                 continue
             kind = schema[inner].dataType
             unproven |= {name} if isinstance(kind, StringType | MapType) else set()
@@ -71,15 +74,27 @@ def _may_be_list(kind: DataType, is_key_itself: bool, unnesting: Unnesting) -> b
     return isinstance(kind, ArrayType) or (isinstance(kind, StringType) and (unnesting.in_text or not is_key_itself))
 
 
-def _explode(rows: DataFrame, names: list[str], keys: set[str], limits: Limits) -> DataFrame:
-    """Add `<name>_element` for each list, with a row for each position. Text that is no list is repeated.
+def _paired(cell: Cell, lists: set[str]) -> Column:
+    """The element at this row's position, if the cell is a list as long as those that were turned into rows."""
+    if not isinstance(cell.type, ArrayType | StringType):
+        return cell.value
+    text, size = as_text(cell), F.coalesce(*(F.col(f"{name}_size") for name in sorted(lists)))
+    elements = _as_list(text)
+    return F.when(F.array_size(elements) == size, F.get(elements, F.col(f"{min(lists)}_position"))).otherwise(text)
 
-    A row whose lists are empty or unusable stays one row, so that it is counted.
+
+def _as_list(text: Column) -> Column:
+    return F.when(text.rlike(JSON_LIST), F.from_json(text, "array<string>"))
+
+
+def _explode(rows: DataFrame, names: list[str], keys: set[str], limits: Limits) -> DataFrame:
+    """Add `<name>_element`, `_position` and `_size` for each list, with a row for each element.
+
+    Text that is no list is repeated. A row whose lists are empty or unusable stays one row, so that it is counted.
     """
     types = {name: rows.schema[name].dataType for name in names}
     texts = {name for name in names if isinstance(types[name], StringType)}
-    parsed = {name: F.when(F.col(name).rlike(JSON_LIST), F.from_json(name, "array<string>")) for name in texts}
-    rows = rows.withColumns({f"{name}_list": parsed.get(name, F.col(name)) for name in names})
+    rows = rows.withColumns({f"{name}_list": _as_list(F.col(name)) if name in texts else F.col(name) for name in names})
     lists = {name: F.col(f"{name}_list") for name in names}
     sizes = [F.when(lists[n].isNotNull(), F.size(lists[n])).otherwise(None if n in texts else 0) for n in names]
     size = F.coalesce(F.array_max(F.array(*sizes)), F.lit(1))
@@ -89,13 +104,17 @@ def _explode(rows: DataFrame, names: list[str], keys: set[str], limits: Limits) 
         if name in texts:
             has_objects = F.exists(lists[name], lambda element: element.startswith("{"))
         else:
-            has_objects = F.lit(isinstance(getattr(types[name], "elementType", None), StructType | MapType))
+            has_objects = F.lit(isinstance(getattr(types[name], "elementType", None), StructType | MapType | ArrayType))
         problem = problem.when(has_objects, "a list of objects, whose field must be named as in items.id")
 
     def elements(position: Column) -> Column:
         found = {name: F.get(lists[name], position) for name in names}
         found |= {name: F.when(lists[name].isNull(), F.col(name)).otherwise(found[name]) for name in texts}
-        return F.struct(*(element.alias(f"{name}_element") for name, element in found.items()))
+        return F.struct(
+            *(element.alias(f"{name}_element") for name, element in found.items()),
+            *(position.alias(f"{name}_position") for name in names),
+            *(F.array_size(lists[name]).alias(f"{name}_size") for name in names),
+        )
 
     changes = {"parse_error": F.coalesce("parse_error", problem), "is_empty_list": F.col("is_empty_list") | (size == 0)}
     if "record" in rows.columns:  # each element gets a copy

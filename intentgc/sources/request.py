@@ -72,6 +72,13 @@ class Request:
         """The columns that say what a row is. If one lies in a list, each element is a row."""
         return [named.column for named in (*self.ids.values(), self.time, self.type) if named]
 
+    def paired_columns(self) -> list[str]:
+        """The columns that have one value for each event or link, and so may be lists beside those of the keys."""
+        if self.time is None and len(self.ids) == 1:  # a catalogue's lists describe the whole row
+            return []
+        single = (f for f in self.fields if self.needs_value or not (f.kind.unites_rows or f.kind.has_paths))
+        return [name for one in single for name in one.columns]
+
     def optional(self) -> dict[str, str]:
         required = self.required()
         return {name: f.key for f in self.fields for name in f.columns if name not in required}

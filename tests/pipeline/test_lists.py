@@ -60,13 +60,13 @@ def test_rules_under_approximate_search_leave_every_list_full(spark, shop, outpu
         assert [entry.id for entry in run.recommend(user, 20)[0]] == lists[lists.user_id == user].item_id.tolist()
 
 
-def test_an_earlier_model_serves_new_users_and_items_without_training(spark, shop, output_copy, tmp_path):
+def test_an_earlier_model_serves_new_users_and_items_without_training(spark, shop, output_copy, tmp_path, caplog):
     items, users, searches = shop_table(shop, "items"), shop_table(shop, "users"), shop_table(shop, "searches")
     word = items.title[0].split()[0]
     pd.concat([items, items[:1].assign(item_id="new item")]).to_parquet(tmp_path / "items.parquet")
     pd.concat([users, pd.DataFrame({"user_id": ["blank"]})]).to_parquet(tmp_path / "users.parquet")
     pd.concat([searches, searches[:1].assign(user_id="searcher", query=word)]).to_parquet(tmp_path / "searches.parquet")
-    (tmp_path / "deny.csv").write_text("item\ni1\n")
+    (tmp_path / "deny.csv").write_text("item\ni1\nI2\n")
     paths = [
         f"{key}.path={tmp_path}/{name}.parquet"
         for key, name in [("items", "items"), ("users", "users"), ("links.query", "searches")]
@@ -105,6 +105,7 @@ def test_an_earlier_model_serves_new_users_and_items_without_training(spark, sho
     assert len(intentgc.Recommender.published(config).recommend(["i5"], 3)) == 3
     with pytest.raises(InputError, match="no published run for 2025-04-20"):
         intentgc.read("recommendations", config, spark, CUT)
+    assert "letter case. For example, 'I2' is 'i2' in the run's items" in caplog.text
 
 
 def test_rules_that_leave_no_item_are_an_error(spark, output_copy):

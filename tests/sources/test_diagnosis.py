@@ -26,8 +26,11 @@ def warnings(read, write):
 @pytest.mark.parametrize(
     ("events", "words"),
     [
-        (log([*IDS[3:], "10", "11", "12"]), ["Only 90% of the rows", "leading zeros", "'10' is '010' in items"]),
-        (log([f"x{n}y" for n in range(30)]), ["Only 0%", "interactions.item and items.id name different kinds"]),
+        (log([*IDS[3:], "10", "11", "12"]), ["10% of the rows", "leading zeros", "'10' is '010' in items"]),
+        (
+            log([f"x{n}y" for n in range(30)]),
+            ["100% of the rows", "interactions.item and items.id name different kinds"],
+        ),
         (log(users=["0"] * 12 + IDS[12:]), ["The user '0' has 40% of all events", "guests"]),
         (log(times=pa.array([1704067200] * 30, pa.timestamp("ms"))), ["100% of the times", "1970", "wrong unit"]),
     ],

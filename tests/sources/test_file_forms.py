@@ -73,6 +73,8 @@ FORMS = {
     "plain.csv.gz": (as_csv(FLAT), FLAT),
     "array.json": ("\ufeff" + json.dumps(OBJECTS, indent=1, ensure_ascii=False), ROWS),
     "back-to-back": ("".join(map(json.dumps, OBJECTS)), ROWS),
+    "commas": (",".join(map(json.dumps, OBJECTS)), ROWS),
+    "escaped-ends": (r"\n".join(map(json.dumps, OBJECTS)), ROWS),
     "indented.json.gz": (gzip.compress("\n".join(json.dumps(one, indent=2) for one in OBJECTS).encode()), ROWS),
     "colons.dat": ('item_id::title\n1::a: b:\n"2::"::"c"\n', [("1", "a: b:"), ("2::", "c")]),
     "book.xlsx": (as_xlsx({"Notes": [["Read me"]], "Items": [["Stock"], [], HEADER, *ROWS[:2], [7]]}), ROWS),

@@ -46,12 +46,17 @@ def test_each_element_is_an_event_with_its_own_fields(read, save):
 
 
 def test_lists_side_by_side_are_paired_by_position(read, save):
-    rows = [{"user": "u", "item": [1, 2], "time": [NOON, NOON + 60]}, {"user": "v", "item": [1, 2], "time": [NOON]}]
+    rows = [{"user": "u", "item": [None, 1, 2], "time": [NOON, NOON, NOON + 60], "shop": ["a", "b", "c"]}]
+    path = save("log", [*rows, {"user": "v", "item": [1, 2], "time": [NOON], "shop": []}])
 
-    result = read({"path": save("log", rows)}, limits={"reject_share": 0.5})
+    result = read({"path": path, "item_attributes": {"shop": "label"}}, limits={"reject_share": 0.5})
 
     assert [event[:3] for event in result.events()] == [("u", "1", "2024-01-15 12:00"), ("u", "2", "2024-01-15 12:01")]
-    assert result.inputs.rejects.first().reason == "lists of different lengths"
+    assert result.values() == {("1", "shop"): ["b"], ("2", "shop"): ["c"]}
+    assert {row.reason for row in result.inputs.rejects.collect()} == {
+        "lists of different lengths",
+        "no id for interactions.item",
+    }
 
 
 def test_catalogues_and_deny_lists_can_be_nested_too(spark, read, save, configure):

@@ -68,7 +68,7 @@ class File:
                 return content.read(count)
 
         if self.on_disk and self.compression != "hadoop":
-            with self.on_disk.open("rb") as stream:
+            with open_on_disk(self.path) as stream:
                 return take(self.path, stream)
         if not self.compression and self.size <= _LOADED_WHOLE:
             return self.read(0, count)
@@ -81,12 +81,9 @@ class File:
     def read(self, offset: int, count: int) -> bytes:
         """Some of the file's own bytes. Unless it is on this machine, an executor loads all of it."""
         if self.on_disk:
-            try:
-                with self.on_disk.open("rb") as stream:
-                    stream.seek(offset)
-                    return stream.read(count)
-            except OSError as error:
-                raise InputError(f"Cannot read {self.name}: {error.strerror}.") from None
+            with open_on_disk(self.path) as stream:
+                stream.seek(offset)
+                return stream.read(count)
         return bytes(_whole([self]).select(F.col("content").substr(offset + 1, count)).collect()[0][0])
 
     def _first_lines(self, count: int, line_end: str | None) -> bytes:
@@ -109,7 +106,7 @@ def map_files(files: Sequence[File], function: Callable[[str, IO[bytes]], Iterab
 
     def from_disk(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for path in (paths[number] for batch in batches for number in batch["id"].to_pylist()):
-            with Path(str(local_path(path))).open("rb") as stream:
+            with open_on_disk(path) as stream:
                 yield from map(pa.RecordBatch.from_pydict, function(path, stream))
 
     def from_spark(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -120,6 +117,13 @@ def map_files(files: Sequence[File], function: Callable[[str, IO[bytes]], Iterab
         tasks = min(len(files), _TASKS_A_CORE * cores_of(spark))
         return spark.range(0, len(files), 1, tasks).mapInArrow(from_disk, schema)
     return _whole(files).select("_metadata.file_path", "content").mapInArrow(from_spark, schema)
+
+
+def open_on_disk(path: str) -> IO[bytes]:
+    try:
+        return Path(str(local_path(path))).open("rb")
+    except OSError as error:
+        raise InputError(f"Cannot read {local_path(path)}: {error.strerror}.") from None
 
 
 def as_path(uri: str) -> str:

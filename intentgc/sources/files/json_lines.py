@@ -7,8 +7,9 @@ import warnings
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-STRING = r'"(?:[^"\\]++|\\.)*+"'
-SECOND_OBJECT = r"\}\s*\{"
+STRING = r'"(?:[^"\\]++|\\.)*+"?'  # one that is not closed runs to the end, and is not scanned again and again
+SECOND_OBJECT = r'\}[^,"{}\[\]]*+\{'  # with no comma between, which would be usual in a list
+COMMA_BETWEEN = r"\}\s*+,\s*+\{"
 
 
 def literal_as_json(line: str, longest: int) -> str:
@@ -42,7 +43,9 @@ def parse_object(row: Column) -> Column:
 
 def has_second_object(row: Column) -> Column:
     """Whether two objects share the line, of which Spark would read the first and drop the other."""
-    return row.rlike(SECOND_OBJECT) & F.regexp_replace(row, STRING, "").rlike(SECOND_OBJECT)
+    as_array = F.concat(F.lit("["), F.regexp_replace(row, r",\s*$", ""), F.lit("]"))
+    with_comma = row.rlike(COMMA_BETWEEN) & F.coalesce(F.json_array_length(as_array) > 1, F.lit(False))
+    return with_comma | (row.rlike(SECOND_OBJECT) & F.regexp_replace(row, STRING, "").rlike(SECOND_OBJECT))
 
 
 def is_deeper_than(row: Column, levels: int) -> Column:

@@ -3,16 +3,19 @@
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import IO
 
 from intentgc.config.sources import Limits
 from intentgc.errors import InputError
-from intentgc.sources.files.json_lines import SECOND_OBJECT, STRING
+from intentgc.sources.files.json_lines import COMMA_BETWEEN, SECOND_OBJECT, STRING
 from intentgc.sources.limits import past_limit, too_long
 
-_CHUNK = 2**20
-_BETWEEN = re.compile(r"[\s,\[\]\ufeff]*")
-_NEXT_OBJECT = re.compile(r"(?:(?<=\})\s*|[\r\n])(?=\{)")
+_CHUNK = 2**14  # small, since each of JSON's errors counts the lines before it
+# What may stand between objects. A bracket opens an array only if an object follows, and not a word as in "[INFO]".
+_BETWEEN = re.compile(r"(?:[\s,\]\0\ufeff]|\\n|\[(?=\s*(?:[\[\]{]|$)))*+")
+_LONGEST_WORD = len("-Infinity")
+_NEXT_OBJECT = re.compile(r"(?<=\})\s*(?=\{)|[\r\n](?=[^\s\]}])")
 _DECODER = json.JSONDecoder(strict=False, parse_int=str)  # Python refuses to convert very long integers
 
 
@@ -21,11 +24,16 @@ def is_json_stream(head: str) -> bool:
         return True
     if not re.match(r'\s*\{\s*"', head):
         return False
-    # A line that ends with a comma goes on in the next one.
-    lines = (line for line in re.split(r"[\r\n]+", head) if re.search(SECOND_OBJECT, line))
-    return bool(re.match(r"\s*[^\r\n]*[,\[{] *[\r\n]+[ \t\"]", head)) or any(
-        re.search(SECOND_OBJECT, re.sub(STRING, "", line)) for line in lines
-    )
+    goes_on = re.match(r'\s*[^\r\n]*[,\[{] *[\r\n]+[ \t"]', head)  # as a first line that ends with a comma does
+    return bool(goes_on) or any(map(_has_second_object, re.split(r"[\r\n]+", head)))
+
+
+def _has_second_object(line: str) -> bool:
+    if re.search(SECOND_OBJECT, line) and re.search(SECOND_OBJECT, re.sub(STRING, "", line)):
+        return True
+    with suppress(ValueError, RecursionError):
+        return bool(re.search(COMMA_BETWEEN, line)) and "{" in line[_DECODER.raw_decode(line.lstrip())[1] :]
+    return False
 
 
 def split_objects(text: IO[str], name: str, limits: Limits) -> Iterator[str]:
@@ -34,16 +42,17 @@ def split_objects(text: IO[str], name: str, limits: Limits) -> Iterator[str]:
     while True:
         between = _BETWEEN.match(held, start)
         assert between
-        start, open_arrays = between.end(), open_arrays + between[0].count("[") - between[0].count("]")
-        end, error = _end_of_value(held, start, name, limits)
-        if (error or end == len(held)) and not is_whole and len(held) - start <= limits.row_length:
+        end, error = _end_of_value(held, between.end(), name, limits)
+        depth = max(0, open_arrays + between[0].count("[") - between[0].count("]"))
+        if _may_go_on(held, end, error, in_array=depth > 0) and not is_whole:
+            if len(held) - start > limits.row_length + _LONGEST_WORD:
+                raise too_long(name, limits)
             more = text.read(max(_CHUNK, len(held) - start))
             held, start, is_whole = held[start:] + more, 0, not more
             continue
+        start, open_arrays = between.end(), depth
         if start == len(held):
             break
-        if error and not is_whole and (end > len(held) - len("false") or error.startswith("Unterminated")):
-            raise too_long(name, limits)
         if error and open_arrays:
             raise InputError(f"{name} is not valid JSON at {held[max(start, end - 60) : end + 20]!r}. Export it again.")
         end = _end_of_damage(held, start, end) if error else end
@@ -51,8 +60,16 @@ def split_objects(text: IO[str], name: str, limits: Limits) -> Iterator[str]:
             raise too_long(name, limits)
         yield held[start:end]
         start = end
-    if open_arrays > 0:
+    if open_arrays:
         raise InputError(f"{name} is cut short, since its JSON array is not closed. Export it again.")
+
+
+def _may_go_on(held: str, end: int, error: str | None, in_array: bool) -> bool:
+    """Whether more text could change how a value, or the damage in its place, is read."""
+    if error is None:
+        return end == len(held)
+    is_cut = error.startswith("Unterminated") or len(held) - end < _LONGEST_WORD
+    return is_cut or not (in_array or _NEXT_OBJECT.search(held, end))
 
 
 def _end_of_value(held: str, start: int, name: str, limits: Limits) -> tuple[int, str | None]:
@@ -66,7 +83,7 @@ def _end_of_value(held: str, start: int, name: str, limits: Limits) -> tuple[int
 
 
 def _end_of_damage(held: str, start: int, noticed: int) -> int:
-    """Find where the next object starts. After a record that was cut short, that is near where it was noticed."""
+    """Find where the next object or line starts. After a record that was cut short, that is near the error."""
     following = _NEXT_OBJECT.search(held, start + 1)
     ends = [following.start() if following else len(held), held.find('{"', max(start + 1, noticed - 2), noticed + 2)]
     return min(end for end in ends if end > start)

@@ -15,7 +15,7 @@ from pyspark.sql import Column
 from intentgc.errors import InputError
 from intentgc.sources.columns import Part, normalize_name, root_names, typed_part
 from intentgc.sources.expressions import quoted
-from intentgc.sources.files.file import File, map_files, name_of
+from intentgc.sources.files.file import File, map_files, name_of, open_on_disk
 from intentgc.sources.files.listing import Listing
 from intentgc.sources.files.parquet_types import converted, read_as, types_of
 from intentgc.spark.compat import SPARK_ERRORS, analyzed
@@ -56,7 +56,7 @@ def _read_footers(files: list[File], used: set[str]) -> dict[str, dict]:
         return {row.path: row.asDict() for row in map_files(files, describe, _FOOTERS).collect()}
     footers = {}
     for file in files:
-        with pa.OSFile(str(file.on_disk)) as stream:
+        with open_on_disk(file.path) as stream:
             footers[file.path] = {name: value for name, [value] in next(describe(file.path, stream)).items()}
     return footers
 

@@ -12,7 +12,7 @@ from intentgc.spark.compat import nullif
 
 # The forms of an id: "12.0", "12", and anything else. The maximum over a file describes its whole column.
 DOTTED, WHOLE, OTHER = 0, 1, 2
-_SPACE = " \t\r\n\xa0\u3000"
+_SPACE = " \t\r\n\xa0\u3000\0"  # fixed-width exports pad with NUL
 _EXACT_BELOW: dict[DataType, int] = {FloatType(): 2**24, DoubleType(): 2**53}
 
 

@@ -51,6 +51,14 @@ def test_depth_counts_brackets_outside_strings(apply, draw):
 
 
 def test_lines_that_are_not_one_object(apply):
-    lines = ['{"a": 1', '{"a": 1, "b": [1, }', "[1]", "null", '{"a": 1}{"a": 2}', '{"a": "}{"}']
+    lines = [
+        '{"a": 1',
+        '{"a": 1, "b": [1, }',
+        "[1]",
+        "null",
+        '{"a": 1}{"a": 2}',
+        '{"a": 1},{"a": 2},',
+        '{"a": "}{", "b": [{}, {}]}',
+    ]
     found = apply(lambda cell: parse_object(cell.value).isNull() | has_second_object(cell.value), lines)
-    assert found == [True] * 5 + [False]
+    assert found == [True] * 6 + [False]

@@ -45,6 +45,16 @@ def test_a_broken_record_costs_only_itself(broken):
     assert found == ['{"a": 0}', broken.strip(), '{"a": 2}', '{"a": 3}']
 
 
+def test_each_stray_line_is_a_row_of_its_own():
+    assert split('{"a": 0}\n[INFO] sent\nbad\n]\n{"a" 1}\n{"a": 2}') == [
+        '{"a": 0}',
+        "[INFO] sent",
+        "bad\n]",
+        '{"a" 1}',
+        '{"a": 2}',
+    ]
+
+
 def test_a_very_deep_row_is_refused():
     with pytest.raises(InputError, match=r"limits\.nesting"):
         split('{"a":' * 100_000)
@@ -53,3 +63,8 @@ def test_a_very_deep_row_is_refused():
 def test_lines_and_tables_are_not_taken_for_a_stream():
     heads = ['{"a": "}{"}\n{"a": [{}, {}]}\n', "[id],[name]\n", "{'a': 1}\n", "{A-1},{B-2}\n"]
     assert not any(map(is_json_stream, heads))
+
+
+def test_damage_in_a_long_array_is_named_as_such():
+    with pytest.raises(InputError, match="not valid JSON at"):
+        split('[{"a" 1},' + '{"a": 2},' * 100 + "]", chunk=30, row_length=100)

@@ -15,7 +15,7 @@ def test_text_ids_stay_as_given(apply):
 
 
 def test_spaces_are_no_part_of_an_id(apply):
-    assert apply(id_text, [" 7\xa0", " ", None]) == ["7", None, None]
+    assert apply(id_text, [" 7\xa0\0", " ", None]) == ["7", None, None]
 
 
 def test_floats_give_whole_ids_until_they_lose_digits(apply):
