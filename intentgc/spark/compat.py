@@ -8,12 +8,15 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from inspect import signature
 from typing import Any
 
+import pyarrow as pa
 from pyspark import inheritable_thread_target
 from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import to_arrow_schema
 
 log = logging.getLogger(__name__)
 
@@ -149,6 +152,12 @@ def checkpoints_in(spark: SparkSession, folder: str) -> Iterator[None]:
         yield
     finally:
         getattr(context, "checkpointDir_$eq")(before)
+
+
+def arrow_schema(frame: DataFrame) -> pa.Schema:
+    """A frame's schema in Arrow, with times in UTC. Spark 4.2 must be told the zone, and earlier ones cannot be."""
+    zone: dict[str, Any] = {"timezone": "UTC"} if "timezone" in signature(to_arrow_schema).parameters else {}
+    return to_arrow_schema(frame.schema, **zone)
 
 
 def nullif(text: Column, value: str) -> Column:

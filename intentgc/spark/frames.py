@@ -10,9 +10,8 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import to_arrow_schema
 
-from intentgc.spark.compat import try_cache, uncache
+from intentgc.spark.compat import arrow_schema, try_cache, uncache
 
 
 @contextmanager
@@ -66,4 +65,4 @@ def collect_arrow(frame: DataFrame) -> pa.Table:
             yield pa.RecordBatch.from_pydict({"batch": [stream.getvalue().to_pybytes()]})
 
     parts = [pa.ipc.open_stream(row[0]).read_all() for row in frame.mapInArrow(serialize, "batch binary").collect()]
-    return pa.concat_tables(parts) if parts else to_arrow_schema(frame.schema).empty_table()
+    return pa.concat_tables(parts) if parts else arrow_schema(frame).empty_table()

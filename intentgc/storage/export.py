@@ -10,11 +10,10 @@ import pyarrow.csv as csv
 import pyarrow.parquet as pq
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import ArrayType, MapType, StructType
 
 from intentgc.errors import InputError
-from intentgc.spark.compat import is_local
+from intentgc.spark.compat import arrow_schema, is_local
 from intentgc.storage.paths import StoragePath
 
 # What a spreadsheet would run as a formula. A plain negative number is harmless, and may be an id.
@@ -39,7 +38,7 @@ def export_frame(frame: DataFrame, to: Path, shared: StoragePath) -> int:
         for name in [f.name for f in frame.schema if isinstance(f.dataType, ArrayType | MapType | StructType)]:
             frame = frame.withColumn(name, F.to_json(name))
     scratch = StoragePath.given(to.parent) if is_local(frame.sparkSession) else shared
-    schema, shards = to_arrow_schema(frame.schema), scratch / f".export-{uuid.uuid4().hex}"
+    schema, shards = arrow_schema(frame), scratch / f".export-{uuid.uuid4().hex}"
     partial, rows = to.with_name(f".{to.name}.partial"), 0
     try:
         to.parent.mkdir(parents=True, exist_ok=True)
