@@ -11,10 +11,15 @@ from intentgc.storage.schema import RESULTS
 from tests.support import BIN, CUT, ROOT, clean_environment, programs_of, rows_of, run_command, write_config
 
 pytestmark = pytest.mark.platform
+on_both = pytest.mark.parametrize("airflow", ["airflow-2", "airflow-3"], indirect=True)
+# `make test-slow` takes these too, with Airflow 3.
+quick_on_both = pytest.mark.parametrize(
+    "airflow", ["airflow-2", pytest.param("airflow-3", marks=pytest.mark.slow)], indirect=True
+)
 SUBMIT = "spark-submit --master local[2] --conf spark.sql.shuffle.partitions=3 --conf spark.ui.enabled=false"
 
 
-@pytest.fixture(scope="module", params=["airflow-2", pytest.param("airflow-3", marks=pytest.mark.slow)])
+@pytest.fixture(scope="module")
 def airflow(request, tmp_path_factory):
     home = tmp_path_factory.mktemp("airflow")
     (home / "dags").mkdir()
@@ -42,6 +47,7 @@ def recorded(tmp_path):
     return with_status, tmp_path / "calls"
 
 
+@on_both
 def test_a_backfill_through_spark_submit_equals_a_library_run(airflow, spark, published, tmp_path):
     config = intentgc.load_config(published.config, output=str(tmp_path / "output"))
     path, submit = write_config(config, tmp_path), f"{SUBMIT} {run_command(BIN / 'intentgc', 'submit-args').stdout}"
@@ -64,6 +70,7 @@ def test_a_backfill_through_spark_submit_equals_a_library_run(airflow, spark, pu
     assert f"{published.result.metrics['test', 'intentgc', 'ndcg@10']:.4f}" in scored.stdout
 
 
+@quick_on_both
 @pytest.mark.parametrize(
     ("conf", "date", "ending"),
     [({}, None, ""), ({"date": "2024-02-29", "force": True, "reuse": False}, "2024-02-29", " --force")],
@@ -89,6 +96,7 @@ def test_a_manual_run_has_one_date_for_all_its_tasks(airflow, recorded, conf, da
     assert calls.read_text().splitlines() == [call + end for call, end in zip(expected, endings, strict=True)]
 
 
+@quick_on_both
 def test_bad_input_is_not_retried(airflow, recorded):
     variables, calls = recorded
 
@@ -97,6 +105,7 @@ def test_bad_input_is_not_retried(airflow, recorded):
     assert calls.read_text() == "prepare --config a b.yaml --date 2025-01-05\n"
 
 
+@quick_on_both
 def test_a_job_that_exits_with_0_but_has_done_nothing_fails(airflow, recorded, published, tmp_path):
     """The output has a run of this date, but one from before the task began."""
     variables, calls = recorded

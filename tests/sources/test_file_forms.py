@@ -87,12 +87,14 @@ def test_form_gives_the_clean_rows(rows_of, write, name):
     assert rows_of(write(name, content)) == sorted(expected, key=repr)
 
 
-def test_a_folder_of_files_that_differ(rows_of, write, tmp_path):
+def test_a_folder_of_files_that_differ(rows_of, write, tmp_path, caplog):
+    caplog.set_level("INFO")
     write("[in]/day=a%3Ab/1.csv", "item_id,title\n1,a\n")
     write("[in]/day=2/2.csv.gz", gzip.compress(b"Title;extra;item_id\nb;x;2\n"))
-    write("[in]/day=3/empty.csv", "")
+    write("[in]/day=3/empty.csv", "\n")
     write("[in]/_SUCCESS", "done")
     assert rows_of(tmp_path / "[in]", (*HEADER, "day")) == [("1", "a", "a:b"), ("2", "b", "2")]
+    assert "2 files read, and 1 empty" in caplog.text
     assert rows_of(tmp_path / "[in]/*/*.csv") == [("1", "a")]
     write("[in]/day=4/4.csv", "item_id,name\n4,d\n")
     with pytest.raises(InputError, match=r'4\.csv has no column "title" \(items.id\).*are: item_id, name'):

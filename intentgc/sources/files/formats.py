@@ -27,6 +27,7 @@ _MAGIC_BYTES = 64
 
 def file_parts(listing: Listing, source: Source, key: str, wanted: Collection[str], limits: Limits) -> list[Part]:
     parts: list[Part] = []
+    read = 0
     by_format = {source.format: listing.files} if source.format else _by_format(listing.files, limits)
     for form, files in by_format.items():
         if form == "parquet":
@@ -38,10 +39,11 @@ def file_parts(listing: Listing, source: Source, key: str, wanted: Collection[st
         else:
             groups = text_groups(files, source, key, wanted, limits)
         parts += [with_folder_columns(part, members, str(source.path)) for part, members in groups]
+        read += sum(len(members) for _, members in groups)
     if not parts:
         raise InputError(f"{source.path} is empty ({key}.path).")
-    if len(listing.files) > 1:
-        log.info("%s: %s files, in %d layout(s)", key, f"{len(listing.files):,}", len(parts))
+    if len(listing.paths) > 1:
+        log.info("%s: %d files read, and %d empty; %d layout(s)", key, read, len(listing.paths) - read, len(parts))
     return parts
 
 

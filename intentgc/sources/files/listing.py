@@ -41,15 +41,15 @@ class Listing:
         if not glob:
             return [folder]
         if re.search(r"\{[^}]*/", glob):  # its matches may be of different depths
-            return self._paths
+            return self.paths
         depth = _depth(folder + glob)
-        return sorted({path.rsplit("/", _depth(path) - depth)[0] for path in self._paths})
+        return sorted({path.rsplit("/", _depth(path) - depth)[0] for path in self.paths})
 
     @cached_property
     def files(self) -> list[File]:
         """Every file that is neither empty nor hidden, in order of name."""
         files = []
-        for path in self._paths:
+        for path in self.paths:
             on_disk = local_path(path)
             size = on_disk.stat().st_size if on_disk and on_disk.is_file() else self._sizes.get(path)
             files += [File(self._spark, path, size)] if size else []
@@ -60,7 +60,7 @@ class Listing:
 
     def patterns(self, files: list[File]) -> list[str]:
         """Name some of the files to a reader of Spark's, which lists a folder faster than it looks up each file."""
-        return list(map(unglobbed, self.roots if len(files) == len(self._paths) else [file.path for file in files]))
+        return list(map(unglobbed, self.roots if len(files) == len(self.paths) else [file.path for file in files]))
 
     def _check_folders(self, files: list[File]) -> None:
         """Refuse a Delta table below the path, and warn of hidden tables. Only a mounted disk is searched whole."""
@@ -79,7 +79,8 @@ class Listing:
                     log.warning('%s/%s is skipped, since its name starts with "_".', on_disk, name)
 
     @cached_property
-    def _paths(self) -> list[str]:
+    def paths(self) -> list[str]:
+        """The path of every file that is not hidden."""
         listed, folder, glob = self._found
         name = folder.rpartition("/")[2]
         paths = sorted(map(as_path, listed.inputFiles()), key=lambda path: path.split("/"))
