@@ -57,6 +57,11 @@ def wrap_read_errors(source: Source, key: str, limits: Limits) -> Iterator[None]
     except SPARK_ERRORS as error:
         if on_executor := re.search(r"intentgc\.errors\.InputError: (.*)", str(error)):
             raise InputError(on_executor[1]) from None
+        if "LogicalType.getSetField()" in str(error):
+            advice = "Write it without that column, or use Spark 4"
+            raise InputError(
+                f"{location} has a Parquet type that Spark 3.5 lacks, such as float16. {advice}."
+            ) from None
         if "exceeds the maximum number of characters" in str(error):
             raise too_long(location, limits) from None
         if causes := _UNREADABLE.findall(str(error)):

@@ -101,6 +101,12 @@ def test_a_folder_of_files_that_differ(rows_of, write, tmp_path, caplog):
         rows_of(tmp_path / "[in]")
 
 
+def test_a_path_may_lead_up_and_through_hidden_folders(rows_of, write, tmp_path):
+    write(".data/in/1.csv", as_csv(FLAT))
+    for path in (f"{tmp_path}/conf/../.data//in/*.csv", f"{tmp_path}/conf/../.data/./in/"):
+        assert rows_of(path) == sorted(FLAT, key=repr)
+
+
 def test_given_names_encoding_and_delimiter(rows_of, write):
     path = write("bare.csv", "1~Платье\n".encode("cp1251"))
     assert rows_of(path, columns=list(HEADER), encoding="windows-1251", delimiter="~") == [("1", "Платье")]

@@ -1,6 +1,7 @@
 """Find a source's files through Spark's own readers, which reach whatever its executors reach."""
 
 import logging
+import posixpath
 import re
 from functools import cached_property
 
@@ -26,7 +27,7 @@ class Listing:
 
     def __init__(self, spark: SparkSession, path: str, key: str) -> None:
         self._spark, self._given, self._key = spark, path, key
-        self._path = StoragePath(path).for_spark.rstrip("/")
+        self._path = _normalized(StoragePath(path).for_spark)
 
     def delta_tables(self) -> list[str]:
         """List the Delta tables that the path names."""
@@ -101,7 +102,7 @@ class Listing:
         if found := self._match(self._path):
             return found
         # A bare path means the local disk. Released configs may mean the default file system, such as HDFS.
-        if not is_uri(self._given) and (found := self._match(self._given.rstrip("/"))):
+        if not is_uri(self._given) and (found := self._match(_normalized(self._given))):
             log.warning(
                 "%s is not on the local disk, so it is read from Spark's default file system. Write it as a URI.",
                 self._given,
@@ -130,6 +131,12 @@ class Listing:
         if on_disk and on_disk.exists():
             return (on_disk / "_delta_log").is_dir()
         return is_delta_table(self._spark, path)
+
+
+def _normalized(path: str) -> str:
+    """Resolve ".." and "//" as Hadoop does, so that the path has the depth of those that Spark reports."""
+    within = _SCHEME_AND_HOST.sub("", path)
+    return path.removesuffix(within) + (within and posixpath.normpath(re.sub("/+", "/", within)).rstrip("/"))
 
 
 def _is_hidden(name: str) -> bool:

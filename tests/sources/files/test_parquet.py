@@ -71,7 +71,6 @@ def test_types_that_spark_lacks(rows_of, write):
         "u8": (pa.array([255], pa.uint8()), 255),
         "u32": (pa.array([2**32 - 1], pa.uint32()), 2**32 - 1),
         "u64": (pa.array([2**64 - 1], pa.uint64()), 2**64 - 1),
-        "half": (pa.array(np.array([-1.5], np.float16)), -1.5),
         "unmarked": (["café".encode()], "café"),
         "tags": ([[b"x"]], ["x"]),
         "bytes": ([b"\xff\x00"], "ff00"),
@@ -84,6 +83,16 @@ def test_types_that_spark_lacks(rows_of, write):
     path = write("types.parquet", parquet({name: column for name, (column, _) in values.items()}))
 
     assert rows_of(path, list(values)) == [tuple(expected for _, expected in values.values())]
+
+
+def test_half_floats_are_read_by_spark_4_and_named_by_spark_3(spark, rows_of, write):
+    path = write("half.parquet", parquet({"half": np.array([-1.5], np.float16)}))
+
+    if spark.version < "4":
+        with pytest.raises(InputError, match=r"half\.parquet has a Parquet type .* such as float16"):
+            rows_of(path, ["half"])
+    else:
+        assert rows_of(path, ["half"]) == [(-1.5,)]
 
 
 def test_a_delta_table_below_the_path_is_not_read_as_files(spark, rows_of, tmp_path):
