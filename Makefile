@@ -8,7 +8,7 @@ PYTEST := $(ISOLATED) $(BIN)/pytest --numprocesses 2 --dist loadfile
 # Tests start many Python processes, which would each compile the same modules.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test test-fast test-slow test-cluster test-platforms benchmark-setup lint
+.PHONY: setup demo test test-fast test-slow test-long test-cluster test-platforms benchmark-setup lint
 
 setup: .venv/.installed
 	@scripts/ensure-java
@@ -41,7 +41,10 @@ test-fast: .venv/.installed
 
 test-slow: setup .venv/airflow-3/.installed .venv/spark-3.5/.installed
 	scripts/check-installs
-	$(PYTEST) -m slow
+	$(PYTEST) -m 'slow and not long'
+
+test-long: setup .venv/spark-3.5/.installed
+	$(PYTEST) -m 'slow and long'
 
 test-cluster: setup .venv/s3-jars
 	$(BIN)/pip install --quiet --constraint constraints.txt 'moto[s3,server]'

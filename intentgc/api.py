@@ -18,9 +18,9 @@ from intentgc.config import ConfigLike, load_config
 from intentgc.dataset.events import in_full_view
 from intentgc.errors import InputError, IntentGCError
 from intentgc.graph import frames as graphs
-from intentgc.inference.pairs import scored_pairs
 from intentgc.pipeline import runner
 from intentgc.pipeline.runner import Result
+from intentgc.pipeline.scoring import score_published
 from intentgc.runs import maintenance, publishing, reading
 from intentgc.runs.maintenance import RunSummary
 from intentgc.runs.mirror import published_files
@@ -32,7 +32,6 @@ from intentgc.spark.compat import is_connect
 from intentgc.spark.session import given_session, has_graphframes, session_for, start_session
 from intentgc.storage import schema
 from intentgc.storage.paths import StoragePath
-from intentgc.storage.tables import Tables
 from intentgc.utils.dates import DateLike, parse_date
 
 if TYPE_CHECKING:
@@ -177,10 +176,7 @@ def score_pairs(
     pairs: DataFrame, config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None
 ) -> DataFrame:
     """Add `score` to a frame with user_id and item_id. It is null where the published run lacks either id."""
-    tables = Tables(spark or pairs.sparkSession, load_config(config).output)
-    wanted = [schema.USER_EMBEDDINGS, schema.ITEM_EMBEDDINGS]
-    publication = publishing.published(tables, parse_date(date))
-    return scored_pairs(pairs, *reading.read_pinned(tables, wanted, publication))
+    return score_published(pairs, spark or pairs.sparkSession, load_config(config), parse_date(date))
 
 
 def heterogeneous_graph(config: ConfigLike, spark: SparkSession | None = None, date: DateLike = None) -> GraphFrame:

@@ -31,7 +31,7 @@ def status(config: "Config", last: Annotated[int, typer.Option(min=1, help="How 
             *(run.date, run.run_id, run.state, run.counts.get("events")),
             " ".join(f"{run.seconds[stage]:.0f}" if stage in run.seconds else "-" for stage in STAGES),
             run.figures.get("validation_ndcg@10"),
-            next((value for key, value in run.figures.items() if re.fullmatch(r"test:intentgc:ndcg@\d+", key)), None),
+            _test_ndcg(run.figures),
         ]
         for run in runs
     ]
@@ -40,6 +40,14 @@ def status(config: "Config", last: Annotated[int, typer.Option(min=1, help="How 
     for run in runs:
         if run.error:
             print(plain(f"{run.run_id}: {run.error.splitlines()[0]}").plain)
+
+
+def _test_ndcg(figures: dict[str, float]) -> float | None:
+    """Of the published lists. Earlier releases scored only the towers."""
+    keys = (
+        key for model in ("published", "intentgc") for key in figures if re.fullmatch(rf"test:{model}:ndcg@\d+", key)
+    )
+    return figures.get(next(keys, ""))
 
 
 @with_config

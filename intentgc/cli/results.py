@@ -1,6 +1,11 @@
 """Commands that read a published run."""
 
+import atexit
 import datetime as dt
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -12,10 +17,12 @@ from intentgc.errors import InputError
 if TYPE_CHECKING:
     from intentgc.config import Config
     from intentgc.serving.published import Entry, PublishedRun
+    from intentgc.storage.schema import Table
 
 CountOption = Annotated[int, typer.Option("-k", min=1, help="How many rows to show.")]
 UserOption = Annotated[str, typer.Option("--user", metavar="ID", help="A user id.")]
 _HISTORY_SHOWN = 5
+_ROWS_AT_ONCE = 131_072
 
 
 @with_config
@@ -26,16 +33,27 @@ def export(
     date: PublishedDateOption = None,
 ) -> None:
     """Write a table of the published run to one file."""
-    from intentgc.runs.reading import read_published
-    from intentgc.runs.records import Records
+    from intentgc.runs.local_reading import read_sorted
     from intentgc.storage import schema
-    from intentgc.storage.export import check_destination, export_frame
+    from intentgc.storage.export import check_destination, write_file
 
     wanted = schema.table_named(table)
     check_destination(to)
+    if (rows := read_sorted(config, wanted, date)) is None:
+        count = _export_with_spark(config, wanted, date, to)
+    else:
+        batches = (rows.slice(start, _ROWS_AT_ONCE) for start in range(0, len(rows), _ROWS_AT_ONCE))
+        count = write_file(batches, rows.schema, to)
+    print(f"Wrote {count:,} rows to {to}")
+
+
+def _export_with_spark(config: "Config", table: "Table", date: dt.date | None, to: Path) -> int:
+    from intentgc.runs.reading import read_published
+    from intentgc.runs.records import Records
+    from intentgc.storage.frame_export import export_frame
+
     with spark_for(config) as spark:
-        rows = read_published(spark, config, wanted, date).orderBy(*wanted.order)
-        print(f"Wrote {export_frame(rows, to, Records(config).root):,} rows to {to}")
+        return export_frame(read_published(spark, config, table, date).orderBy(*table.order), to, Records(config).root)
 
 
 @with_config
@@ -63,7 +81,8 @@ def score(
     from intentgc.config.sources import Source
     from intentgc.runs.records import Records
     from intentgc.sources import read_ids
-    from intentgc.storage.export import check_destination, export_frame
+    from intentgc.storage.export import check_destination
+    from intentgc.storage.frame_export import export_frame
     from intentgc.storage.paths import StoragePath
 
     check_destination(to)
@@ -108,10 +127,11 @@ def explain(
     k: CountOption = 5,
 ) -> None:
     """Show which of a user's items, and which relations, raise an item's score."""
-    run = _open(config, date)
-    from intentgc.serving import explanation
+    with _without_garbage_collection():
+        run = _open(config, date)
+        from intentgc.serving import explanation
 
-    found = explanation.explain(run, user, item, k)
+        found = explanation.explain(run, user, item, k)
     print(plain(f"{item} {found.item.title or ''}").plain)
     print(f"Score {found.item.score:.4f}, of which {found.trend:+.4f} is from its recent popularity.")
     print('"adds" is how far the score falls when the model runs without that item or relation.\n')
@@ -120,6 +140,9 @@ def explain(
     if found.relations:
         rows = [[gain, name, via] for name, gain, via in found.relations]
         print_table("Relations", ["adds", "relation", "through"], rows)
+    if found.paths:
+        rows = [[gain, name, start.id, start.title] for name, gain, start in found.paths]
+        print_table("Paths", ["adds", "relation", "from item", "title"], rows)
 
 
 def print_user(run: "PublishedRun", user_id: str, k: int) -> None:
@@ -137,6 +160,17 @@ def print_user(run: "PublishedRun", user_id: str, k: int) -> None:
 def _print_list(title: str, side: str, entries: list["Entry"]) -> None:
     rows = [[rank, entry.id, entry.title, entry.score] for rank, entry in enumerate(entries, 1)]
     print_table(title, ["rank", side, "title", "score"], rows)
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Most of a short command's time goes on loading libraries, whose objects are never garbage."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
+        atexit.register(gc.freeze)  # or Python would search them all once more as it exits
 
 
 def _open(config: "Config", date: dt.date | None) -> "PublishedRun":

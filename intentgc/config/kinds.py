@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Literal, Protocol
 if TYPE_CHECKING:
     from pyspark.sql import Column
 
-Kind = Literal["text", "label", "labels", "hierarchy", "number"]
+Kind = Literal["text", "label", "labels", "hierarchy", "number", "vector"]
 LinkKind = Literal["text", "label", "labels"]
 
 
@@ -25,6 +25,9 @@ class RawAttribute(Protocol):
 
     def number(self) -> "Column":
         """Read the one column as a finite double, or null."""
+
+    def text(self) -> "Column":
+        """Read the one column as it is written, a list as JSON, or null."""
 
 
 class ParsedAttribute(Protocol):
@@ -45,6 +48,7 @@ class AttributeKind:
 
     makes_relation = True  # nodes that share a value become neighbours
     is_numeric = False  # values are numbers from one column, and their tokens are quantile buckets
+    is_vector = False  # the value is a list of numbers from one column, which `sources.vectors` reads
     unites_rows = False  # a node on several rows keeps the values of all of them, not only the commonest
     is_title = False  # a side's first such attribute is shown as its nodes' title
     is_category = False  # `items.category` and `recommend.cap` may name it
@@ -134,12 +138,29 @@ class Number(AttributeKind):
         return ["similar"]
 
 
+class Vector(AttributeKind):
+    """An embedding, such as of a text or an image. It has no values to share, so its relation is by cosine."""
+
+    is_vector = True
+
+    def parse(self, raw: RawAttribute) -> "Column":
+        from pyspark.sql import functions as F
+
+        return F.array_compact(F.array(raw.text()))
+
+    def encode(self, parsed: ParsedAttribute) -> "Column":
+        from pyspark.sql import functions as F
+
+        return F.array().cast("array<string>")
+
+
 KINDS: dict[str, AttributeKind] = {
     "text": Text(),
     "label": Label(),
     "labels": Labels(),
     "hierarchy": Hierarchy(),
     "number": Number(),
+    "vector": Vector(),
 }
 
 

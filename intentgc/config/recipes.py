@@ -6,6 +6,7 @@ RECIPES: dict[str, dict[str, Any]] = {
     "default": {},
     "paper": {
         "features": {"max_item_ids": 0},
+        "paths": {"enabled": False},
         "model": {
             "width": 110,
             "features": "concat",

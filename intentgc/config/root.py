@@ -5,10 +5,23 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 
 from intentgc.config.recipes import implied_values
-from intentgc.config.settings import Evaluate, Features, Gate, Model, Recommend, Tracking, Train, Translate, Validation
+from intentgc.config.settings import (
+    Evaluate,
+    Features,
+    Gate,
+    Model,
+    Paths,
+    Recommend,
+    Tracking,
+    Train,
+    Translate,
+    Validation,
+)
 from intentgc.config.sources import Side, Sources
 
 SIDES: tuple[Side, Side] = ("user", "item")
+# The directed relations between items. Only the second stage reads them.
+NEXT, PREVIOUS = DIRECTIONS = ("next", "previous")
 
 
 class Config(Sources):
@@ -22,6 +35,7 @@ class Config(Sources):
     features: Features = Features()
     validation: Validation = Validation()
     translate: Translate = Translate()
+    paths: Paths = Paths()
     model: Model = Model()
     train: Train = Train()
     recommend: Recommend = Recommend()
@@ -46,6 +60,7 @@ class Config(Sources):
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
         offered = [relation_name(side, via) for side in SIDES for via in self._offered(side)]
+        offered += [relation_name("item", via) for via in self._offered_directions()]
         for name in self.relations or []:
             if name not in offered:
                 raise ValueError(f'relations has "{name}", but the sources give only: {", ".join(offered)}')
@@ -77,6 +92,15 @@ class Config(Sources):
             return ["item", *sorted({*self.relation_fields(side), *self.inherited_fields()})]
         return ["user", *sorted(self.relation_fields(side))]
 
+    def _offered_directions(self) -> list[str]:
+        """Events need times to have an order. An attribute or link keeps its name, even that of a direction."""
+        return [via for via in DIRECTIONS if self.interactions.time and via not in self.relation_fields("item")]
+
+    def directions(self) -> list[str]:
+        """Name the directed relations that are kept."""
+        kept = self.relations
+        return [via for via in self._offered_directions() if kept is None or relation_name("item", via) in kept]
+
     def auxiliaries(self, side: Side) -> list[str]:
         """Name the auxiliary nodes ("item", "brand") of each kept relation of a side, in the model's order."""
         kept = self.relations
@@ -85,6 +109,11 @@ class Config(Sources):
     def layers(self, side: Side) -> int:
         """Count a tower's convolution layers. A tower with no relations has none."""
         return self.model.layers if self.auxiliaries(side) else 0
+
+    @property
+    def scores_repeats(self) -> bool:
+        """Whether the second stage scores a user's own items by how often and how lately they had them."""
+        return self.paths.enabled and self.recommend.allows_repeats and bool(self.interactions.time)
 
     @property
     def has_history_conv(self) -> bool:

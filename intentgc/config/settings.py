@@ -37,6 +37,12 @@ class Translate(Section):
     max_pairs: float = Field(1e14, gt=0, description="Translation is refused if it would compare more pairs.")
 
 
+class Paths(Section):
+    enabled: bool = Field(True, description="Add the scores of graph paths to the towers', if that wins on validation.")
+    neighbors: int = Field(50, ge=1, le=1000, description="Neighbours of an item that paths follow, for each relation.")
+    candidates: int = Field(20, ge=0, le=1000, description="Candidates that each relation adds to the towers'.")
+
+
 class Model(Section):
     width: int = Field(128, ge=2, description="Width of a node's input vector.")
     features: Literal["sum", "concat"] = Field(
@@ -162,6 +168,10 @@ class Recommend(Section):
     def seen_seconds(self) -> float:
         """How long an event keeps its item out of the user's list."""
         return (self.seen_window or math.inf) * 86_400 if self.exclude_seen else 0
+
+    @property
+    def allows_repeats(self) -> bool:
+        return self.seen_seconds < math.inf
 
 
 class Evaluate(Section):

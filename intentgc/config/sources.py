@@ -92,6 +92,8 @@ class Attribute(Section):
     def _keys_suit_the_kind(self) -> Self:
         if KINDS[self.kind].is_numeric and (self.separator or isinstance(self.column, list)):
             raise ValueError("a number takes one column and no separator")
+        if KINDS[self.kind].is_vector and isinstance(self.column, list):
+            raise ValueError("a vector takes one column, which holds all its numbers")
         if self.path_separator and not KINDS[self.kind].has_paths:
             raise ValueError("only a hierarchy takes a path_separator")
         return self
@@ -204,7 +206,18 @@ class Sources(Section):
 
     def inherited_fields(self) -> list[str]:
         """The item attributes that also make a relation between users, through the users' items."""
-        return [name for name in self.relation_fields("item") if name in self.attributes("item")]
+        return [name for name in self.relation_fields("item") if name in self.discrete_attributes("item")]
+
+    def vector_fields(self, side: Side) -> list[str]:
+        return [name for name, kind in self.attributes(side).items() if KINDS[kind].is_vector]
+
+    def is_by_vector(self, side: Side, via: str) -> bool:
+        """Whether a relation joins nodes by the cosine of their vectors, and not through auxiliary nodes."""
+        return via in self.vector_fields(side)
+
+    def discrete_attributes(self, side: Side) -> list[str]:
+        """The attributes whose values can be shared and counted, which are all but the vectors."""
+        return [name for name, kind in self.attributes(side).items() if not KINDS[kind].is_vector]
 
     def is_category(self, name: str) -> bool:
         """Whether `name` is an item attribute that puts each item in one group."""
@@ -240,12 +253,16 @@ class Sources(Section):
     def _names_are_usable(self) -> Self:
         for side in get_args(Side):
             nodes = self.nodes(side)
-            for name in self.interactions.carried(side):
+            for name, attribute in self.interactions.carried(side).items():
+                if KINDS[attribute.kind].is_vector:
+                    raise ValueError(f'the vector "{name}" cannot be on event rows; give it in {side}s.attributes')
                 if nodes and name in nodes.attributes:
                     raise ValueError(f'"{name}" is in both {side}s.attributes and interactions.{side}_attributes')
         for name in (*self.fields("user"), *self.fields("item")):
             if name in ("user", "item", ""):
                 raise ValueError(f'an attribute or link cannot be named "{name}"')
+        if shared := sorted(set(self.vector_fields("user")) & set(self.inherited_fields())):
+            raise ValueError(f'"{shared[0]}" names both a vector of users and an item attribute of another kind')
         for name, link in self.links.items():
             if name in self.attributes(link.side):
                 raise ValueError(f'"{name}" names both a link and a {link.side} attribute')

@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from intentgc.config import SIDES, Config
 from intentgc.dataset.events import by_view, has_view, in_view
-from intentgc.dataset.views import HALF_LIVES, VALIDATION, VIEWS, count_scale
+from intentgc.dataset.views import FULL, HALF_LIVES, VALIDATION, VIEWS, count_scale
 from intentgc.dataset.vocabulary import FIELD, ITEM_EVENTS, USER_EVENTS, VISITOR_EVENTS, VISITORS
 
 LEVELS = [str(level) for level in range(32)]
@@ -112,3 +112,14 @@ def visitor_values(events: DataFrame, values: DataFrame, config: Config) -> Data
             "value",
         )
     )
+
+
+def repeat_rows(events: DataFrame) -> DataFrame:
+    """Count how each item's users come back to it, as view, node and `paths.graph.REPEATS`."""
+    views = F.when(F.col("held_out"), F.lit([FULL])).otherwise(F.lit([VALIDATION, FULL]))
+    times = events.select("user", "item", "seconds", F.explode(views).alias("view")).repartition("item")
+    # In whole seconds, because a sum of floats would depend on the order of the rows.
+    span = F.ceil(F.max("seconds") - F.min("seconds")).alias("span")
+    pairs = times.groupBy("view", "item", "user").agg((F.count_distinct("seconds") - 1).alias("gaps"), span)
+    totals = F.count("*").alias("returning"), F.sum("gaps").alias("gaps"), (F.sum("span") / 86_400).alias("days")
+    return pairs.where("gaps > 0").groupBy("view", F.col("item").alias("node")).agg(*totals)

@@ -11,6 +11,7 @@ from intentgc.config import Config
 from intentgc.dataset.attributes import leaf_of
 from intentgc.dataset.behaviour import count_values, visitor_values
 from intentgc.dataset.events import has_view, seconds_of
+from intentgc.dataset.vectors import coordinate_rows
 from intentgc.dataset.views import EVERY_VIEW, VIEWS, whole_of
 from intentgc.dataset.vocabulary import FIELD, ITEM_ID, Vocabulary
 from intentgc.spark.frames import apply_in_arrow
@@ -58,11 +59,12 @@ def token_rows(
     vocabulary_file: StoragePath,
     config: Config,
     timed: bool,
+    vectors: DataFrame | None = None,
 ) -> DataFrame:
     """Look up each node's tokens, weighted so that a feature is the mean of its values. The schema is _TOKEN_ROWS.
 
     Tokens that are the same in all views are stored once, under EVERY_VIEW. `since` is as in `dataset.attributes`, and
-    `timed` says whether any attribute has one.
+    `timed` says whether any attribute has one. The tokens of `vectors` are weighted by their coordinates instead.
     """
     vocabulary = Vocabulary.load(vocabulary_file)
     reader = nodes.sparkSession.read.schema("feature string, value string, token int")
@@ -79,7 +81,7 @@ def token_rows(
     derived = [items.select("side", "node", F.lit(EVERY_VIEW), F.lit(ITEM_ID), "node_id")]
     if config.features.behaviour:
         derived.append(count_values(counts))
-        if config.attributes("user"):
+        if config.discrete_attributes("user"):
             derived.append(visitor_values(events, values, config))
     for frame in derived:
         rows = rows.union(frame.withColumns({"order": F.lit(0.0), **always}))
@@ -87,9 +89,13 @@ def token_rows(
     slots = [F.lit(part) for entry in _unknown_slots(vocabulary).items() for part in entry]
     token = F.coalesce("token", F.try_element_at(F.create_map(*slots), F.col("feature"))) if slots else F.col("token")
     known = rows.join(tokens, ["feature", "value"], "left").withColumn("token", token).where(F.col("token").isNotNull())
+    known = known.withColumn("weight", F.lit(math.nan).cast("float"))
+    if vectors is not None and (weighted := coordinate_rows(vectors, vocabulary, config)) is not None:
+        weighted = weighted.withColumns({"view": F.lit(EVERY_VIEW), "order": F.lit(0.0), **always})
+        known = known.select(*weighted.columns).union(weighted)
     firsts, most = np.flatnonzero(np.diff(vocabulary.feature_of_token, prepend=-1)), config.features.max_values
     part = F.call_function("div", "node", F.lit(_NODES_AT_ONCE)) * 2 + (F.col("side") == "item").cast("int")
-    parts = known.select(part.alias("part"), "node", "view", "token", "order", "since", "held")
+    parts = known.select(part.alias("part"), "node", "view", "token", "order", "since", "held", "weight")
     return apply_in_arrow(parts, ["part"], lambda group: _pack_tokens(group, firsts, most), _TOKEN_ROWS)
 
 
@@ -121,6 +127,8 @@ def _pack_tokens(group: pa.Table, firsts: np.ndarray, most: int) -> pa.Table:
     counts = np.minimum(counts, most)
     features = np.repeat(np.arange(len(counts)), counts)
     weights = held[kept] / np.maximum(np.bincount(features, held[kept]), 1)[features]
+    given = group["weight"].to_numpy()[kept]
+    weights = np.where(np.isnan(given), weights, given)
     _, starts, lengths = np.unique(row[kept], return_index=True, return_counts=True)
     return pa.table(
         {

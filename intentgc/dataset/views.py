@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from intentgc.config import SIDES, Config, Side, relation_name
 
+SHARED_USERS = relation_name("item", "user")
 FOLDS = 2
 # Views 0 and 1 each leave a fold out of VALIDATION, and views 3 and 4 leave one out of FULL.
 VALIDATION = FOLDS  # every event but the held-out slice
@@ -48,6 +49,7 @@ class Relation:
     side: Side
     via: str
     changes: bool  # whether it differs between views, as it does if events or timed links feed it
+    is_directed: bool = False
 
     @property
     def name(self) -> str:
@@ -58,6 +60,15 @@ class Relation:
         """The views that it has a neighbour table for."""
         return VIEWS if self.changes else (EVERY_VIEW,)
 
+    @property
+    def path_views(self) -> tuple[int, ...]:
+        """The views that it has a table of paths for."""
+        return (VALIDATION, FULL) if self.changes else (EVERY_VIEW,)
+
+    def partition(self, view: int) -> str:
+        """Where its table for a view lies, within a folder of tables."""
+        return f"relation={self.number}/view={view if self.changes else EVERY_VIEW}"
+
 
 def through_items(config: Config, side: Side, via: str) -> bool:
     """Whether users reach the auxiliary nodes through the attributes of their items."""
@@ -65,9 +76,22 @@ def through_items(config: Config, side: Side, via: str) -> bool:
 
 
 def plan_relations(config: Config) -> list[Relation]:
+    """The relations that the towers convolve."""
     relations: list[Relation] = []
     for side in SIDES:
         for via in config.auxiliaries(side):
             changes = via in SIDES or via in config.timed_fields(side) or through_items(config, side, via)
             relations.append(Relation(len(relations), side, via, changes))
     return relations
+
+
+def plan_paths(config: Config) -> list[Relation]:
+    """The relations between items that have tables of paths. Without the second stage, item kNN still reads one."""
+    relations = plan_relations(config)
+    if not config.paths.enabled:
+        return [relation for relation in relations if relation.name == SHARED_USERS]
+    directed = [
+        Relation(number, "item", via, changes=True, is_directed=True)
+        for number, via in enumerate(config.directions(), len(relations))
+    ]
+    return [*(relation for relation in relations if relation.side == "item"), *directed]

@@ -7,6 +7,7 @@ from pyspark.sql import functions as F
 
 from intentgc.config import KINDS, SIDES, Config
 from intentgc.dataset.behaviour import LEVELS
+from intentgc.dataset.vectors import fit_projections
 from intentgc.dataset.vocabulary import (
     FIELD,
     ITEM_EVENTS,
@@ -24,10 +25,14 @@ _BUCKETS = 16
 _QUANTILE_SAMPLE = 100_000
 
 
-def fit_vocabulary(attributes: DataFrame, events: DataFrame, config: Config) -> Vocabulary:
+def fit_vocabulary(
+    attributes: DataFrame, events: DataFrame, config: Config, vectors: DataFrame | None = None
+) -> Vocabulary:
     edges = _bucket_edges(attributes, config)
     values = {ITEM_EVENTS: LEVELS, USER_EVENTS: LEVELS, VISITOR_EVENTS: LEVELS}
     values |= {FIELD + name: [str(bucket) for bucket in range(len(cuts) + 1)] for name, cuts in edges.items()}
+    projections = {} if vectors is None else fit_projections(vectors, config)
+    values |= {feature: [f"{axis:05}" for axis in range(matrix.shape[1])] for feature, matrix in projections.items()}
     of_feature = {feature: pa.array(sorted(listed), pa.string()) for feature, listed in values.items()}
     # Values stay in Arrow: as Python strings, a full vocabulary would take several times the memory.
     frequent = _frequent_values(attributes, events, config)
@@ -40,7 +45,7 @@ def fit_vocabulary(attributes: DataFrame, events: DataFrame, config: Config) -> 
         source = FIELD + feature.removeprefix(VISITORS) if feature.startswith(VISITORS) else feature
         tokens = pa.concat_arrays([pa.nulls(1, pa.string()), of_feature.get(source, _NONE)])
         parts.append(pa.table({"feature": pa.repeat(feature, len(tokens)), "value": tokens}))
-    return Vocabulary(pa.concat_tables(parts), edges)
+    return Vocabulary(pa.concat_tables(parts), edges, projections)
 
 
 def _frequent_values(attributes: DataFrame, events: DataFrame, config: Config) -> pa.Table:

@@ -6,6 +6,9 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 MODEL, POPULARITY, TRENDING = "intentgc", "popularity", "trending"
+# These give only a list, so they have no metric that needs the rank or the score of every item.
+PUBLISHED, ITEM_KNN, MOST_BOUGHT = LIST_MODELS = ("published", "item_knn", "most_bought")
+MODELS = (PUBLISHED, MODEL, ITEM_KNN, MOST_BOUGHT, POPULARITY, TRENDING)  # in the order in which they are shown
 RARE_BELOW = 5  # with fewer events, an item is rare and a user is light
 TYPE_SEGMENT = "/type_"  # followed by an event type
 _MRR_SCALE = 100
@@ -14,7 +17,8 @@ _MRR_SCALE = 100
 def all_metrics(ranked: DataFrame, k: int, catalogue_size: int) -> dict[tuple[str, str], float]:
     """Compute every metric from the rows of `ranking.rank_items`, keyed by (model, metric)."""
     pairs = explode_pairs(ranked)
-    rows = list_metrics(pairs, k).union(pair_metrics(pairs)).union(auc(pairs))
+    scored = pairs.where(~F.col("model").isin(*LIST_MODELS))
+    rows = list_metrics(pairs, k).union(pair_metrics(scored)).union(auc(scored))
     rows = rows.union(coverage(ranked, k, catalogue_size))
     return {(row.model, row.metric): row.value for row in rows.collect() if row.value is not None}
 
@@ -67,6 +71,7 @@ def list_metrics(pairs: DataFrame, k: int) -> DataFrame:
         {
             **{f"{name}@{k}": F.avg(name) for name in ("recall", "ndcg", "hit_rate")},
             f"ndcg@{k}_stderr": F.stddev("ndcg") / F.sqrt(F.count("*")),
+            f"ndcg@{k}_lead": F.avg("lead"),
             f"ndcg@{k}_lead_stderr": F.stddev("lead") / F.sqrt(F.count("*")),
             "users": F.count("*"),
         },

@@ -6,6 +6,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from intentgc.inference.ranking.seen import SeenItems
+from intentgc.paths.events import EVENT_COLUMNS
 
 
 def held_out_users(pairs: DataFrame, seen: SeenItems, view: int, exclude_seen: bool, most: int) -> DataFrame:
@@ -14,8 +15,8 @@ def held_out_users(pairs: DataFrame, seen: SeenItems, view: int, exclude_seen: b
     `pairs` has node, user_id, item_id, item (null if the run does not know the item) and maybe type. A repeated pair
     counts once. With `exclude_seen`, a pair with a seen item does not count, since no list could hold it.
 
-    The result has node, activity (the user's number of events), seen, wanted (the held-out items), unknown (how many
-    more are outside the catalogue) and types (the event types of each wanted item, then of each unknown one).
+    The result has node, user_id, what `SeenItems.added_to` adds, wanted (the held-out items), unknown (how many more
+    are outside the catalogue) and types (the event types of each wanted item, then of each unknown one).
     """
     event_type = F.col("type") if "type" in pairs.columns else F.lit(None).cast("string")
     typed = pairs.groupBy("node", "user_id", "item_id", "item").agg(F.collect_set(event_type).alias("types"))
@@ -26,7 +27,14 @@ def held_out_users(pairs: DataFrame, seen: SeenItems, view: int, exclude_seen: b
         unseen = F.filter("pairs", lambda one: one.is_unknown | ~F.array_contains("seen", one["item"]))
         users = users.withColumn("pairs", unseen)
     users = users.withColumn("wanted", F.array_compact("pairs.item")).select(
-        "node", "activity", "seen", "wanted", (F.size("pairs") - F.size("wanted")).alias("unknown"), "pairs.types"
+        "node",
+        "user_id",
+        *EVENT_COLUMNS,
+        "activity",
+        "seen",
+        "wanted",
+        (F.size("pairs") - F.size("wanted")).alias("unknown"),
+        "pairs.types",
     )
     # Nodes are numbered by a hash, so the lowest numbers are a random sample.
     return users.where(F.size("wanted") + F.col("unknown") > 0).orderBy("node").limit(most)
@@ -34,7 +42,8 @@ def held_out_users(pairs: DataFrame, seen: SeenItems, view: int, exclude_seen: b
 
 def with_vectors(users: DataFrame, vectors: Mapping[str, DataFrame]) -> DataFrame:
     """Add the column `vectors`, a struct with a field for each model, from each model's frame of (node, vector)."""
+    columns = users.columns
     for number, frame in enumerate(vectors.values()):
         users = users.join(frame.select("node", F.col("vector").alias(f"vector_{number}")), "node", "inner")
     parts = (F.col(f"vector_{number}").alias(model) for number, model in enumerate(vectors))
-    return users.select("node", "activity", "seen", "wanted", "unknown", "types", F.struct(*parts).alias("vectors"))
+    return users.select(*columns, F.struct(*parts).alias("vectors"))

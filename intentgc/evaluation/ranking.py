@@ -7,9 +7,11 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
+from intentgc.evaluation.lists import Lister
+from intentgc.evaluation.metrics import PUBLISHED
 from intentgc.training.negatives import NegativeSampler
 from intentgc.utils.ragged import Ragged, matrix_from_arrow
-from intentgc.utils.ranks import SharedOrder, exact_ranks, top_of_rows
+from intentgc.utils.ranks import UNRANKED, SharedOrder, exact_ranks, top_of_rows
 
 RANKED = (
     "model string, node int, activity int, unknown int, types array<array<string>>, ranks array<int>, "
@@ -29,6 +31,7 @@ class Catalogue:
     vectors: Mapping[str, np.ndarray]  # by model
     shared: Mapping[str, SharedOrder]  # for the models that score every user alike
     absent: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # items that the models could not know of
+    listers: Mapping[str, Lister] = field(default_factory=dict)  # for the models that give only a list
 
 
 def rank_items(users: DataFrame, open_catalogue: Callable[[], Catalogue], k: int, exclude_seen: bool) -> DataFrame:
@@ -95,3 +98,10 @@ def _rank_batch(
     for model, order in catalogue.shared.items():
         scores = np.broadcast_to(order.scores, (len(batch), len(order.scores)))
         yield result(model, order.ranks(owners, wanted.values, skipped), order.top(k, skipped), scores)
+    no_scores = np.broadcast_to(np.float32(0), (len(batch), len(catalogue.events)))
+    for model, lister in catalogue.listers.items():
+        top = lister(batch, skipped, k)
+        positions = top.find(owners, wanted.values)
+        ranks = np.where(positions >= 0, positions - top.starts[owners] + 1, UNRANKED)
+        lists = result(model, ranks, top, no_scores)
+        yield lists.filter(batch["has_list"]) if model == PUBLISHED else lists

@@ -13,6 +13,8 @@ from intentgc.runs.run import Run
 from intentgc.sources import Frames
 from intentgc.storage.schema import Table
 
+_TOWERS_FROM_SCRATCH = ["train.warm_start=false", "paths.enabled=false"]
+
 
 class Trial(Run):
     """A run for an experiment. Like a daily run, it reuses a stage whose code, settings and inputs have not changed."""
@@ -22,7 +24,7 @@ class Trial(Run):
         cls, spark: SparkSession, config: Config, date: dt.date | None, frames: Frames | None, reuse: bool = True
     ) -> "Trial":
         apart = config.model_copy(update={"files": str(Records(config).experiments())})
-        trial = cls(spark, load_config(apart, ["train.warm_start=false"]), date, frames, reuse=reuse)
+        trial = cls(spark, load_config(apart, _TOWERS_FROM_SCRATCH), date, frames, reuse=reuse)
         trial.records.root.require_writable("files" if config.files else "output")
         prepare.prepare(trial)
         return trial

@@ -11,7 +11,7 @@ from pyspark.sql import SparkSession
 
 from intentgc.config import Config
 from intentgc.config.loading import as_override
-from intentgc.dataset.views import plan_relations
+from intentgc.dataset.views import plan_paths, plan_relations
 from intentgc.errors import InputError, TrainingDiverged
 from intentgc.experiments.trials import Trial, require_library
 from intentgc.runs.records import flatten
@@ -43,7 +43,8 @@ def tune(
     import optuna
 
     started, prepared = time.monotonic(), Trial.prepared(spark, config, date, frames, reuse)
-    given = flatten(config.model_dump(mode="json")) | {"relations": [r.name for r in plan_relations(config)]}
+    relations = dict.fromkeys(relation.name for relation in (*plan_relations(config), *plan_paths(config)))
+    given = flatten(config.model_dump(mode="json")) | {"relations": list(relations)}
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     sampler = optuna.samplers.TPESampler(n_startup_trials=_RANDOM_TRIALS, seed=config.seed)
     study, tried = optuna.create_study(direction="maximize", sampler=sampler), list[tuple[dict, dict]]()
@@ -91,14 +92,20 @@ def _choices(config: Config, given: dict[str, Any]) -> dict[str, list]:
 
 def _starting_point(config: Config, given: dict[str, Any]) -> dict[str, int]:
     positions = {key: values.index(given[key]) for key, values in _choices(config, given).items()}
-    return positions | dict.fromkeys(given["relations"], 1)
+    return positions | dict.fromkeys(optional_relations(config), 1)
 
 
 def _suggest(trial: "optuna.Trial", config: Config, given: dict[str, Any]) -> dict[str, Any]:
     """Ask Optuna for settings. It picks positions in the sorted choices, so it can tell that close values are alike."""
     choices = _choices(config, given)
     chosen = {key: values[trial.suggest_int(key, 0, len(values) - 1)] for key, values in choices.items()}
-    return chosen | {"relations": [name for name in given["relations"] if trial.suggest_int(name, 0, 1)]}
+    dropped = [name for name in optional_relations(config) if not trial.suggest_int(name, 0, 1)]
+    return chosen | {"relations": [name for name in given["relations"] if name not in dropped]}
+
+
+def optional_relations(config: Config) -> list[str]:
+    """Trials score the towers alone, so they cannot judge a relation that also has paths."""
+    return [one.name for one in plan_relations(config) if one.side == "user" or not config.paths.enabled]
 
 
 def _validate(prepared: Trial, changes: dict[str, Any], may_diverge: bool) -> dict[str, float]:

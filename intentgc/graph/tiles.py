@@ -1,5 +1,6 @@
 """What an executor does with one tile of a relation's similarity matrix. Input and output are Arrow tables."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,6 +70,14 @@ def save_lists(lists: pa.Table, path: StoragePath) -> pa.Table:
         file = path / f"relation={part['relation']}" / f"view={part['view']}" / f"from-{part['node_min']}.parquet"
         file.write_table(rows.drop_columns(partition), use_dictionary=False)
     return saved.select([*partition, "node_count"]).rename_columns([*partition, "nodes"])
+
+
+def save_first_neighbors(lists: pa.Table, folders: Mapping[StoragePath, int]) -> pa.Table:
+    """Do `save_lists` for each folder, with as many of each node's neighbours as that folder keeps."""
+    for path, keep in folders.items():
+        first = {name: pc.list_slice(lists[name], 0, keep) for name in ("neighbors", "weights")}
+        counts = save_lists(pa.table({name: first.get(name, lists[name]) for name in lists.column_names}), path)
+    return counts
 
 
 def _to_table(found: TopNeighbors, relation: int, view: int, with_closeness: bool) -> pa.Table:

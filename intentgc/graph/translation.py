@@ -89,7 +89,7 @@ def save_closest_neighbors(
         # Spark writes these, since a file from each group would be too many.
         lists.write.mode("append").partitionBy("relation", "view").parquet(path.for_spark)
         written = edges.sparkSession.read.schema(NEIGHBOR_LISTS).parquet(path.as_spark_pattern)
-        saved += written.groupBy("relation", "view").count().collect()
+        saved += written.where(F.col("relation").isin(list(many_blocks))).groupBy("relation", "view").count().collect()
     if one_block:
         send = _edge_batches if settings.similarity == "count" else _posting_lists
         sent = send(edges, degrees, one_block, settings)

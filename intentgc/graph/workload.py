@@ -84,7 +84,11 @@ def require_affordable(workloads: Sequence[Workload], max_pairs: float) -> None:
 
 
 def plan_tiles(
-    workloads: Mapping[int, Workload], node_counts: Sequence[int], keep: int, memory_bytes: int, cores: int
+    workloads: Mapping[int, Workload],
+    node_counts: Mapping[int, int],
+    keep: int,
+    memory_bytes: int,
+    cores: int,
 ) -> dict[int, Tiling]:
     """Choose enough tiles for each relation to stay within the memory budget and to keep the cores busy."""
     share = max(_SMALLEST_SHARE, sum(workload.pairs for workload in workloads.values()) / (2 * cores))

@@ -1,9 +1,20 @@
 """Scores of given user-item pairs."""
 
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from intentgc.dataset.views import FULL
 from intentgc.errors import InputError
+from intentgc.node_store.scratch import executor_scratch
+from intentgc.paths.events import EVENT_COLUMNS, Events
+from intentgc.paths.graph import PathFiles
+from intentgc.paths.scoring import path_scores
+from intentgc.paths.weights import PathWeights
+from intentgc.utils.ragged import Ragged
 
 
 def scored_pairs(pairs: DataFrame, users: DataFrame, items: DataFrame) -> DataFrame:
@@ -17,3 +28,16 @@ def scored_pairs(pairs: DataFrame, users: DataFrame, items: DataFrame) -> DataFr
     products = F.zip_with("__user", "__item", lambda left, right: left * right)
     score = F.aggregate(products, F.lit(0.0), lambda total, product: total + product)
     return joined.withColumn("score", score.cast("float")).drop("__user", "__item")
+
+
+def path_parts(users: DataFrame, weights: PathWeights, files: PathFiles) -> DataFrame:
+    """Return (node, found, paths): what the second stage adds, for rows of node, events and `wanted` items."""
+
+    def score(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for rows in filter(len, batches):
+            wanted = Ragged.from_arrow(rows["wanted"])
+            added = path_scores(weights, files.open(FULL, executor_scratch()), Events.from_arrow(rows), wanted).total
+            nodes = np.repeat(rows["node"].to_numpy(), wanted.lengths)
+            yield pa.RecordBatch.from_pydict({"node": nodes, "found": wanted.values, "paths": added})
+
+    return users.select("node", "wanted", *EVENT_COLUMNS).mapInArrow(score, "node int, found int, paths float")

@@ -8,6 +8,8 @@ from intentgc.model.fast_convolution import FastConvolution
 
 _NEIGHBOR_START = 0.3  # the initial weight of all relations together
 
+_CANCELLED = 0.1  # weights have cancelled if their sum is less than this share of their sizes
+
 
 class VectorWiseConvolution(nn.Module):
     """Equations 3 to 5 of the paper, for L filters and R relations:
@@ -43,6 +45,22 @@ class VectorWiseConvolution(nn.Module):
         if x.is_cpu and torch.is_grad_enabled():
             return FastConvolution.apply(x, x_neighbors, rarity, filters, gate, merge, floor)
         return plain_convolution(x, x_neighbors, rarity, filters, gate, merge, floor)
+
+    @torch.no_grad()
+    def keep_cold_start(self, relations: list[int]) -> None:
+        """Keep the output of a node with no events on the side of its inputs: its own, and those of these relations.
+
+        A fit on nodes with events can make those weights cancel or turn negative, which would invert its embedding.
+        """
+        if self.gate is None or not self.linear:
+            return
+        columns = [0, *(1 + relation for relation in relations)]
+        weights = self.merge @ (self.filters + self.gate)
+        own = weights[columns]
+        if own.sum() <= _CANCELLED * own.abs().sum():
+            wanted = own.clamp(min=0)
+            wanted[0] = max(wanted[0], _CANCELLED * weights.abs().max())
+            self.gate[:, columns] += torch.outer(self.merge, wanted - own) / self.merge.square().sum()
 
 
 def plain_convolution(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from intentgc.config import Config, Side
-from intentgc.dataset.vocabulary import FIELD, Vocabulary, features_of
+from intentgc.dataset.vocabulary import FIELD, VECTOR, Vocabulary, features_of
 from intentgc.model.batch import Batch, HistoryHop, Hop, ItemBatch, UserBatch, UserFeatures
 from intentgc.model.convolution import build_convolution
 from intentgc.model.embedding import TokenTable
@@ -125,6 +125,8 @@ def _tables(config: Config, vocabulary: Vocabulary) -> dict[str, TokenTable]:
         table = tables[name] = TokenTable(feature_of_token, positions, config.model)
         if config.model.start == "identity":
             # Ids and behavioural features start small, so that attributes lead at first.
-            learned_late = [n for n, feature in enumerate(vocabulary.features) if not feature.startswith(FIELD)]
+            learned_late = [
+                n for n, feature in enumerate(vocabulary.features) if not feature.startswith((FIELD, VECTOR))
+            ]
             table.embedding.weight.data[torch.isin(feature_of_token, torch.tensor(learned_late))] *= 0.1
     return tables

@@ -11,6 +11,7 @@ from safetensors import SafetensorError, safe_open
 from intentgc.config import Config
 from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.errors import InputError
+from intentgc.paths.weights import PathWeights
 from intentgc.storage.formats import FORMAT_VERSION, require_readable
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.version import VERSION
@@ -46,6 +47,14 @@ class ModelFolder:
         (self.path / "model.json").write_json(
             {"format_version": FORMAT_VERSION, "version": VERSION, "config": settings, "training": training}
         )
+
+    def add_path_weights(self, weights: PathWeights) -> None:
+        (self.path / "model.json").write_json(self.description() | {"paths": weights.model_dump()})
+
+    def path_weights(self) -> PathWeights | None:
+        """The second stage, whether or not it passed its guard. None if the model was trained without one."""
+        stored = self.description().get("paths")
+        return PathWeights.model_validate(stored) if stored else None
 
     def copy_to(self, folder: StoragePath) -> None:
         for name in (f"{FINAL}.safetensors", "vocabulary.parquet", "model.json"):

@@ -55,7 +55,12 @@ class ViewReader:
         since, kept = self.store.token_times(self.view).take(users), np.ones(len(tokens.values), bool)
         timed = spans(np.cumsum(tokens.lengths) - since.lengths, since.lengths)  # they are at the end of each row
         kept[timed] = since.values < np.repeat(self.store.histories.seconds_at(users, ends), since.lengths)
-        return mean_by_feature(tokens.where(kept), feature_of_token)
+        is_timed = np.zeros(len(kept), bool)
+        is_timed[timed] = True
+        tokens = tokens.where(kept)
+        return tokens.with_weights(
+            np.where(is_timed[kept], mean_by_feature(tokens, feature_of_token).weights, tokens.weights)
+        )
 
     def item_tokens(self, items: np.ndarray, is_id: np.ndarray, events: np.ndarray | None = None) -> Ragged:
         """The items' tokens. An id token is scaled by n / (n + model.id_events), since few events train it poorly.

@@ -124,11 +124,11 @@ class NodeStore:
 
     def neighbors(self, side: Side, view: int) -> dict[str, Ragged]:
         """By the name of the relation, in the model's order."""
-        tables = {}
-        for relation in (relation for relation in self.files.relations if relation.side == side):
-            partition = f"relation={relation.number}/view={view if relation.changes else EVERY_VIEW}"
-            tables[relation.name] = self._weighted(self.files.neighbors / partition, side, "neighbors")
-        return tables
+        of_side = (relation for relation in self.files.relations if relation.side == side)
+        return {relation.name: self.neighbor_table(self.files.neighbors, relation, view) for relation in of_side}
+
+    def neighbor_table(self, folder: StoragePath, relation: Relation, view: int) -> Ragged:
+        return self._weighted(folder / relation.partition(view), relation.side, "neighbors")
 
     def activity(self, side: Side, view: int) -> Activity:
         scalars = {"events": np.int32, "freshness": np.float32}

@@ -5,24 +5,28 @@ import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from uuid import uuid4
 
 import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from intentgc.dataset.views import FULL, VALIDATION
-from intentgc.evaluation.metrics import MODEL, POPULARITY, TRENDING, all_metrics
+from intentgc.dataset.views import FULL, SHARED_USERS, VALIDATION
+from intentgc.evaluation.lists import Lister, given_lists, item_knn, own_most_bought
+from intentgc.evaluation.metrics import ITEM_KNN, MODEL, MOST_BOUGHT, POPULARITY, PUBLISHED, TRENDING, all_metrics
 from intentgc.evaluation.pairs import held_out_users, with_vectors
 from intentgc.evaluation.ranking import Catalogue, rank_items
 from intentgc.inference.embedding import read_embeddings
 from intentgc.inference.passes import Vectors, embeddings_name
 from intentgc.node_store.scratch import executor_scratch
 from intentgc.node_store.store import NodeStore
+from intentgc.pipeline import lists
 from intentgc.runs.run import Run
 from intentgc.sources import read_events_between
 from intentgc.spark.compat import cores_of
 from intentgc.spark.frames import cached, literal_frame
-from intentgc.storage.schema import METRICS
+from intentgc.storage.paths import StoragePath
+from intentgc.storage.schema import METRICS, RECOMMENDATIONS
 from intentgc.utils.ranks import SharedOrder
 
 log = logging.getLogger(__name__)
@@ -43,7 +47,7 @@ def evaluate(run: Run) -> None:
     maybe_later = earlier is not None or run.stages["prepare"].counts["interactions.filtered"] > 0
     with run.stage("evaluate") as record:
         split, view, users = held_out(run, maybe_later)
-        scores = {} if users is None else score(run, view, users, {MODEL: scorer_of(run, view, run.files.vectors())})
+        scores = {} if users is None else _score_run(run, view, users)
         kept = {key: value for key, value in earlier.figures.items() if not key.startswith(split)} if earlier else {}
         record.figures = kept | {f"{split}:{model}:{metric}": value for (model, metric), value in scores.items()}
         run.write(METRICS, _metrics_frame(run, record.figures), replace=earlier is not None)
@@ -100,9 +104,56 @@ def scorer_of(run: Run, view: int, vectors: Vectors) -> Scorer:
     return Scorer(users, lambda scratch: vectors.matrix(view, embeddings_name("item"), scratch))
 
 
-def score(run: Run, view: int, users: DataFrame, scorers: Mapping[str, Scorer]) -> dict[tuple[str, str], float]:
-    """Compute the metrics of the given models and of the two popularity baselines, by (model, metric)."""
-    files, levels = run.files.store(), run.config.train.category_levels
+def _score_run(run: Run, view: int, users: DataFrame) -> dict[tuple[str, str], float]:
+    """Score the lists as they are published, beside the towers' vectors and the baselines."""
+    k, scratch = run.config.evaluate.k, run.files.of("evaluate") / f"index-{uuid4().hex}"
+    with cached(users.repartition(cores_of(run.spark), "node")) as users:
+        try:
+            rows = _published_lists(run) if view == FULL else _validation_lists(run, users, scratch)
+            entries = rows.where(F.col("rank") <= k)
+            listed = F.sort_array(F.collect_list(F.struct("rank", "found")))["found"].alias("listed")
+            users = users.join(entries.groupBy("user_id").agg(listed), "user_id", "left")
+            # A user who was not asked for is left out. Any other without a list scores nothing.
+            users = users.withColumn("has_list", F.col("listed").isNotNull() | F.lit(not run.config.recommend.users))
+            return score(run, view, users, {MODEL: scorer_of(run, view, run.files.vectors())}, with_lists=True)
+        finally:
+            scratch.remove()
+
+
+def _published_lists(run: Run) -> DataFrame:
+    return run.read(RECOMMENDATIONS).join(run.ids("item", "found", "item_id"), "item_id", "inner")
+
+
+def _validation_lists(run: Run, users: DataFrame, folder: StoragePath) -> DataFrame:
+    """The lists that the run would have published before the validation slice, as (user_id, rank, found)."""
+    eligible, k = lists.eligible_items(run), min(run.config.evaluate.k, run.config.recommend.k)
+    if (late := run.load_if_saved("prepare", "late_items")) is not None:
+        eligible = eligible.join(late, "node", "left_anti")
+    if run.config.recommend.users:
+        users = users.join(run.read(RECOMMENDATIONS), "user_id", "left_semi")
+    vectors = read_embeddings(run.spark, run.files.vectors(), VALIDATION, "user")
+    queries = users.select("node", F.col("user_id").alias("key")).join(vectors, "node", "inner")
+    queries = lists.with_exclusions(run, queries, VALIDATION).repartition(cores_of(run.spark), "node")
+    found, _ = lists.model_lists(run, VALIDATION, queries, eligible, k, folder)
+    return found.withColumnRenamed("key", "user_id")
+
+
+def score(
+    run: Run, view: int, users: DataFrame, scorers: Mapping[str, Scorer], with_lists: bool = False
+) -> dict[tuple[str, str], float]:
+    """Compute the metrics of the given models and of the two popularity baselines, by (model, metric).
+
+    `with_lists` adds those of the users' column `listed`, of item kNN, and of their own items if those may be listed.
+    """
+    files, paths, levels = run.files.store(), run.files.paths(), run.config.train.category_levels
+    repeats = run.config.recommend.allows_repeats
+
+    def open_listers(popularity: np.ndarray) -> dict[str, Lister]:
+        listers: dict[str, Lister] = {PUBLISHED: given_lists}
+        if (table := paths.table(SHARED_USERS, view, executor_scratch())) is not None:
+            listers[ITEM_KNN] = item_knn(table)
+        return listers | ({MOST_BOUGHT: own_most_bought(popularity)} if repeats else {})
+
     item_vectors = {model: scorer.items for model, scorer in scorers.items()}
 
     def open_catalogue() -> Catalogue:
@@ -111,7 +162,9 @@ def score(run: Run, view: int, users: DataFrame, scorers: Mapping[str, Scorer]) 
         vectors = {model: load(executor_scratch()) for model, load in item_vectors.items()}
         shared = {POPULARITY: SharedOrder(activity.events), TRENDING: SharedOrder(activity.demand)}
         absent = store.late_items if view == VALIDATION else np.empty(0, int)
-        return Catalogue(activity.events, [store.categories[level] for level in levels], vectors, shared, absent)
+        categories = [store.categories[level] for level in levels]
+        listers = open_listers(activity.events) if with_lists else {}
+        return Catalogue(activity.events, categories, vectors, shared, absent, listers)
 
     k = run.config.evaluate.k
     rows = with_vectors(users, {model: scorer.users for model, scorer in scorers.items()})

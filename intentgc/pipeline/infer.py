@@ -8,13 +8,14 @@ from pyspark.sql import functions as F
 from intentgc.config import SIDES, Config, Side
 from intentgc.config.sources import Source
 from intentgc.dataset.encoding import token_rows
-from intentgc.dataset.events import in_full_view
 from intentgc.dataset.views import FULL, VALIDATION, plan_relations
 from intentgc.errors import InputError
 from intentgc.inference.embedding import Embedder, embed, read_embeddings, unit_vectors
 from intentgc.inference.ranking import eligibility, ranking_steps
 from intentgc.inference.retrieval.distributed import build_index, search_index
 from intentgc.model.folder import BEFORE_SLICE, FINAL, ModelFolder
+from intentgc.paths.repeats import OWN_ITEMS
+from intentgc.pipeline import lists
 from intentgc.runs.records import StageRecord
 from intentgc.runs.run import Run
 from intentgc.sources import read_ids, read_items_where
@@ -31,7 +32,8 @@ def infer(run: Run, earlier_model: StoragePath | None = None) -> None:
     """With `earlier_model`, apply that model to this run's graph in place of one trained on it."""
     with run.stage("infer") as record:
         record.model = run.records.reference_to(_model_to_apply(run, earlier_model))
-        eligible, denied_pairs = _read_rules(run)
+        record.counts["paths"] = int(_uses_paths(run))
+        eligible = _read_rules(run)
         with run.timed("infer", "embeddings"):
             embed(run.spark, _embedder(run), cores_of(run.spark))
             users, items = (read_embeddings(run.spark, run.files.vectors(), FULL, side) for side in SIDES)
@@ -45,7 +47,7 @@ def infer(run: Run, earlier_model: StoragePath | None = None) -> None:
                 lambda: run.write(schema.ITEM_EMBEDDINGS, _as_embeddings(items, "item")),
             )
         with run.timed("infer", "recommendations"):
-            run.write(schema.RECOMMENDATIONS, _recommendations(run, record, users, items, eligible, denied_pairs))
+            run.write(schema.RECOMMENDATIONS, _recommendations(run, record, users))
         with run.timed("infer", "similar"):
             settings = run.config.recommend
             if settings.similar_items:
@@ -79,8 +81,8 @@ def _embedder(run: Run) -> Embedder:
     if "train" not in run.stages:
         # The model knows tokens by its own vocabulary, not by the one fitted today.
         nodes, events, counts = (run.load("prepare", name) for name in ("nodes", "events", "activity"))
-        timed = run.config.has_timed_fields
-        tokens = token_rows(nodes, run.attributes(), events, counts, model.vocabulary_file, trained, timed)
+        timed, vectors = run.config.has_timed_fields, run.load_if_saved("prepare", "vectors")
+        tokens = token_rows(nodes, run.attributes(), events, counts, model.vocabulary_file, trained, timed, vectors)
         run.save("infer", "tokens", tokens, "side", "view")
         del weights[VALIDATION]
     return Embedder(trained, model.path, weights, run.files.model_store(), run.files.vectors())
@@ -97,17 +99,38 @@ def _require_same_graph(today: Config, trained: Config, folder: StoragePath) -> 
         raise InputError(f"The model {folder} was trained with another translate.similarity or translate.neighbors.")
 
 
-def _read_rules(run: Run) -> tuple[DataFrame, DataFrame | None]:
-    """The eligible items (node), and the pairs (key, item) that are denied to single users."""
+def _uses_paths(run: Run) -> bool:
+    """Say whether lists will use the second stage, and check that the graph has what its weights need."""
+    weights = run.files.model().path_weights() if run.config.paths.enabled else None
+    if weights is None:
+        return False
+    log.info("%s", weights.verdict())
+    if not weights.is_used:
+        return False
+    folder, stored = run.files.model(), {relation.name for relation in run.files.paths().relations}
+    if missing := sorted(set(weights.relations) - stored):
+        raise InputError(
+            f"The model {folder.path} scores paths that this run's graph lacks: {', '.join(missing)}. "
+            "Add them to `relations` and translate again, or set paths.enabled: false."
+        )
+    if folder.config().paths.neighbors != run.config.paths.neighbors:
+        raise InputError(f"The model {folder.path} was trained with another paths.neighbors.")
+    if run.config.scores_repeats and OWN_ITEMS not in weights.groups:
+        log.warning("The model was trained without repeats, so its path scores do not favour a user's own items")
+    return True
+
+
+def _read_rules(run: Run) -> DataFrame:
+    """Return the eligible items (node). If there are rules, save those, and the pairs denied to single users."""
     spark, config, settings = run.spark, run.config, run.config.recommend
-    required, denied, pairs = [], None, None
+    required, denied = [], None
     if settings.where:
         required.append(read_items_where(spark, config, settings.where, "recommend.where", run.frames))
     if settings.allow:
         required.append(_read_list(run, settings.allow, "allow", item=settings.allow.item))
     if settings.deny and settings.deny.user:
         pairs = _read_list(run, settings.deny, "deny", user=settings.deny.user, item=settings.deny.item)
-        pairs = run.save("infer", "denied", pairs.join(run.ids("item", "item", "item_id"), "item_id", "inner"))
+        run.save("infer", "denied", pairs.join(run.ids("item", "item", "item_id"), "item_id", "inner"))
     elif settings.deny:
         denied = _read_list(run, settings.deny, "deny", item=settings.deny.item)
     eligible = eligibility.eligible_items(run.ids("item", "node", "item_id"), required, denied)
@@ -115,7 +138,7 @@ def _read_rules(run: Run) -> tuple[DataFrame, DataFrame | None]:
         raise InputError(
             "No item passes recommend.where, recommend.allow and recommend.deny, so every list would be empty."
         )
-    return eligible, pairs
+    return eligible
 
 
 def _read_list(run: Run, source: Source, name: str, **columns: str) -> DataFrame:
@@ -132,31 +155,30 @@ def _read_list(run: Run, source: Source, name: str, **columns: str) -> DataFrame
     return rows
 
 
-def _recommendations(
-    run: Run, record: StageRecord, users: DataFrame, items: DataFrame, eligible: DataFrame, denied: DataFrame | None
-) -> DataFrame:
-    settings, width = run.config.recommend, run.files.vectors().config.model.embedding_width
-    steps = ranking_steps(settings)
-    eligible = eligibility.with_step_columns(eligible, in_full_view(run.attributes()), steps)
-    candidates = items.join(eligible, "node", "inner")
+def _recommendations(run: Run, record: StageRecord, users: DataFrame) -> DataFrame:
+    settings, eligible = run.config.recommend, lists.eligible_items(run)
     if settings.users:
         chosen = _read_list(run, settings.users, "users", user=settings.users.user)
         users = chosen.distinct().join(users, "key", "left").fillna({"informed": False})
-    users = eligibility.with_exclusions(users, run.seen_items() if settings.exclude_seen else None, denied)
-
+    users = lists.with_exclusions(run, users, FULL)
     informed, cold_users = users.where("informed"), users.where(~F.col("informed"))
-    index = build_index(
-        candidates, run.size("item"), width, informed, settings.k, settings, run.files.of("infer") / "index", steps
-    )
+
+    found, index = lists.model_lists(run, FULL, informed, eligible, settings.k, run.files.of("infer") / "index")
     record.figures["recall"] = index.recall
-    found = search_index(informed, index, settings.k, steps).withColumn("source", F.lit("model"))
+    found = found.withColumn("source", F.lit("model"))
     if (settings.users or run.config.users or run.config.links) and not cold_users.isEmpty():
-        pool = eligibility.trending_candidates(eligible, run.load("prepare", "activity"), settings.k, steps)
-        folder = run.files.of("infer") / "trending"
-        cold_users = cold_users.withColumn("vector", F.array(F.lit(1.0).cast("float")))
-        index = build_index(pool, run.size("item"), 1, cold_users, settings.k, settings, folder, steps, exact=True)
-        found = found.union(search_index(cold_users, index, settings.k, steps).withColumn("source", F.lit("trending")))
-    return found.join(run.ids("item", "found", "item_id"), "found", "inner").withColumnRenamed("key", "user_id")
+        trending = _trending_lists(run, cold_users, eligible).withColumn("source", F.lit("trending"))
+        found = found.unionByName(trending, allowMissingColumns=True)
+    named = found.join(run.ids("item", "found", "item_id"), "found", "inner").withColumnRenamed("key", "user_id")
+    return named.join(run.ids("item", "because", "reason_item_id"), "because", "left")
+
+
+def _trending_lists(run: Run, users: DataFrame, eligible: DataFrame) -> DataFrame:
+    settings, folder = run.config.recommend, run.files.of("infer") / "trending"
+    steps, users = ranking_steps(settings), users.withColumn("vector", F.array(F.lit(1.0).cast("float")))
+    pool = eligibility.trending_candidates(eligible, run.load("prepare", "activity"), settings.k, steps)
+    index = build_index(pool, run.size("item"), 1, users, settings.k, settings, folder, steps, exact=True)
+    return search_index(users, index, settings.k, steps)
 
 
 def _similar(

@@ -82,6 +82,9 @@ def _save_graph(run: Run, inputs: Inputs, span: tuple[float, float]) -> dict[str
         "prepare", "events", events if run.config.interactions.time else events.withColumn("age", F.lit(0.0))
     )
     run.save("prepare", "attributes", _attributes(inputs, nodes, events, run.config))
+    if inputs.vectors is not None:
+        numbered = inputs.vectors.join(nodes, ["side", "node_id"], "inner")
+        run.save("prepare", "vectors", numbered.select("side", "node", "field", "vector"))
     if inputs.before_window is not None:
         items = id_map(nodes, "item", "item", "item_id")
         run.save("prepare", "before_window", rows_before_window(inputs.before_window, items))
@@ -117,9 +120,10 @@ def _save_features(run: Run, inputs: Inputs) -> dict[str, int]:
     nodes, events, attributes = (run.load("prepare", name) for name in ("nodes", "events", "attributes"))
     config, path = run.config, run.files.of("prepare") / "vocabulary.parquet"
     share, weighted = config.validation.latest_share, bool(config.interactions.weights)
+    vectors = run.load_if_saved("prepare", "vectors")
     vocabulary, counts, *_ = run_concurrently(
         run.spark,
-        lambda: fit_vocabulary(in_full_view(attributes), events, config),
+        lambda: fit_vocabulary(in_full_view(attributes), events, config, vectors),
         lambda: run.save("prepare", "activity", activity(events, share, weighted), "side", "view"),
         lambda: run.save("prepare", "histories", history_rows(events)),
         lambda: run.save("prepare", "categories", category_rows(in_full_view(attributes), config.category)),
@@ -127,6 +131,6 @@ def _save_features(run: Run, inputs: Inputs) -> dict[str, int]:
         lambda: (run.files.of("prepare") / _WARNINGS).write_json(inputs.find_warnings()),
     )
     vocabulary.save(path)
-    tokens = token_rows(nodes, attributes, events, counts, path, config, config.has_timed_fields)
+    tokens = token_rows(nodes, attributes, events, counts, path, config, config.has_timed_fields, vectors)
     run.save("prepare", "tokens", tokens, "side", "view")
     return {"tokens": len(vocabulary)}

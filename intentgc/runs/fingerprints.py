@@ -21,7 +21,9 @@ def changed_settings(record: StageRecord, config: Config) -> list[str]:
     """List the settings of a recorded stage that have another value in `config`."""
     stage = STAGES[record.stage]
     then, now = settings_of(stage, Config.model_validate(record.config)), settings_of(stage, config)
-    return sorted(key for key in then.keys() | now.keys() if then.get(key) != now.get(key))
+    changed = sorted(key for key in then.keys() | now.keys() if then.get(key) != now.get(key))
+    # The second stage can be turned off at any stage, since the towers do not depend on it.
+    return [key for key in changed if config.paths.enabled or not _is_within(key, ["paths"])]
 
 
 def settings_of(stage: Stage, config: Config) -> dict[str, Any]:

@@ -69,7 +69,7 @@ def _name(stages: dict[str, StageRecord]) -> str:
 
 def _validation_ndcg(stages: dict[str, StageRecord]) -> float | None:
     figures = stages["train"].figures if "train" in stages else {}
-    if figures and _is_warm(stages) and figures["validation_users"] < _FEWEST_WARM_USERS:
+    if figures and _is_warm(stages) and figures.get("validation_users", 0) < _FEWEST_WARM_USERS:
         return None
     return figures.get("validation_ndcg@10")
 

@@ -7,10 +7,12 @@ import math
 from dataclasses import dataclass
 
 from intentgc.config import SIDES, Config
+from intentgc.dataset.views import plan_paths
 
 _MB = 2**20
 _JVM_MB, _PYTHON_MB = 400, 700  # Java's own overhead; a process with torch, Arrow and FAISS loaded
 _BYTES_A_NODE, _BYTES_AN_EVENT = 5000, 100  # the mapped node store; a rank's examples
+_BYTES_A_PATH = 8  # a neighbour and its strength, in the one view that a stage reads
 _SCORES_MB = 400  # a batch of users, scored against the catalogue
 _COPIES_TO_BUILD_INDEX = 3  # Spark's rows, the sorted vectors, and the index
 _COPIES_TO_TRAIN = 6  # the weights, Adam's two moments, the gradient, the best so far, and a checkpoint
@@ -28,7 +30,8 @@ def memory_overhead_mb(config: Config, sizes: Sizes, executor_cores: int) -> dic
     nodes, features, model = sizes.users + sizes.items, config.features, config.model
     values = sum(min(features.max_vocabulary, nodes) for side in SIDES for _ in config.fields(side))
     weights = (min(features.max_item_ids, sizes.items) + values) * model.width * 4 / _MB
-    store = nodes * _BYTES_A_NODE / _MB
+    paths = sizes.items * len(plan_paths(config)) * config.paths.neighbors * _BYTES_A_PATH
+    store = (nodes * _BYTES_A_NODE + paths) / _MB
 
     indexed = max(sizes.items, sizes.users if config.recommend.similar_users else 0)
     shard = min(indexed * model.embedding_width * 4 / _MB, config.recommend.index_memory_mb)

@@ -4,7 +4,7 @@ from dataclasses import replace
 from operator import attrgetter
 
 from intentgc.config import Config
-from intentgc.dataset.views import Relation, plan_relations, through_items
+from intentgc.dataset.views import Relation, plan_paths, plan_relations, through_items
 from intentgc.errors import InputError
 from intentgc.runs.records import StageRecord
 
@@ -21,6 +21,16 @@ def stored_relations(translated: StageRecord) -> list[Relation]:
         return translated.format_version == 1 and is_carried and not through_items(config, relation.side, relation.via)
 
     return [replace(one, changes=False) if has_one_table(one) else one for one in plan_relations(config)]
+
+
+def stored_paths(translated: StageRecord) -> list[Relation]:
+    """The relations that a translate stage has tables of paths for."""
+    return plan_paths(Config.model_validate(translated.config)) if has_paths(translated) else []
+
+
+def has_paths(translated: StageRecord) -> bool:
+    """Whether a translate stage is from a release that has the second stage."""
+    return "paths" in translated.config
 
 
 def has_token_times(prepared: StageRecord) -> bool:

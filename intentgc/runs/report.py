@@ -9,7 +9,8 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from intentgc.evaluation.metrics import MODEL, POPULARITY, RARE_BELOW, TRENDING, TYPE_SEGMENT
+from intentgc.evaluation.metrics import MODEL, MODELS, POPULARITY, PUBLISHED, RARE_BELOW, TYPE_SEGMENT
+from intentgc.paths.weights import PathWeights
 from intentgc.runs.records import StageRecord
 
 _Z = 1.96
@@ -53,6 +54,7 @@ def render_report(
     rejects: Sequence[tuple[str, str, int]],
     samples: Sequence[Sample],
     warnings: Sequence[str],
+    paths: PathWeights | None,
 ) -> str:
     figures, k = stages["evaluate"].figures, stages["evaluate"].config["evaluate"]["k"]
     split = "test" if any(key.startswith("test:") for key in figures) else "validation"
@@ -62,6 +64,7 @@ def render_report(
     def metric(model: str, name: str) -> float | None:
         return figures.get(f"{split}:{model}:{name}")
 
+    models = [model for model in MODELS if metric(model, "users")]
     environment = Environment(loader=PackageLoader("intentgc.runs"), autoescape=True, undefined=StrictUndefined)
     environment.filters["figure"] = _figure
     return environment.get_template("report.html").render(
@@ -70,9 +73,10 @@ def render_report(
         split=split,
         k=k,
         metric=metric,
-        models=(MODEL, POPULARITY, TRENDING),
+        models=models,
+        paths=paths,
         verdicts=_verdicts(figures, previous, split, k),
-        segments={suffix: name for suffix, name in segments.items() if metric(MODEL, f"users{suffix}")},
+        segments={suffix: name for suffix, name in segments.items() if models and metric(models[0], f"users{suffix}")},
         charts=_charts(curve, trained.counts["best_step"] if trained else 0),
         importance=_importance(trained.figures if trained else {}),
         graph=_by_prefix(stages["translate"].counts, "/"),
@@ -87,13 +91,15 @@ def render_report(
 def _verdicts(
     figures: Mapping[str, float], previous: Mapping[str, StageRecord] | None, split: str, k: int
 ) -> list[Verdict]:
-    key = f"{split}:{MODEL}:ndcg@{k}"
-    if key not in figures:
+    keys = [key for model in (PUBLISHED, MODEL) if (key := f"{split}:{model}:ndcg@{k}") in figures]
+    if not keys:
         return []
     # Popularity is scored on the same users, so its interval is of the paired difference.
-    popular, error = figures[f"{split}:{POPULARITY}:ndcg@{k}"], figures.get(f"{key}_lead_stderr")
-    verdicts = [Verdict("popularity", popular, figures[key] - popular, error and _Z * error)]
+    lead = figures.get(f"{keys[0]}_lead", figures[keys[0]] - figures[f"{split}:{POPULARITY}:ndcg@{k}"])
+    error = figures.get(f"{keys[0]}_lead_stderr")
+    verdicts = [Verdict("popularity", figures[keys[0]] - lead, lead, error and _Z * error)]
     earlier = previous["evaluate"].figures if previous and "evaluate" in previous else {}
+    key = next((key for key in keys if key in earlier), "")  # earlier releases did not score the published lists
     if previous and key in earlier:
         errors = [side[f"{key}_stderr"] for side in (figures, earlier) if f"{key}_stderr" in side]
         margin = _Z * math.hypot(*errors) if len(errors) == 2 else None

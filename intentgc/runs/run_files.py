@@ -3,12 +3,14 @@
 import datetime as dt
 from dataclasses import dataclass, replace
 
-from intentgc.config import SIDES, Side
+from intentgc.config import SIDES, Config, Side
 from intentgc.errors import DamagedFile
 from intentgc.inference.passes import Vectors
 from intentgc.model.folder import ModelFolder
 from intentgc.node_store.store import StoreFiles
-from intentgc.runs.migrations import has_token_times, stored_relations
+from intentgc.paths.graph import PathFiles
+from intentgc.paths.weights import PathWeights
+from intentgc.runs.migrations import has_token_times, stored_paths, stored_relations
 from intentgc.runs.records import Records, StageRecord
 from intentgc.runs.stages import DAILY, TRAIN, Stage
 from intentgc.storage.paths import StoragePath
@@ -66,6 +68,14 @@ class RunFiles:
             relations=tuple(stored_relations(self.stages["translate"])),
             has_token_times=has_token_times(self.stages["prepare"]),
         )
+
+    def paths(self) -> PathFiles:
+        return PathFiles(self.of("translate"), tuple(stored_paths(self.stages["translate"])), self.store())
+
+    def path_weights(self, config: Config) -> PathWeights | None:
+        """The weights of the second stage, or None if lists come from the towers alone."""
+        weights = self.model().path_weights() if config.paths.enabled else None
+        return weights if weights and weights.is_used else None
 
     def model_store(self) -> StoreFiles:
         """The node store as the model reads it. Another run's model has its own tokens, and maybe fewer relations."""

@@ -1,6 +1,6 @@
 """Explain a pair's score, with the titles, words and shoppers behind it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow.compute as pc
@@ -8,10 +8,13 @@ import pyarrow.compute as pc
 from intentgc.config import KINDS, SIDES
 from intentgc.dataset.views import FULL
 from intentgc.dataset.vocabulary import FIELD
-from intentgc.inference.attribution import Explainer
+from intentgc.inference.attribution import Attribution, Explainer
+from intentgc.paths.scoring import path_scores
+from intentgc.paths.terms import DEMAND
 from intentgc.serving.published import Entry, PublishedRun
+from intentgc.utils.ragged import Ragged
 
-_SHOWN = 3
+_SHOWN, _TITLE_LENGTH = 3, 40
 
 
 @dataclass(frozen=True)
@@ -20,13 +23,14 @@ class Explanation:
     trend: float
     history: list[tuple[Entry, str]]  # an item, scored by what it adds, and what ties it to the target
     relations: list[tuple[str, float, str]]  # a relation, what it adds, and the neighbours through which
+    paths: list[tuple[str, float, Entry]]  # a relation, what its paths add, and the item that the strongest starts from
 
 
 def explain(run: PublishedRun, user_id: str, item_id: str, most: int) -> Explanation:
     user, item, folder = run.require("user", user_id), run.require("item", item_id), run.files.model()
     vocabulary = folder.vocabulary()
     explainer = Explainer(folder.load(), vocabulary, run.store, folder.config())
-    attribution = explainer.explain(user, item)
+    attribution, paths = _with_paths(explainer.explain(user, item), run, user, item)
     strongest = sorted(attribution.history, key=lambda node: -attribution.history[node])[:most]
     items = [item, *strongest]
     events = run.rows("prepare", "events", pc.field("item").isin(items) & (pc.field("user") != user))
@@ -41,8 +45,8 @@ def explain(run: PublishedRun, user_id: str, item_id: str, most: int) -> Explana
         for row in vocabulary.table.take(np.array(shared, np.int64)).to_pylist():
             by_field.setdefault(row["feature"].removeprefix(FIELD), []).append(row["value"])
         parts = [f"{name}: {_few(KINDS[kinds[name]].describe_shared(values))}" for name, values in by_field.items()]
-        if both := sorted(shoppers[node] & shoppers[item]):
-            parts.append(f"shoppers of both: {_few(both)}")
+        if both := shoppers[node] & shoppers[item]:
+            parts.append(f"shoppers of both: {len(both):,}")
         return "; ".join(parts)
 
     def through(name: str) -> str:
@@ -50,10 +54,10 @@ def explain(run: PublishedRun, user_id: str, item_id: str, most: int) -> Explana
         neighbors = run.store.neighbors(side, FULL)[name]
         if side == "user":
             users = run.entries(side, neighbors[user], neighbors[user])
-            found = [entry.id for entry in users if entry.id in shoppers[item]]
-            return f"neighbours who have it: {_few(found)}" if found else ""
+            found = sum(entry.id in shoppers[item] for entry in users)
+            return f"neighbours who have it: {found} of {len(users)}" if found else ""
         near = [node for node in attribution.history if node in neighbors[item] or item in neighbors[node]]
-        return f"neighbour of: {_few([entry.id for entry in run.entries(side, near, near)])}" if near else ""
+        return f"neighbour of: {_few([_name(entry) for entry in run.entries(side, near, near)])}" if near else ""
 
     entries = run.entries("item", strongest, [attribution.history[node] for node in strongest])
     relations = sorted(attribution.relations.items(), key=lambda pair: -pair[1])
@@ -62,7 +66,40 @@ def explain(run: PublishedRun, user_id: str, item_id: str, most: int) -> Explana
         trend=attribution.trend,
         history=[(entry, ties(node)) for node, entry in zip(strongest, entries, strict=True)],
         relations=[(name, gain, through(name)) for name, gain in relations],
+        paths=paths,
     )
+
+
+def _with_paths(
+    towers: Attribution, run: PublishedRun, user: int, item: int
+) -> tuple[Attribution, list[tuple[str, float, Entry]]]:
+    """Add the second stage's share to the score, to the trend and to each item of the history."""
+    if run.path_weights is None:
+        return towers, []
+    events, graph = run.events(user), run.path_graph()
+    sources = path_scores(run.path_weights, graph, events, Ragged.from_row(np.array([item]))).sources
+    # The first copy of the history stays whole, and each other one loses an item.
+    removed = np.array([-1, *sorted({*towers.history, *sources[sources >= 0].tolist()})])
+    copies = events.take(np.zeros(len(removed), int))
+    copies = copies.where(copies.items.values != np.repeat(removed, copies.items.lengths))
+    scores = path_scores(run.path_weights, graph, copies, Ragged.from_padded(np.full((len(removed), 1), item)))
+    falls = dict(zip(removed[1:].tolist(), (scores.total[0] - scores.total[1:]).tolist(), strict=True))
+    parts = dict(zip(run.path_weights.groups, scores.parts[:, 0].tolist(), strict=True))
+    starts = dict(zip(parts, scores.sources[:, 0].tolist(), strict=True))
+    walked = sorted((name for name in parts if starts[name] >= 0), key=lambda name: -parts[name])
+    entries = run.entries("item", [starts[name] for name in walked], [parts[name] for name in walked])
+    both = replace(
+        towers,
+        score=towers.score + float(scores.total[0]),
+        trend=towers.trend + parts.get(DEMAND, 0),
+        history={node: towers.history.get(node, 0) + falls.get(node, 0) for node in [*towers.history, *falls]},
+    )
+    return both, [(name, parts[name], entry) for name, entry in zip(walked, entries, strict=True)]
+
+
+def _name(entry: Entry) -> str:
+    title = entry.title or entry.id
+    return title if len(title) <= _TITLE_LENGTH else f"{title[:_TITLE_LENGTH]}..."
 
 
 def _few(values: list[str]) -> str:

@@ -19,7 +19,11 @@ from intentgc.inference.passes import embeddings_name
 from intentgc.inference.ranking import ranking_steps
 from intentgc.inference.retrieval.index import Shard, exact_index
 from intentgc.inference.retrieval.search import search
+from intentgc.inference.second_stage import SecondStage, make_lists
 from intentgc.node_store.store import NodeStore
+from intentgc.paths.events import Events
+from intentgc.paths.graph import PathGraph
+from intentgc.paths.weights import PathWeights
 from intentgc.runs.mirror import published_files
 from intentgc.runs.run_files import RunFiles
 from intentgc.storage.paths import StoragePath
@@ -45,6 +49,25 @@ class PublishedRun:
     @cached_property
     def store(self) -> NodeStore:
         return NodeStore(self.files.model_store(), Path(self._scratch.name))
+
+    @cached_property
+    def path_weights(self) -> PathWeights | None:
+        return self.files.path_weights(self.config)
+
+    def path_graph(self) -> PathGraph:
+        return self.files.paths().open(FULL, Path(self._scratch.name))
+
+    def second_stage(self, shards: list[Shard]) -> SecondStage | None:
+        if self.path_weights is None:
+            return None
+        vectors, most = self.matrix(embeddings_name("item")), self.config.paths.candidates
+        parts = [(shard.nodes, shard.columns) for shard in shards]
+        return SecondStage.for_index(self.path_weights, self.path_graph(), vectors, most, parts)
+
+    @property
+    def now(self) -> float:
+        """The time that the run's lists are for."""
+        return start_of(self.files.date, self.config.timezone).timestamp()
 
     def matrix(self, name: str) -> np.ndarray:
         return self.files.vectors().matrix(FULL, name, Path(self._scratch.name))
@@ -85,6 +108,11 @@ class PublishedRun:
         found = self.rows("prepare", "histories", pc.field("node") == user)
         return np.array(Ragged.from_arrow(found["item"]).values)
 
+    def events(self, user: int) -> Events:
+        rows = self.rows("prepare", "histories", pc.field("node") == user)
+        items, weights, seconds = (Ragged.from_arrow(rows[name]).values for name in ("item", "weight", "seconds"))
+        return Events(Ragged.from_row(items, weights.astype(np.float32)), seconds, np.array([self.now]))
+
     def seen(self, user_id: str, user: int | None) -> np.ndarray:
         """The items that count as seen, also from before the window."""
         tables = [self.rows("prepare", "histories", pc.field("node") == (-1 if user is None else user))]
@@ -92,8 +120,7 @@ class PublishedRun:
             tables.append(self.rows("prepare", "before_window", pc.field("user_id") == user_id))
         items = np.concatenate([Ragged.from_arrow(table["item"]).values for table in tables])
         seconds = np.concatenate([Ragged.from_arrow(table["seconds"]).values for table in tables])
-        now = start_of(self.files.date, self.config.timezone).timestamp()
-        return items[seconds >= now - self.config.recommend.seen_seconds]
+        return items[seconds >= self.now - self.config.recommend.seen_seconds]
 
     def recommend(self, user_id: str, k: int) -> tuple[list[Entry], str]:
         """The user's list under the run's rules, and its source."""
@@ -102,13 +129,14 @@ class PublishedRun:
         excluded = [self.seen(user_id, user)] if settings.exclude_seen else []
         if settings.deny and settings.deny.user:
             excluded.append(self.rows("infer", "denied", pc.field("key") == user_id)["item"].to_numpy())
-        shards, source = self.item_shards("index"), "model"
-        if row is not None and row["informed"][0].as_py():
-            query = matrix_from_arrow(row["vector"])
-        else:
-            shards, query, source = trending_shards(shards, self.demand()), np.ones((1, 1), np.float32), "trending"
-        found = search(shards, query, one_row(*excluded), k, ranking_steps(settings))
-        return self.entries("item", found.nodes[0], found.scores[0]), source
+        shards, rules = self.item_shards("index"), (one_row(*excluded), k, ranking_steps(settings))
+        if user is None or row is None or not row["informed"][0].as_py():
+            found = make_lists(trending_shards(shards, self.demand()), np.ones((1, 1), np.float32), *rules)
+            return self.entries("item", found.nodes[0], found.scores[0]), "trending"
+        found = make_lists(
+            shards, matrix_from_arrow(row["vector"]), *rules, self.second_stage(shards), self.events(user)
+        )
+        return self.entries("item", found.nodes[0], found.scores[0]), "model"
 
     def similar(self, side: Side, node_id: str, k: int) -> list[Entry]:
         node, width = self.require(side, node_id), self.files.vectors().config.model.dense[-1]

@@ -1,6 +1,6 @@
 """Lists for histories that no run has seen, from a folder that can be copied to a server."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Self
@@ -8,28 +8,27 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import torch
 from safetensors import SafetensorError
 from safetensors import numpy as safetensors
 
 from intentgc.config import ConfigLike, load_config
 from intentgc.config.settings import Recommend
-from intentgc.dataset.views import HALF_LIVES
-from intentgc.dataset.vocabulary import USER_EVENTS
 from intentgc.errors import DamagedFile, InputError
-from intentgc.inference.passes import HISTORY_MESSAGES, history_items_name
+from intentgc.inference.passes import embeddings_name
 from intentgc.inference.ranking import ranking_steps
 from intentgc.inference.retrieval.index import Shard
-from intentgc.inference.retrieval.search import search
-from intentgc.model.batch import Hop, UserBatch, UserFeatures
+from intentgc.inference.second_stage import SecondStage, make_lists
 from intentgc.model.folder import ModelFolder
-from intentgc.node_store.reader import History, rarity
-from intentgc.node_store.store import Activity
+from intentgc.paths.graph import PathGraph
+from intentgc.serving.attributes import UserEncoder
+from intentgc.serving.history import Time, read_history, seconds_of
 from intentgc.serving.published import Entry, PublishedRun, one_row, trending_shards
+from intentgc.serving.user_tower import embed_user, user_tower_arrays
 from intentgc.storage.formats import FORMAT_VERSION, require_readable
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.dates import DateLike, parse_date
-from intentgc.utils.ragged import Ragged
+
+_PATHS = "paths:"  # marks the arrays of the second stage
 
 
 class Recommender:
@@ -40,24 +39,30 @@ class Recommender:
     ) -> None:
         self._folder, self._items, self._arrays, self._shards, self._rules = model, items, arrays, shards, rules
         self._model, self._config = model.load(), model.config()
-        settings = _settings_of(rules)
-        self._exclude_seen, self._steps = settings.exclude_seen, ranking_steps(settings)
+        self._settings = _settings_of(rules)
+        self._steps, self._encoder = ranking_steps(self._settings), UserEncoder(model.vocabulary(), self._config)
         self._ids, self._titles = items["item_id"].to_pylist(), items["title"].to_pylist()
         self._nodes = {item_id: node for node, item_id in enumerate(self._ids)}
-        vocabulary = model.vocabulary().table
-        levels = np.flatnonzero(pc.equal(vocabulary["feature"], USER_EVENTS).to_numpy())
-        self._activity_tokens = dict(zip(vocabulary["value"].take(levels).to_pylist(), levels, strict=True))
+        self._stage = None
+        if "candidates" in rules and (weights := model.path_weights()):
+            graph = {name.removeprefix(_PATHS): array for name, array in arrays.items() if name.startswith(_PATHS)}
+            parts = [(shard.nodes, shard.columns) for shard in shards]
+            self._stage = SecondStage.for_index(
+                weights, PathGraph.from_arrays(graph), arrays["embeddings"], rules["candidates"], parts
+            )
 
     @classmethod
     def published(cls, config: ConfigLike, date: DateLike = None) -> Self:
         """The model and items of a published run, by default the latest."""
         run = PublishedRun(load_config(config), parse_date(date))
-        trained, settings = run.files.model().config(), run.config.recommend
-        arrays = {"history": np.array(run.matrix(history_items_name(trained))), "demand": np.array(run.demand())}
-        if trained.has_history_conv:
-            arrays["reach"] = np.array(run.matrix(HISTORY_MESSAGES))
+        arrays = user_tower_arrays(run) | {"demand": np.array(run.demand())}
+        rules = run.config.recommend.model_dump(mode="json", exclude={"where", "allow", "deny", "users"})
+        rules["now"] = run.now
+        if run.path_weights:
+            arrays |= {_PATHS + name: array for name, array in run.path_graph().to_arrays().items()}
+            arrays["embeddings"] = np.array(run.matrix(embeddings_name("item")))
+            rules["candidates"] = run.config.paths.candidates
         items = run.rows("prepare", "nodes", pc.field("side") == "item").sort_by("node")
-        rules = settings.model_dump(mode="json", exclude={"where", "allow", "deny", "users"})
         named = pa.table({"item_id": items["node_id"], "title": items["title"]})
         return cls(run.files.model(), named, arrays, run.item_shards("index"), rules)
 
@@ -92,14 +97,35 @@ class Recommender:
         description = {"format_version": FORMAT_VERSION, "shards": len(self._shards), "rules": self._rules}
         (path / "serving.json").write_json(description | {"files": path.sizes()})
 
-    def recommend(self, history: Sequence[str], k: int = 10) -> list[Entry]:
-        """For item ids, oldest first. Unknown ids are passed over; with none left, the list is of trending items."""
+    def recommend(
+        self,
+        history: Sequence[str],
+        k: int = 10,
+        *,
+        times: Sequence[Time] | None = None,
+        types: Sequence[str] | None = None,
+        attributes: Mapping[str, object] | None = None,
+        now: Time | None = None,
+    ) -> list[Entry]:
+        """List items for a history of item ids, oldest first. Unknown ids are passed over.
+
+        `times` and `types` have an entry for each item, and `attributes` the user's attributes and links by name. `now`
+        is the time that the list is for, by default the run's date. If the last of `times` is later, that counts. If
+        nothing is known of the user, the list is of trending items.
+        """
         if isinstance(history, str) or k < 1:
             raise InputError("recommend takes a list of item ids, and a k of at least 1.")
-        items = np.array([self._nodes[key] for key in map(str, history) if key in self._nodes], np.int32)
-        shards = self._shards if len(items) else self._trending
-        query = self._embed(items) if len(items) else np.ones((1, 1), np.float32)
-        found = search(shards, query, one_row(items) if self._exclude_seen else one_row(), k, self._steps)
+        present = self._rules.get("now", 0.0) if now is None else seconds_of(now, self._config.timezone)
+        events = read_history(list(history), times, types, present, self._nodes, self._config)
+        items, has_times = events.items.values, times is not None and bool(self._config.interactions.time)
+        tokens = self._encoder.encode(attributes or {}, len(set(items.tolist())))
+        is_seen = (events.now - events.seconds <= self._settings.seen_seconds) & self._settings.exclude_seen
+        rules = one_row(items[is_seen]), k, self._steps
+        if len(items) or len(tokens[0]):
+            vector = embed_user(self._model, self._config, self._arrays, events, tokens, has_times)
+            found = make_lists(self._shards, vector, *rules, self._stage, events)
+        else:
+            found = make_lists(self._trending, np.ones((1, 1), np.float32), *rules)
         return [
             Entry(self._ids[node], self._titles[node], score)
             for node, score in zip(found.nodes[0].tolist(), found.scores[0].tolist(), strict=True)
@@ -110,28 +136,9 @@ class Recommender:
     def _trending(self) -> list[Shard]:
         return trending_shards(self._shards, self._arrays["demand"])
 
-    @torch.no_grad()
-    def _embed(self, items: np.ndarray) -> np.ndarray:
-        """The embedding of a user who is known only by these items."""
-        config, count = self._config, np.array([len(set(items))])
-        token = self._activity_tokens.get(str(int(np.log2(1 + count[0]))))
-        tokens = self._model.table("user")(torch.tensor([] if token is None else [token], dtype=torch.long))
-        user = UserFeatures(
-            Ragged.from_row(np.arange(len(tokens)), np.ones(len(tokens), np.float32)),
-            History.without_times(items[-config.model.history :]),
-        )
-        # A cold user has no stored neighbours, and is their own under every relation, as in the paper's padding.
-        ones = np.ones(len(config.auxiliaries("user")), np.int32)
-        hop = Hop(np.array([0]), Ragged.from_lengths(ones, ones - 1, ones.astype(np.float32)), rarity(count))
-        messages = torch.from_numpy(self._arrays["reach"]) if "reach" in self._arrays else None
-        batch = UserBatch(user, [hop] * config.layers("user"), messages)
-        vector = self._model.user_tower(batch, tokens, torch.from_numpy(self._arrays["history"]))
-        activity = Activity(count, np.zeros((1, len(HALF_LIVES))), np.ones(1))
-        return self._model.with_trend("user", vector, activity).numpy()
-
 
 def _settings_of(rules: dict) -> Recommend:
     """Format 1 stored only the number of a cap. Its attribute is not needed, since the index has the groups."""
     if isinstance(rules.get("cap"), int):
         rules = rules | {"cap": {"attribute": "", "most": rules["cap"]}}
-    return Recommend.model_validate(rules)
+    return Recommend.model_validate({key: value for key, value in rules.items() if key in Recommend.model_fields})

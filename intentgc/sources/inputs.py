@@ -32,6 +32,7 @@ class Inputs:
     carried: DataFrame | None  # the attributes on event rows, if any: see `event_attribute_entries`
     find_warnings: Callable[[], list[str]]  # looks for what is readable but probably wrong, in a few Spark jobs
     before_window: DataFrame | None = None  # (user_id, item_id, time): the last event of each pair before the window
+    vectors: DataFrame | None = None  # (side, node_id, field, vector): the usable values of the kind `vector`
     cached: tuple[DataFrame, ...] = ()
 
     def release(self) -> None:

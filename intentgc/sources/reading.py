@@ -17,6 +17,7 @@ from intentgc.sources.checking import CheckedSource, check_source
 from intentgc.sources.diagnosis import find_warnings
 from intentgc.sources.inputs import EVENTS, Frames, Inputs
 from intentgc.sources.request import NamedColumn, Period, Request, events_request, link_request, nodes_request
+from intentgc.sources.vectors import read_vectors
 from intentgc.sources.where import Condition
 from intentgc.spark.compat import try_cache, uncache
 from intentgc.spark.concurrency import run_concurrently
@@ -115,7 +116,7 @@ def build_inputs(spark: SparkSession, checked: CheckedSources, config: Sources) 
     events = checked.sources["interactions"].accepted()
     if not config.interactions.time:
         events = events.withColumn("time", _shuffled_time())
-    return Inputs(
+    inputs = Inputs(
         date=checked.date,
         events=events.select(*_EVENT_COLUMNS),
         nodes=select_nodes(merged, config),
@@ -129,6 +130,15 @@ def build_inputs(spark: SparkSession, checked: CheckedSources, config: Sources) 
         carried=event_attribute_entries(events, checked.sources["interactions"].request.fields),
         find_warnings=partial(find_warnings, checked.sources),
         cached=(merged, *[source.rows for source in sources]),
+    )
+    if (vectors := read_vectors(merged, config)) is None:
+        return inputs
+    return replace(
+        inputs,
+        vectors=vectors.rows,
+        counts=inputs.counts | vectors.counts,
+        find_warnings=lambda: [*inputs.find_warnings(), *vectors.warnings],
+        cached=(*inputs.cached, vectors.cached),
     )
 
 

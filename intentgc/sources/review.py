@@ -61,7 +61,12 @@ def id_matches(checked: CheckedSources) -> list[IdMatch]:
 
 
 def relation_sizes(inputs: Inputs, config: Config) -> list[RelationSize]:
-    names = [relation_name(side, via) for side in SIDES for via in config.auxiliaries(side)]
+    names = [
+        relation_name(side, via)
+        for side in SIDES
+        for via in config.auxiliaries(side)
+        if not config.is_by_vector(side, via)
+    ]
     edges = _edges(inputs, config).where(F.col("name").isin(names)).distinct()
     degree = F.col("count")
     is_hub = degree >= config.translate.max_degree

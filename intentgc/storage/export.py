@@ -1,20 +1,15 @@
-"""Write a frame to one Parquet or CSV file, a batch at a time."""
+"""Write rows to one Parquet or CSV file, a batch at a time."""
 
-import uuid
-from collections.abc import Iterator
+import json
+from collections.abc import Iterable
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as csv
 import pyarrow.parquet as pq
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql.types import ArrayType, MapType, StructType
 
 from intentgc.errors import InputError
-from intentgc.spark.compat import arrow_schema, is_local
-from intentgc.storage.paths import StoragePath
 
 # What a spreadsheet would run as a formula. A plain negative number is harmless, and may be an id.
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
@@ -28,33 +23,38 @@ def check_destination(to: Path) -> None:
         raise InputError(f"{to} (--to) is a folder.")
 
 
-def export_frame(frame: DataFrame, to: Path, shared: StoragePath) -> int:
-    """Write a frame to the file `to`, and return the number of rows.
-
-    Executors first write Parquet shards. On a cluster they cannot reach the driver's disk, and write under `shared`.
-    """
+def write_file(batches: Iterable[pa.Table], schema: pa.Schema, to: Path) -> int:
+    """Write the whole file or none of it, and return the number of rows."""
     check_destination(to)
-    if to.suffix == ".csv":
-        for name in [f.name for f in frame.schema if isinstance(f.dataType, ArrayType | MapType | StructType)]:
-            frame = frame.withColumn(name, F.to_json(name))
-    scratch = StoragePath.given(to.parent) if is_local(frame.sparkSession) else shared
-    schema, shards = arrow_schema(frame), scratch / f".export-{uuid.uuid4().hex}"
-    partial, rows = to.with_name(f".{to.name}.partial"), 0
+    partial, rows, is_csv = to.with_name(f".{to.name}.partial"), 0, to.suffix == ".csv"
+    schema = _as_cells(schema.empty_table()).schema if is_csv else schema
     try:
         to.parent.mkdir(parents=True, exist_ok=True)
-        frame.write.parquet(shards.for_spark)
-        with (csv.CSVWriter if to.suffix == ".csv" else pq.ParquetWriter)(str(partial), schema) as writer:
-            for batch in _batches(shards, schema):
-                writer.write_table(without_formulas(batch) if to.suffix == ".csv" else batch)
+        with (csv.CSVWriter if is_csv else pq.ParquetWriter)(str(partial), schema) as writer:
+            for batch in batches:
+                writer.write_table(without_formulas(_as_cells(batch)) if is_csv else batch)
                 rows += len(batch)
         partial.replace(to)
     except (PermissionError, NotADirectoryError, FileExistsError) as error:
         raise InputError(f"Cannot write {to} (--to): {error.strerror}.") from None
     finally:
-        shards.remove()
         if partial.exists():
             partial.unlink()
     return rows
+
+
+def _as_cells(table: pa.Table) -> pa.Table:
+    """Write lists of numbers and maps as JSON, since a CSV cell holds only text."""
+    for position, column in enumerate(table.columns):
+        if pa.types.is_map(column.type):
+            texts = [row if row is None else json.dumps(dict(row), separators=(",", ":")) for row in column.to_pylist()]
+            table = table.set_column(position, table.column_names[position], pa.array(texts, pa.string()))
+        elif pa.types.is_list(column.type):
+            numbers = pc.binary_join(column.cast(pa.list_(pa.string())), ",")
+            table = table.set_column(
+                position, table.column_names[position], pc.binary_join_element_wise("[", numbers, "]", "")
+            )
+    return table
 
 
 def without_formulas(table: pa.Table) -> pa.Table:
@@ -67,11 +67,3 @@ def without_formulas(table: pa.Table) -> pa.Table:
         return pc.if_else(risky, pc.binary_join_element_wise("'", column, ""), column)
 
     return pa.table([escaped(column) for column in table.columns], schema=table.schema)
-
-
-def _batches(shards: StoragePath, schema: pa.Schema) -> Iterator[pa.Table]:
-    system, folder = shards.resolve()
-    for name in shards.names():
-        with system.open_input_file(f"{folder}/{name}") as file:
-            for batch in pq.ParquetFile(file, coerce_int96_timestamp_unit="us").iter_batches(131_072):
-                yield pa.Table.from_batches([batch]).cast(schema)

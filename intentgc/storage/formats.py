@@ -3,6 +3,8 @@
 from intentgc.errors import InputError
 
 FORMAT_VERSION = 2
+# In a table, the version is metadata of the column run_id. A table property would need a commit of its own.
+VERSION_KEY = "intentgc.format_version"
 
 
 def require_readable(version: int, what: str) -> None:

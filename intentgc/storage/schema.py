@@ -35,7 +35,16 @@ NEIGHBORS = _table(
 USER_EMBEDDINGS = _table("user_embeddings", "user_id", user_id="string", embedding="array<float>")
 ITEM_EMBEDDINGS = _table("item_embeddings", "item_id", item_id="string", embedding="array<float>")
 RECOMMENDATIONS = _table(
-    "recommendations", "user_id rank", user_id="string", rank="int", item_id="string", score="float", source="string"
+    "recommendations",
+    "user_id rank",
+    added="reason reason_item_id",
+    user_id="string",
+    rank="int",
+    item_id="string",
+    score="float",
+    source="string",
+    reason="string",
+    reason_item_id="string",
 )
 SIMILAR_ITEMS = _table(
     "similar_items", "item_id rank", item_id="string", rank="int", similar_item_id="string", score="float"

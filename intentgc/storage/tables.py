@@ -18,14 +18,12 @@ from pyspark.sql import functions as F
 from intentgc.config.loading import is_schema
 from intentgc.errors import InputError
 from intentgc.spark.compat import SPARK_ERRORS
-from intentgc.storage.formats import FORMAT_VERSION, require_readable
+from intentgc.storage.formats import FORMAT_VERSION, VERSION_KEY, require_readable
 from intentgc.storage.paths import StoragePath
 from intentgc.storage.schema import RUNS, Table
 
 log = logging.getLogger(__name__)
 
-# The format version is metadata of the column run_id. A table property would need a commit of its own.
-_VERSION_KEY = "intentgc.format_version"
 _ATTEMPTS = 5
 _COMMIT_FILE = re.compile(r"(\d+)\.json")
 _RETENTION_KEY, _DEFAULT_RETENTION = "delta.deletedFileRetentionDuration", dt.timedelta(days=7)
@@ -74,7 +72,7 @@ class Tables:
         if pinned:
             reader = reader.option("versionAsOf", self._version(table))
         frame = reader.table(self._name(table)) if self._in_catalog else reader.load(self._path(table).for_spark)
-        version = frame.schema["run_id"].metadata.get(_VERSION_KEY) if "run_id" in frame.columns else None
+        version = frame.schema["run_id"].metadata.get(VERSION_KEY) if "run_id" in frame.columns else None
         if version is None:
             raise InputError(f"{self.output} has a table {table.name} that IntentGC did not write.")
         require_readable(version, f"The table {table.name} in {self.output}")
@@ -103,7 +101,7 @@ class Tables:
             self.read(table)  # refuses a foreign table, or a newer format
         columns = {name: F.col(name).cast(kind).alias(name) for name, kind in table.columns.items()}
         added = [columns.pop(name) for name in table.added]
-        run_id = F.col("run_id").alias("run_id", metadata={_VERSION_KEY: FORMAT_VERSION})
+        run_id = F.col("run_id").alias("run_id", metadata={VERSION_KEY: FORMAT_VERSION})
         rows = frame.select(*columns.values(), "run_date", run_id, *added)
         writer = rows.write.format("delta").mode("overwrite" if replace_where else "append")
         if added:

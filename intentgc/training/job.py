@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from intentgc.config import Config
 from intentgc.node_store.store import StoreFiles
+from intentgc.paths.graph import PathFiles
 from intentgc.storage.paths import StoragePath
 
 # Marks the lines of a rank's output that are log records, among torchrun's own.
@@ -19,6 +20,7 @@ class TrainingJob:
     checkpoint: StoragePath
     warm_start: StoragePath | None = None
     warm_since: float | None = None  # the time up to which that model has learned
+    paths: PathFiles | None = None  # to fit the second stage on
 
     @property
     def model(self) -> StoragePath:

@@ -5,6 +5,7 @@ import torch
 
 from intentgc.config import SIDES, Side
 from intentgc.dataset.views import VALIDATION
+from intentgc.model.convolution import VectorWiseConvolution
 from intentgc.model.trend import trend_signals
 from intentgc.node_store.reader import ViewReader
 from intentgc.training.examples import ExampleStream
@@ -87,6 +88,15 @@ class Validator:
         for name, weight in model.named_parameters():
             weight.requires_grad_(trained[name])
         trend.boost.fill_(self._config.model.new_item_boost)
+        self._keep_cold_start()
+
+    def _keep_cold_start(self) -> None:
+        for side in filter(self._config.fields, SIDES):
+            vias = enumerate(self._config.auxiliaries(side))
+            relations = [position for position, via in vias if via in self._config.fields(side)]
+            for layer in self._model.net(side).layers:
+                if isinstance(layer, VectorWiseConvolution):
+                    layer.keep_cold_start(relations)
 
     def _embed(self, side: Side, without: str | None = None) -> np.ndarray:
         reader, objective = ViewReader(self._store, VALIDATION, self._config, without), self._objective

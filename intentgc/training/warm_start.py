@@ -2,6 +2,7 @@
 
 import logging
 
+import numpy as np
 import torch
 
 from intentgc.config import SIDES, Config
@@ -18,13 +19,23 @@ def warm_start(model: DualIntentNet, config: Config, vocabulary: Vocabulary, ear
     if then.model != config.model or any(then.auxiliaries(side) != config.auxiliaries(side) for side in SIDES):
         log.warning("Training from scratch: the model or the relations have changed since %s", earlier.path)
         return False
-    sources = torch.from_numpy(vocabulary.tokens_in(earlier.vocabulary()).astype("int64"))
+    known = earlier.vocabulary()
+    sources = torch.from_numpy(vocabulary.tokens_in(known).astype("int64"))
     shared = sources >= 0
     weights = model.state_dict()
     for name, old in earlier.weights().items():
         if name.startswith("tables."):
             weights[name][shared] = old[sources[shared]]
+            _carry_projections(weights[name], vocabulary, old, known)
         else:
             weights[name].copy_(old)
     log.info("Warm start: %d of %d tokens carried over", shared.sum(), len(shared))
     return True
+
+
+def _carry_projections(table: torch.Tensor, vocabulary: Vocabulary, old: torch.Tensor, known: Vocabulary) -> None:
+    """Principal axes turn from day to day, so turn the embeddings of a vector's tokens with them."""
+    for feature, axes in vocabulary.projections.items():
+        if feature in known.projections and len(known.projections[feature]) == len(axes):
+            turn = np.linalg.lstsq(axes[:-1], known.projections[feature][:-1], rcond=None)[0]
+            table[vocabulary.tokens_of(feature)] = torch.from_numpy(turn).to(old.dtype) @ old[known.tokens_of(feature)]

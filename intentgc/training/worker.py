@@ -18,9 +18,13 @@ from intentgc.errors import IntentGCError, TrainingDiverged
 from intentgc.model.dual import DualIntentNet
 from intentgc.model.folder import BEFORE_SLICE, FINAL, ModelFolder
 from intentgc.node_store.store import NodeStore
+from intentgc.paths.graph import PathFiles
+from intentgc.paths.terms import plan_groups
+from intentgc.paths.weights import PathWeights
 from intentgc.training.distributed import DistributedContext, init_distributed
 from intentgc.training.job import LOG_PREFIX, TrainingJob
 from intentgc.training.loop import Trainer
+from intentgc.training.second_stage import fit_second_stage
 from intentgc.training.warm_start import warm_start
 
 
@@ -33,6 +37,8 @@ def run_rank(job: TrainingJob, scratch: Path, threads: int) -> None:
         _send_logs_to_driver(logging.DEBUG if rank == 0 else logging.WARNING)
         with init_distributed(_use_gpu(job.config.train.device)) as context:
             train_and_save(job, scratch, context)
+        if rank == 0 and job.paths:  # the other ranks need not wait for it
+            ModelFolder(job.model).add_path_weights(second_stage_of(job, job.paths, scratch))
     except Exception as error:
         expected = isinstance(error, IntentGCError)
         failure = {
@@ -57,6 +63,18 @@ def train_and_save(job: TrainingJob, scratch: Path, context: DistributedContext)
     if context.rank == 0:
         weights = {FINAL: trained.weights, BEFORE_SLICE: trained.validation_weights}
         ModelFolder(job.model).save(config, vocabulary, weights, asdict(trained.progress) | {"warm": warm})
+
+
+def second_stage_of(job: TrainingJob, paths: PathFiles, scratch: Path) -> PathWeights:
+    """A warm start keeps the earlier model's weights, as it keeps its trend, because one day has few labels."""
+    folder = ModelFolder(job.model)
+    if not (job.warm_start and folder.description()["training"]["warm"]):
+        return fit_second_stage(folder, job.config, paths, scratch)
+    earlier = ModelFolder(job.warm_start)
+    weights, has_same_paths = earlier.path_weights(), earlier.config().paths.neighbors == job.config.paths.neighbors
+    if weights and weights.is_used and has_same_paths and list(weights.groups) == plan_groups(job.config):
+        return weights.model_copy(update={"is_inherited": True})
+    return fit_second_stage(folder, job.config, paths, scratch, job.warm_since)
 
 
 def keep_freed_memory() -> None:

@@ -31,6 +31,11 @@ class Ragged:
         return cls.from_lengths(np.array([len(values)]), values, weights)
 
     @classmethod
+    def from_padded(cls, matrix: np.ndarray) -> "Ragged":
+        """The rows of a matrix, without their negative entries."""
+        return cls.from_lengths((matrix >= 0).sum(axis=1), matrix[matrix >= 0])
+
+    @classmethod
     def from_arrow(cls, column: pa.Array | pa.ChunkedArray) -> "Ragged":
         """A null list reads as an empty row."""
         lists = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
@@ -84,6 +89,13 @@ class Ragged:
             return pairs[np.searchsorted(pairs, keys)] == keys
 
         return contains
+
+    def find(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The position in `self.values` of each value in its row, or -1."""
+        pairs, keys = np.append((self.row_ids() << 32) + self.values, np.iinfo(np.int64).max), (rows << 32) + values
+        order = np.argsort(pairs, kind="stable")
+        positions = order[np.searchsorted(pairs, keys, sorter=order)]
+        return np.where(pairs[positions] == keys, positions, -1)
 
     def to_arrow(self) -> pa.ListArray:
         """The values, without their weights."""

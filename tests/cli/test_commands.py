@@ -12,10 +12,13 @@ import pytest
 
 import intentgc
 from intentgc.cli import main
+from intentgc.runs.local_reading import read_sorted
 from intentgc.runs.records import Records
-from intentgc.storage.export import export_frame, without_formulas
+from intentgc.storage.export import without_formulas, write_file
+from intentgc.storage.frame_export import export_frame
 from intentgc.storage.paths import StoragePath
-from tests.support import run_command
+from intentgc.storage.schema import RESULTS, RUNS
+from tests.support import clean_environment, run_command, write_config
 
 HOSTILE = "=1+1 [bold]loud[/bold] <script>alert(1)</script> \x1b[31m"
 
@@ -56,6 +59,47 @@ def test_export_writes_the_published_table_in_order(spark, command, published, t
         "evaluate",
         "publish",
     ]
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "csv"])
+@pytest.mark.parametrize("table", [*RESULTS, RUNS], ids=lambda table: table.name)
+def test_export_without_spark_writes_what_spark_would(spark, published, tmp_path, table, suffix):
+    rows = read_sorted(published.config, table, None)
+    frame = intentgc.read(table.name, published.config, spark).orderBy(*table.order)
+
+    write_file([rows], rows.schema, tmp_path / f"plain.{suffix}")
+    export_frame(frame, tmp_path / f"spark.{suffix}", StoragePath(str(tmp_path)))
+
+    read = pd.read_parquet if suffix == "parquet" else pd.read_csv
+    pd.testing.assert_frame_equal(read(tmp_path / f"plain.{suffix}"), read(tmp_path / f"spark.{suffix}"))
+
+
+def test_export_needs_no_java_and_follows_the_tables_log(spark, output_copy, tmp_path):
+    moved = Path(output_copy.output).rename(tmp_path / "a b[c]#é")
+    spark.sql(f"DELETE FROM delta.`{moved}/recommendations` WHERE rank > 2")
+    options = ["--config", write_config(output_copy, tmp_path), "--output", moved, "--to", tmp_path / "lists.csv"]
+
+    run_command(
+        sys.executable,
+        "-m",
+        "intentgc",
+        "export",
+        "recommendations",
+        *options,
+        env=clean_environment(PATH="", JAVA_HOME="/none"),
+    )
+
+    assert pd.read_csv(tmp_path / "lists.csv")["rank"].tolist()[:5] == [1, 2, 1, 2, 1]
+
+
+def test_export_leaves_deletion_vectors_to_spark(spark, command, output_copy, tmp_path):
+    table = f"delta.`{output_copy.output}/recommendations`"
+    spark.sql(f"ALTER TABLE {table} SET TBLPROPERTIES ('delta.enableDeletionVectors' = true)")
+    spark.sql(f"DELETE FROM {table} WHERE rank > 2")
+
+    command("export", "recommendations", "--to", tmp_path / "lists.csv", output=output_copy.output)
+
+    assert set(pd.read_csv(tmp_path / "lists.csv")["rank"]) == {1, 2}
 
 
 def test_no_text_in_an_exported_csv_can_run_as_a_formula(spark, tmp_path):
@@ -104,7 +148,7 @@ def test_the_report_leads_with_the_verdict_and_needs_nothing_else(published):
     page = intentgc.report_html(published.config)
 
     assert page.index("Beats popularity") < page.index("<h2>")
-    assert f"NDCG@10 {published.result.metrics['test', 'intentgc', 'ndcg@10']:.4f}" in page
+    assert f"NDCG@10 {published.result.metrics['test', 'published', 'ndcg@10']:.4f}" in page
     assert page.count("src=") == page.count('src="data:') == 2
     assert "href=" not in page
 
@@ -113,7 +157,7 @@ def test_status_lists_the_run(command, published):
     [line] = [line for line in command("status").splitlines() if published.result.run_id in line]
 
     assert "published" in line
-    assert f"{published.result.metrics['test', 'intentgc', 'ndcg@10']:.4f}" in line
+    assert f"{published.result.metrics['test', 'published', 'ndcg@10']:.4f}" in line
 
 
 @pytest.mark.parametrize(

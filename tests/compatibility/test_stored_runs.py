@@ -1,6 +1,7 @@
 """What a released commit's own code has stored, under today's code."""
 
 import json
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -19,6 +20,7 @@ from tests.support import CUT, QUICK, ROOT, clean_environment, run_command
 
 pytestmark = pytest.mark.slow
 SETTINGS = [*QUICK, "recommend.similar_users=3"]
+SCORE = r"-?\d\.\d{4}"
 
 
 class Release(NamedTuple):
@@ -78,7 +80,9 @@ def test_commands_and_exported_models_give_the_same_lists(release, date, tmp_pat
 
     for folder in (release.folder / f"serving-{date}", tmp_path):
         assert served(intentgc.Recommender.load(folder)) == recorded["served"]
-    assert [printed([*command, *options]) for command in COMMANDS] == recorded["printed"]
+    *lists, explanation = (printed([*command, *options]) for command in COMMANDS)
+    assert lists == recorded["printed"][:-1]
+    assert re.findall(SCORE, explanation) == re.findall(SCORE, recorded["printed"][-1])  # it now names titles
     assert all(recorded["printed"])
 
 

@@ -20,7 +20,7 @@ def test_every_kind_but_number_makes_a_relation():
         }
     )
 
-    assert config.relation_fields("item") == ["tag", "text", "label", "labels", "hierarchy"]
+    assert config.relation_fields("item") == ["tag", "text", "label", "labels", "hierarchy", "vector"]
     assert config.inherited_fields() == ["text", "label", "labels", "hierarchy"]
     assert config.relation_fields("user") == []
 

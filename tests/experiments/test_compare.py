@@ -71,6 +71,7 @@ def test_every_method_learns_and_is_scored_on_the_pairs_of_a_daily_run(spark, pu
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_on_the_generated_shop_all_relations_beat_one_and_one_beats_none(spark, tmp_path):
     config = load_config(intentgc.generate_shop(tmp_path, events=40_000), ["train.threads=1"], str(tmp_path / "output"))
 

@@ -4,6 +4,7 @@ import yaml
 from intentgc.cli import main
 from intentgc.config import load_config
 from intentgc.config.loading import as_override, rewritten
+from intentgc.paths.terms import plan_groups
 from tests.support import CUT, QUICK
 
 
@@ -28,6 +29,7 @@ def test_tune_overwrites_no_file(shop, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_tune_mends_a_poor_setting_and_leaves_the_fixed_ones(spark, shop, tmp_path, capsys):
     poor = rewritten(shop, [*QUICK, "model.history=1", "train.learning_rate=0.0001"], str(tmp_path / "out"), tmp_path)
     (tmp_path / "poor.yaml").write_text(poor)
@@ -40,5 +42,6 @@ def test_tune_mends_a_poor_setting_and_leaves_the_fixed_ones(spark, shop, tmp_pa
     assert stopped.value.code == 0
     assert tuned.model.history > 1
     assert (tuned.model.dropout, tuned.model.width, tuned.train.final_epochs) == (0.15, 32, 1)
+    assert plan_groups(tuned) == plan_groups(load_config(shop))
     assert "model.history=" in capsys.readouterr().out
     assert not (tmp_path / "out/runs").exists()

@@ -184,7 +184,7 @@ def test_too_much_work_is_refused_with_the_largest_cap_that_fits():
 def test_many_short_lists_need_more_blocks_than_as_many_edges_in_long_ones():
     def blocks(degree):
         workload = Workload(degrees=np.array([degree]), counts=np.array([1_000_000 // degree]))
-        return plan_tiles({0: workload}, [1000], 10, 50 * 2**20, 1)[0].blocks
+        return plan_tiles({0: workload}, {0: 1000}, 10, 50 * 2**20, 1)[0].blocks
 
     assert (blocks(100), blocks(2)) == (1, 3)
 
@@ -193,7 +193,7 @@ def test_tiles_follow_the_memory_budget_and_the_cores():
     workload = Workload(degrees=np.array([1000]), counts=np.array([10_000]))  # 10M edges, 10G pairs
 
     def tiling(megabytes, cores=1):
-        return plan_tiles({0: workload}, [100_000], 10, megabytes * 2**20, cores)[0]
+        return plan_tiles({0: workload}, {0: 100_000}, 10, megabytes * 2**20, cores)[0]
 
     assert tiling(1000) == Tiling(blocks=1, splits=2)
     assert tiling(445) == Tiling(blocks=1, splits=3)

@@ -10,6 +10,7 @@ from tests.support import ROOT, run_command, write_config
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.long
 def test_two_workers_and_two_ranks_match_the_local_run(spark, published, tmp_path):
     config = load_config(published.config, ["train.processes=2"], str(tmp_path / "output"))
 

@@ -18,6 +18,7 @@ from tests.support import BIN, CUT, rows_of, run_command, write_config
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.long
 def test_a_kill_in_any_stage_leaves_the_good_run_and_the_next_one_carries_on(spark, published, output_copy, tmp_path):
     config = load_config(output_copy, ["features.min_count=3", "train.checkpoint_seconds=0"])
     command, log = (

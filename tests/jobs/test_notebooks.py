@@ -29,6 +29,7 @@ def execute(name, spark, **given):
     return shown
 
 
+@pytest.mark.long
 def test_the_quick_start_on_its_generated_shop(spark, tmp_path):
     metrics, lists = execute("quick_start.py", spark, folder=str(tmp_path))
 

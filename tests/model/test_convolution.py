@@ -79,3 +79,15 @@ def test_bit_wise_convolution_is_a_dense_layer_over_the_concatenation():
     expected = (torch.tensor([[1.0, -2, 3, 1, -1, 3]]) @ layer.weight.reshape(6, 2)).relu()
 
     torch.testing.assert_close(layer(*HOP.gather(VECTORS)), expected)
+
+
+@pytest.mark.parametrize(("gate", "changes"), [([-0.9, 0.5, -0.6], True), ([-0.2, 0.5, -0.2], False)])
+def test_a_node_with_no_events_keeps_the_direction_of_its_attributes(gate, changes):
+    layer, x = VectorWiseConvolution(2, Model()), torch.ones(1, 4)
+    layer.gate.data[:] = torch.tensor(gate)
+    before = layer.gate.detach().clone()
+
+    layer.keep_cold_start([1])
+
+    assert (layer(x, torch.stack([0 * x, x]), torch.ones(1)) > 0).all()
+    assert (not torch.equal(layer.gate, before)) == changes

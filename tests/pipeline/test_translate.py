@@ -1,10 +1,12 @@
 from collections import defaultdict
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import intentgc
 from intentgc.config.settings import Translate
+from intentgc.dataset.views import FULL, VALIDATION
 from tests.graph.test_translation import assert_closest, brute_force
 from tests.support import shop_table
 
@@ -40,7 +42,7 @@ def test_every_relation_equals_brute_force_on_the_source_files(spark, shop, publ
 
     edges = edges_from_the_files(shop)
 
-    assert found.keys() == edges.keys()
+    assert found.keys() == {*edges, "item-next-item", "item-previous-item"}
     for relation, pairs in edges.items():
         assert_closest(found[relation], brute_force(pairs.itertuples(index=False), None, Translate()), 10)
 
@@ -62,3 +64,19 @@ def test_a_training_view_is_built_without_its_labels(published, tmp_path, view, 
     assert_closest(found, brute_force(zip(held["item"], held.user, strict=True), None, Translate()), 10)
     counts = held.groupby("item").user.nunique().reindex(range(store.sizes["item"]), fill_value=0)
     assert store.activity("item", view).events.tolist() == counts.tolist()
+
+
+@pytest.mark.parametrize("view", [VALIDATION, FULL])
+def test_the_tables_of_paths_are_cosines_of_their_own_view(published, tmp_path, view):
+    events = published.prepared("events")
+    held = events[~events.held_out | (view == FULL)]
+    graph = published.run.files.paths().open(view, tmp_path)
+    rows = graph.tables["item-user-item"].take(np.arange(len(graph.events)))
+    strength = np.log1p(len(rows) / events.groupby("user")["item"].nunique()) ** 2
+    users = {item: set(group) for item, group in held.groupby("item").user}
+    first, second = rows.row_ids()[0], rows.values[0]
+    norms = [strength[list(users[item])].sum() ** 0.5 for item in (first, second)]
+
+    assert published.config.translate.neighbors < rows.lengths.max() <= published.config.paths.neighbors
+    assert rows.weights[0] == pytest.approx(strength[list(users[first] & users[second])].sum() / np.prod(norms), 1e-4)
+    assert all(users[item] & users[other] for item, other in zip(rows.row_ids(), rows.values, strict=True))

@@ -43,6 +43,7 @@ def test_in_a_callers_session(spark, published, version, command, config, tmp_pa
     assert_like_local_run(spark, config, published)
 
 
+@pytest.mark.long
 def test_under_spark_submit(spark, published, version, command, config, tmp_path):
     flags = [*shlex.split(command("intentgc", "submit-args").stdout), *conf_flags(SETTINGS)]
     job = [ROOT / "jobs/daily.py", "--config", write_config(config, tmp_path), "--date", CUT]

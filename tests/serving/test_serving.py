@@ -4,17 +4,19 @@ import faiss
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import intentgc
 from intentgc.dataset.views import FULL
-from intentgc.dataset.vocabulary import USER_EVENTS
 from intentgc.errors import InputError
 from intentgc.inference.attribution import Explainer
-from intentgc.node_store.reader import History, ViewReader
+from intentgc.model.pooling import pool
+from intentgc.node_store.reader import ViewReader
+from intentgc.serving.attributes import UserEncoder
 from intentgc.serving.explanation import explain
 from intentgc.serving.published import PublishedRun
+from intentgc.serving.user_tower import embed_user, user_tower_arrays
 from intentgc.training.batches import BatchBuilder
-from intentgc.utils.ragged import Ragged
 from tests.support import clean_environment, run_command, shop_table
 
 
@@ -60,13 +62,16 @@ def test_a_saved_model_serves_without_spark_or_java(folder):
 
 def test_an_ad_hoc_history_gets_much_the_same_list_as_its_user(shop, folder, run):
     recommender, events = intentgc.Recommender.load(folder), shop_table(shop, "events").sort_values("time")
-
     overlaps = []
-    for user in (f"u{number}" for number in range(20)):
-        ad_hoc = recommender.recommend(events[events.user_id == user].item_id.tolist(), 10)
-        overlaps.append(len({entry.id for entry in ad_hoc} & {entry.id for entry in run.recommend(user, 10)[0]}))
+    for user in (f"u{number}" for number in range(30)):
+        own, daily = events[events.user_id == user], {entry.id for entry in run.recommend(user, 10)[0]}
+        details = {"times": own.time, "attributes": attributes_of(shop, user)}
+        lists = (recommender.recommend(own.item_id.tolist(), 10, **given) for given in ({}, details))
+        overlaps.append([len({entry.id for entry in listed} & daily) for listed in lists])
 
-    assert np.mean(overlaps) > 5
+    bare, detailed = np.mean(overlaps, axis=0)
+    assert 5 < bare < detailed
+    assert detailed >= 9
     assert recommender.recommend([], 5) == run.recommend("nobody", 5)[0]
     assert len(recommender.recommend([f"i{number}" for number in range(197)], 10)) == 3
 
@@ -118,6 +123,9 @@ def test_an_explanation_has_the_lists_score_and_names_what_is_shared(shop, publi
         assert (f"brand: {items.brand[best.id]}" in ties) == (items.brand[entry.id] == items.brand[best.id])
         both = set(events[events.item_id == entry.id].user_id) & set(events[events.item_id == best.id].user_id)
         assert ("shoppers of both" in ties) == bool(both)
+    through = {name: text for name, _, text in found.relations if text.startswith("neighbour of: ")}
+    assert through
+    assert all(any(title[:20] in text for title in items.title) for text in through.values())
 
 
 def test_each_relation_is_weighed_in_each_tower_that_reads_it(published):
@@ -131,39 +139,60 @@ def test_each_relation_is_weighed_in_each_tower_that_reads_it(published):
     assert len({value for name, value in figures.items() if name.startswith("importance/")}) > 10
 
 
-class WithoutOtherFeatures(ViewReader):
-    """Shows a user as serving knows them: by their items and their count, and as their own neighbour."""
-
-    def tokens(self, side, nodes):
-        tokens = super().tokens(side, nodes)
-        return tokens.where(self.is_count[tokens.values] | (side == "item"))
-
-    def history(self, users, ends=None):
-        return History.without_times(super().history(users).items.values)
-
-    def neighborhoods(self, side, nodes):
-        found = super().neighborhoods(side, nodes)
-        if side == "item":
-            return found
-        ones = np.ones(len(found.neighbors), np.int32)
-        return found._replace(neighbors=Ragged.from_lengths(ones, ones * nodes, ones.astype(np.float32)))
-
-
-def test_training_inference_explain_and_serving_give_a_user_the_same_embedding(published, run):
+def test_training_inference_explain_and_serving_give_a_user_the_same_embedding(shop, published, run):
+    """Serving is given the user's real neighbours here, in place of its estimate."""
     model, vocabulary, config = run.files.model().load(), published.vocabulary(), published.config
-    users, recommender = np.array([run.require("user", "u30")]), intentgc.Recommender.published(config)
+    users, reader = np.array([run.require("user", "u30")]), ViewReader(run.store, FULL, config)
     builder, stored = BatchBuilder(run.store, config, vocabulary), run.matrix("user_embeddings")[users]
-    as_served = WithoutOtherFeatures(run.store, FULL, config)
-    as_served.is_count = vocabulary.feature_of_token == vocabulary.features.index(USER_EVENTS)
+    arrays, tokens = user_tower_arrays(run), reader.tokens("user", users)
+    neighbors = pool(reader.neighborhoods("user", users).neighbors, torch.from_numpy(run.matrix("user_layer_0")))
+    arrays["neighbors"][:] = 0
+    arrays["neighbors"][0, -1] = neighbors.flatten().numpy()
 
-    in_training = builder.embed(model, ViewReader(run.store, FULL, config), "user", users)
+    in_training = builder.embed(model, reader, "user", users)
     in_explain = Explainer(model, vocabulary, run.store, config).user_without(users[0], item=-1)
-    in_serving = recommender._embed(run.history(users[0]))
+    in_serving = embed_user(
+        model, config, arrays, run.events(users[0]), (tokens.values.astype(int), tokens.weights), True
+    )
 
     np.testing.assert_allclose(in_training, stored, atol=1e-5)
     np.testing.assert_allclose(in_explain[None], stored, atol=1e-5)
-    towers = slice(config.model.dense[-1])  # the trend takes a served user to be active now
-    np.testing.assert_allclose(
-        in_serving[:, towers], builder.embed(model, as_served, "user", users)[:, towers], atol=1e-5
+    np.testing.assert_allclose(in_serving, stored, atol=1e-3)
+
+
+def attributes_of(shop, user):
+    searches = shop_table(shop, "searches").sort_values("time")
+    row = shop_table(shop, "users").set_index("user_id").loc[user]
+    names = intentgc.load_config(shop).users.attributes
+    return {name: row[name] for name in names} | {"query": searches[searches.user_id == user]["query"].tolist()}
+
+
+def test_given_attributes_get_the_tokens_that_the_daily_job_gave(shop, published, run):
+    encoder, reader = (
+        UserEncoder(published.vocabulary(), published.config),
+        ViewReader(run.store, FULL, published.config),
     )
-    assert not np.allclose(in_serving[:, towers], stored[:, towers], atol=1e-3)
+    for user in (f"u{number}" for number in range(20)):
+        node = run.require("user", user)
+        daily, size = reader.tokens("user", np.array([node])), len(published.vocabulary())
+
+        tokens, weights = encoder.encode(attributes_of(shop, user), len(set(run.history(node))))
+
+        np.testing.assert_allclose(
+            np.bincount(tokens, weights, size), np.bincount(daily.values, daily.weights, size), atol=1e-6
+        )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"times": [1]}, "an entry for each"),
+        ({"times": ["soon", "later"]}, "'soon' is not a time"),
+        ({"times": [1.7e12, 1.7e12]}, "is not a time"),
+        ({"attributes": {"town": "Oslo"}}, 'no user attribute or link "town"'),
+        ({"attributes": {"age": "old"}}, "takes a number"),
+    ],
+)
+def test_a_mistake_in_an_ad_hoc_history_is_named(folder, options, message):
+    with pytest.raises(InputError, match=message):
+        intentgc.Recommender.load(folder).recommend(["i1", "i2"], **options)

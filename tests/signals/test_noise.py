@@ -16,6 +16,9 @@ def assert_no_lead(metrics):
     error = metrics["validation", "intentgc", "ndcg@10_lead_stderr"]
     assert metrics["validation", "intentgc", "users"] > 500
     assert ndcg["intentgc"] - ndcg["popularity"] < STANDARD_ERRORS * error
+    for model in ("published", "item_knn"):
+        lead, error = (metrics["validation", model, f"ndcg@10_{name}"] for name in ("lead", "lead_stderr"))
+        assert lead < STANDARD_ERRORS * error
 
 
 def test_attributes_on_event_rows_and_then_a_warm_start(run_on):

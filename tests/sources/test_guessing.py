@@ -50,6 +50,15 @@ def test_the_guessed_config_reads_the_files(spark, write, tmp_path):
     assert [inputs.counts[f"{key}.accepted"] for key in ("interactions", "items", "links.query")] == [32, 7, 6]
 
 
+def test_a_vector_on_event_rows_is_left_out_with_the_reason(spark, write, tmp_path):
+    rows = (f'u{n % 7},i{n % 5},2025-01-{n % 9 + 1:02},"[0.12{n % 5}, 0.2, 0.3, 0.4]"\n' for n in range(40))
+
+    draft = draft_config(spark, [write("events.csv", "user_id,item_id,time,picture\n" + "".join(rows))], tmp_path)
+
+    assert load_config(yaml.safe_load(draft)).attributes("item") == {}
+    assert "must be in a file of items" in draft
+
+
 def test_uncertain_guesses_are_marked(spark, write, tmp_path):
     path = write("log.csv", lines(None, [f"{n % 3},{n % 4},{['pv', 'buy'][n % 2]},0{n}/02/2024" for n in range(1, 9)]))
     text = draft_config(spark, [path], tmp_path)
@@ -77,6 +86,8 @@ def test_files_that_give_no_config(spark, write, tmp_path, content, message):
         ("aisle", "Home > {}", 0, Attribute(kind="hierarchy", separator=">")),
         ("categories", '["Home","{}"]', 0, Attribute(kind="hierarchy")),
         ("colours", '["red","{}"]', 0, Attribute(kind="labels")),
+        ("embedding", "[0.1234, -0.5, 1e-3, 0.{}]", 0, Attribute(kind="vector")),
+        ("sizes", "[36.5,37,38,39,{}]", 0, Attribute(kind="labels")),
         ("barcode", "400{}", 1, "different on every row"),
         ("photo", "https://example.org/{}", 0, "links or markup"),
         ("currency", "EUR", 0, "always the same"),

@@ -29,13 +29,12 @@ def with_step_columns(items: DataFrame, attributes: DataFrame, steps: Sequence[R
     return items
 
 
-def with_exclusions(users: DataFrame, seen: SeenItems | None, denied: DataFrame | None) -> DataFrame:
-    """Add `excluded` to rows of (key, node), from what they have seen and from denied pairs (key, item)."""
-    nothing = F.lit([]).cast("array<int>")
-    if seen is None:
-        users = users.withColumn("excluded", nothing)
-    else:
-        users = seen.added_to(users, "key", FULL).withColumnRenamed("seen", "excluded").drop("activity")
+def with_exclusions(
+    users: DataFrame, seen: SeenItems, view: int, exclude_seen: bool, denied: DataFrame | None
+) -> DataFrame:
+    """Add their events and `excluded` to rows of (key, node), from what they have seen and from denied (key, item)."""
+    nothing, users = F.lit([]).cast("array<int>"), seen.added_to(users, "key", view)
+    users = users.withColumn("excluded", F.col("seen") if exclude_seen else nothing).drop("seen", "activity")
     if denied is not None:
         users = users.join(denied.groupBy("key").agg(F.collect_list("item").alias("denied")), "key", "left")
         users = users.withColumn("excluded", F.concat("excluded", F.coalesce("denied", nothing))).drop("denied")

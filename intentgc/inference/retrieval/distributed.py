@@ -1,7 +1,7 @@
 """Build a FAISS index and search it, both on executors."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,9 @@ from pyspark.sql import functions as F
 from intentgc.config.settings import Recommend
 from intentgc.inference.ranking import RankingStep
 from intentgc.inference.retrieval.index import Shard, exact_index
-from intentgc.inference.retrieval.search import Sample, search, tuned_shard
+from intentgc.inference.retrieval.search import Sample, tuned_shard
+from intentgc.inference.second_stage import SecondStage, make_lists
+from intentgc.paths.events import EVENT_COLUMNS, Events
 from intentgc.spark.frames import apply_in_arrow, collect_arrow
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import Ragged, matrix_from_arrow, positions_in_rows, rebatch
@@ -67,13 +69,23 @@ def build_index(
     return Index(tuple(folder / f"shard-{row.shard}" for row in built), recall)
 
 
-def search_index(queries: DataFrame, index: Index, k: int, steps: Sequence[RankingStep] = ()) -> DataFrame:
-    """(key, rank, found, score) for rows of (key, vector, excluded)."""
+def search_index(
+    queries: DataFrame,
+    index: Index,
+    k: int,
+    steps: Sequence[RankingStep] = (),
+    open_stage: Callable[[], SecondStage] | None = None,
+) -> DataFrame:
+    """Return (key, rank, found, score, group, because), as in `ReasonedLists`, for rows of (key, vector, excluded).
+
+    For a second stage, which `open_stage` opens on an executor, the rows also have the columns of `Events`.
+    """
 
     def search_partition(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for rows in rebatch(batches, _QUERIES_AT_ONCE):
             vectors, excluded = matrix_from_arrow(rows["vector"]), Ragged.from_arrow(rows["excluded"])
-            lists = search(map(Shard.load, index.shards), vectors, excluded, k, steps)
+            stage, events = (open_stage(), Events.from_arrow(rows)) if open_stage else (None, None)
+            lists = make_lists(map(Shard.load, index.shards), vectors, excluded, k, steps, stage, events)
             real = lists.nodes >= 0
             lengths = real.sum(axis=1)
             found = {
@@ -81,8 +93,10 @@ def search_index(queries: DataFrame, index: Index, k: int, steps: Sequence[Ranki
                 "rank": (positions_in_rows(lengths) + 1).astype(np.int32),
                 "found": lists.nodes[real],
                 "score": lists.scores[real],
+                "group": lists.reasons[real].astype(np.int32),
+                "because": lists.sources[real].astype(np.int32),
             }
             yield from pa.table(found).to_batches(500_000)
 
-    chosen = queries.select("key", "vector", "excluded")
-    return chosen.mapInArrow(search_partition, "key string, rank int, found int, score float")
+    chosen = queries.select("key", "vector", "excluded", *(EVENT_COLUMNS if open_stage else ()))
+    return chosen.mapInArrow(search_partition, "key string, rank int, found int, score float, group int, because int")

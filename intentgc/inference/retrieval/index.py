@@ -52,9 +52,14 @@ class Shard:
         # Read as a stream, so that the index is in memory only once.
         with (folder / "index.faiss").checked(RuntimeError), (folder / "index.faiss").open() as stream:
             index = faiss.read_index(faiss.PyCallbackIOReader(stream.read))  # type: ignore[attr-defined]
-        with (folder / "nodes.safetensors").checked(SafetensorError):
-            columns = safetensors.load((folder / "nodes.safetensors").read())
-        return cls(index, columns.pop("nodes"), columns)
+        return cls(index, *read_nodes(folder))
+
+
+def read_nodes(folder: StoragePath) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """A stored shard's nodes and columns, without its index."""
+    with (folder / "nodes.safetensors").checked(SafetensorError):
+        columns = safetensors.load((folder / "nodes.safetensors").read())
+    return columns.pop("nodes"), columns
 
 
 def exact_index(vectors: np.ndarray) -> faiss.Index:

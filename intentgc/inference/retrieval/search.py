@@ -45,7 +45,7 @@ def search(
     for shard in shards:
         found = _search_shard(shard, queries, excluded, k, steps)
         del shard  # or it would stay in memory while the next one loads
-        best = _rerank({name: np.hstack([best[name], found[name]]) for name in found}, k, steps) if best else found
+        best = rerank({name: np.hstack([best[name], found[name]]) for name in found}, k, steps) if best else found
     if not best:
         return Lists(np.empty((len(queries), 0), np.int32), np.empty((len(queries), 0), np.float32))
     return Lists(best["nodes"], best["scores"])
@@ -86,7 +86,7 @@ def _search_shard(
             found |= {"nodes": shard.nodes[positions], "products": products}
             is_excluded = excluded.take(rows).membership()(np.arange(len(rows))[:, None], found["nodes"])
             _drop(found, (positions < 0) | is_excluded)
-            for name, matrix in _rerank(found, k, steps).items():
+            for name, matrix in rerank(found, k, steps).items():
                 lists.setdefault(name, np.empty((len(queries), k), matrix.dtype))[rows] = matrix
         if depth == size and probes == shard.cells:
             break
@@ -95,7 +95,7 @@ def _search_shard(
     return lists
 
 
-def _rerank(candidates: Candidates, k: int, steps: Sequence[RankingStep]) -> Candidates:
+def rerank(candidates: Candidates, k: int, steps: Sequence[RankingStep]) -> Candidates:
     """Apply the steps, and keep the best k. It starts from the products, so merged shards can go through it again."""
     candidates = candidates | {"scores": candidates["products"]}
     for step in steps:

@@ -75,6 +75,9 @@ class Draft:
         ordered = sorted(columns, key=lambda column: not normalize_name(column.name).endswith(("title", "name")))
         names = [column.name for column in columns]
         guesses = [(column, guess_attribute(column, side, names)) for column in ordered]
+        if key != "attributes":
+            misplaced = f"a vector must be in a file of {side}s"
+            guesses = [(column, misplaced if guess == Attribute(kind="vector") else guess) for column, guess in guesses]
         if any(isinstance(guess, Attribute) for _, guess in guesses):
             self.add(1, key)
         for column, guess in guesses:

@@ -14,6 +14,7 @@ _CODE = re.compile(r"(id|code|no|key|zip|^column\d+)$")
 _PROSE = re.compile("title|name|descr|query|search|text|summary")
 _NAMED_THING = re.compile("brand|shop|store|seller|maker|manufacturer|vendor|city|country|categor")
 _PATH = re.compile("categor|path|breadcrumb|taxonomy")
+_EMBEDDING = r"^(?=.*\.\d{3})[\[({]?\s*(?:-?\d\.?\d*(?:[eE][-+]?\d+)?[,;|\s]+){3}-?\d"  # four or more small fractions
 _ENOUGH_ROWS = 20
 
 
@@ -35,6 +36,8 @@ def guess_attribute(column: Profile, side: Side | None = None, beside: Collectio
         return "always the same"
     if share(r"https?://|^<") > 0.5:
         return "links or markup"
+    if share(_EMBEDDING) > 0.8:
+        return Attribute(kind="vector")
     words = mean(len(value.split()) + len(re.findall("[\u3040-\u9fff]", value)) / 2 for value in values)
     if share(r"""^\[\s*["'\[{\d]|^\{""") > 0.5:
         if _PATH.search(name):

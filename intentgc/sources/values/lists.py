@@ -56,6 +56,10 @@ class _RawAttribute:
         [cell] = self.cells.values()
         return parse_number(cell, self.decimal)
 
+    def text(self) -> Column:
+        [cell] = self.cells.values()
+        return F.when(~is_missing(cell, [*self.placeholders, "[]"]), as_text(cell))
+
 
 def pack_values(
     cells: Mapping[str, Cell], attribute: Attribute, placeholders: Sequence[str], decimal: str | None = None

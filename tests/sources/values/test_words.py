@@ -1,5 +1,6 @@
 from hypothesis import strategies as st
 
+from intentgc.serving import attributes
 from intentgc.sources.values.words import words
 
 TEXTS = {
@@ -19,6 +20,10 @@ TEXTS = {
 
 def test_words_in_any_script(apply):
     assert apply(lambda cell: words(cell.value), list(TEXTS)) == list(TEXTS.values())
+
+
+def test_serving_finds_the_same_words_without_spark():
+    assert list(map(attributes.words, TEXTS)) == list(TEXTS.values())
 
 
 spaced_words = st.lists(st.text("abz09éßжω", min_size=1, max_size=5), max_size=6)

@@ -1,0 +1,54 @@
+"""The relation of a vector attribute: each node's nearest neighbours by cosine."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from intentgc.config.settings import Recommend
+from intentgc.dataset.views import EVERY_VIEW
+from intentgc.graph.tiles import LIST_COUNTS, save_first_neighbors
+from intentgc.inference.retrieval.distributed import build_index
+from intentgc.inference.retrieval.index import Shard
+from intentgc.inference.retrieval.search import search
+from intentgc.spark.frames import apply_in_arrow
+from intentgc.storage.paths import StoragePath
+from intentgc.utils.ragged import Ragged, matrix_from_arrow
+
+_NODES_AT_ONCE = 16_384
+
+
+def save_vector_neighbors(
+    vectors: DataFrame, relation: int, folders: Mapping[StoragePath, int], scratch: StoragePath
+) -> int:
+    """Write the neighbours of rows of (node, vector of length 1) to each of `folders`, which says how many it keeps.
+
+    A neighbour needs a cosine above 0. Returns how many nodes have a list.
+    """
+    size, width = vectors.agg(F.count("*"), F.max(F.size("vector"))).collect()[0]
+    if not size:
+        return 0
+    queries, keep = vectors.withColumn("excluded", F.array("node")), max(folders.values())
+    shards = build_index(vectors, size, width, queries, keep, Recommend(), scratch).shards
+
+    def save(rows: pa.Table) -> pa.Table:
+        rows = rows.sort_by("node")
+        found = search(
+            map(Shard.load, shards), matrix_from_arrow(rows["vector"]), Ragged.from_arrow(rows["excluded"]), keep
+        )
+        lists = Ragged.from_padded(np.where(found.scores > 0, found.nodes, -1))
+        columns = {
+            "node": rows["node"],
+            "neighbors": lists.to_arrow(),
+            "weights": lists.with_values(found.scores[found.scores > 0]).to_arrow(),
+            "relation": np.full(len(rows), relation, np.int32),
+            "view": np.full(len(rows), EVERY_VIEW, np.int32),
+        }
+        return save_first_neighbors(pa.table(columns).filter(lists.lengths > 0), folders)
+
+    parts = queries.withColumn("part", F.call_function("div", "node", F.lit(_NODES_AT_ONCE)))
+    saved = apply_in_arrow(parts, ["part"], save, LIST_COUNTS).collect()
+    scratch.remove()
+    return sum(row.nodes for row in saved)

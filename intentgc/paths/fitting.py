@@ -1,0 +1,145 @@
+"""Fit the weights of the second stage by a softmax over each user's candidates, and guard against a loss."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from intentgc.paths.events import Events
+from intentgc.paths.graph import PathGraph
+from intentgc.paths.terms import group_terms
+from intentgc.paths.weights import Group, PathWeights
+from intentgc.utils.ragged import Ragged, positions_in_rows, spans
+
+_PENALTIES = (5.0, 20.0, 80.0, 320.0)  # on the square of each weight, beside a loss that is summed over users
+_FEWEST_USERS = 40  # with a label among their candidates
+_LEAST_TOWERS = 0.05  # scores keep the towers' scale, so their weight must be positive
+_NEWTON_STEPS, _SMALL_GAIN = 20, 0.3
+_LEAST_SAVED_LOSS = 3.0  # the labels must be twenty times as likely with paths
+_K = 10
+
+
+@dataclass(frozen=True)
+class _Examples:
+    terms: np.ndarray  # (pairs, terms), a user's pairs together
+    gains: Ragged  # a row a user: the weight of each candidate's label, or 0
+
+    def take(self, users: np.ndarray) -> "_Examples":
+        return _Examples(self.terms[spans(self.gains.starts[users], self.gains.lengths[users])], self.gains.take(users))
+
+    def towers_alone(self) -> "_Examples":
+        return _Examples(self.terms[:, :1].copy(), self.gains)
+
+    @cached_property
+    def user_weights(self) -> np.ndarray:
+        """A user counts once, or as much as the heaviest type among their labels."""
+        return np.maximum.reduceat(self.gains.values, self.gains.starts)
+
+    @cached_property
+    def targets(self) -> np.ndarray:
+        """Each user's weight, shared among their labels."""
+        totals = np.add.reduceat(self.gains.values, self.gains.starts)
+        return self.gains.values * np.repeat(self.user_weights / totals, self.gains.lengths)
+
+    def loss(self, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """The summed cross-entropy, and each user's weight as the softmax shares it among their candidates."""
+        logits, starts, lengths = self.terms @ weights.astype(np.float32), self.gains.starts, self.gains.lengths
+        logits -= np.repeat(np.maximum.reduceat(logits, starts), lengths)
+        odds = np.exp(logits)
+        totals = np.add.reduceat(odds, starts)
+        loss = np.sum(self.user_weights * np.log(totals), dtype=float) - np.sum(self.targets * logits, dtype=float)
+        return float(loss), odds * np.repeat(self.user_weights / totals, lengths)
+
+
+def fit_weights(
+    groups: Sequence[str], graph: PathGraph, events: Events, candidates: Ragged, labels: Ragged
+) -> PathWeights:
+    """`candidates` are weighted by the towers' score, and `labels` by their events' types. Both have a row a user.
+
+    The graph and the events must lack the labels. For the guard, each half of the users is scored by weights from the
+    other half. Paths must beat the towers there in NDCG, and also in the loss, which chance seldom does.
+    """
+    positions, gains = candidates.find(labels.row_ids(), labels.values), np.zeros(len(candidates.values), np.float32)
+    gains[positions[positions >= 0]] = labels.weights[positions >= 0]
+    # A user with no label among their candidates scores nothing, whatever the weights.
+    users = np.unique(labels.row_ids()[positions >= 0])
+    if len(users) < _FEWEST_USERS:
+        return PathWeights()
+    gained, candidates, events = candidates.with_values(gains).take(users), candidates.take(users), events.take(users)
+    spread = max(float(candidates.weights.std()), 1e-6)
+    terms = {group: group_terms(group, graph, events, candidates) for group in groups}
+    columns = [candidates.weights / spread, *(column for one in terms.values() for column in one.values.values())]
+    examples = _Examples(np.stack(columns, axis=1, dtype=np.float32), gained)
+
+    halves = [examples.take(np.arange(half, len(users), 2)) for half in (0, 1)]
+    penalty, fitted = _fit_halves(halves)
+    ideal = np.cumsum(1 / np.log2(np.arange(_K) + 2))[np.minimum(labels.lengths, _K) - 1]
+    (with_paths, alone), saved_loss = np.zeros((2, len(labels))), 0.0
+    for half, (scored, weights) in enumerate(zip(halves, reversed(fitted), strict=True)):
+        with_paths[users[half::2]] = _dcg(scored.gains, scored.terms @ weights.astype(np.float32))
+        alone[users[half::2]] = _dcg(scored.gains, scored.terms[:, 0])
+        scale = _fit_softmax(halves[1 - half].towers_alone(), np.ones(1), penalty)
+        saved_loss += scored.towers_alone().loss(scale)[0] - scored.loss(weights)[0]
+    with_paths, alone = with_paths / ideal, alone / ideal
+    error = float(np.std(with_paths - alone) / np.sqrt(len(labels)))
+
+    towers, *others = _fit_softmax(examples, np.mean(fitted, axis=0), penalty).tolist()
+    rest = iter(others)
+    return PathWeights(
+        towers=towers / spread,
+        groups={
+            group: Group(weights={name: next(rest) for name in one.values}, scales=one.scales)
+            for group, one in terms.items()
+        },
+        is_used=bool(with_paths.mean() > alone.mean() and saved_loss > _LEAST_SAVED_LOSS),
+        figures={
+            "ndcg@10": with_paths.mean(),
+            "towers_ndcg@10": alone.mean(),
+            "lead_stderr": error,
+            "saved_loss": saved_loss,
+            "penalty": penalty,
+            "users": len(labels),
+        },
+    )
+
+
+def _fit_halves(halves: Sequence[_Examples]) -> tuple[float, list[np.ndarray]]:
+    """Raise the penalty while that lowers each half's loss under the other's weights. A small slice needs more."""
+    best, fitted = (np.inf, _PENALTIES[0]), [np.eye(halves[0].terms.shape[1])[0]] * 2
+    for penalty in _PENALTIES:
+        tried = [_fit_softmax(half, start, penalty) for half, start in zip(halves, fitted, strict=True)]
+        loss = sum(half.loss(weights)[0] for half, weights in zip(halves, reversed(tried), strict=True))
+        if loss >= best[0]:
+            break
+        best, fitted = (loss, penalty), tried
+    return best[1], fitted
+
+
+def _fit_softmax(examples: _Examples, start: np.ndarray, penalty: float) -> np.ndarray:
+    """Minimise the cross-entropy by Newton's method, which suits a few dozen weights."""
+    terms, users, targets = examples.terms, examples.user_weights, examples.targets
+    penalties = np.append(_PENALTIES[0], np.full(len(start) - 1, penalty))  # it shrinks towards the towers alone
+
+    def evaluate(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        loss, shares = examples.loss(weights)
+        return loss + penalties @ weights**2 / 2, shares
+
+    weights, (loss, shares) = start, evaluate(start)
+    for _ in range(_NEWTON_STEPS):
+        weighted = terms * shares[:, None]
+        means = np.add.reduceat(weighted, examples.gains.starts).astype(float)
+        hessian = weighted.T @ terms - (means / users[:, None]).T @ means + np.diag(penalties)
+        step = np.linalg.solve(hessian, (shares - targets) @ terms + penalties * weights)
+        while (tried := evaluate(weights - step))[0] > loss and np.abs(step).max() > 1e-6:
+            step /= 2
+        gain, weights, (loss, shares) = loss - tried[0], weights - step, tried
+        if gain < _SMALL_GAIN:
+            break
+    return np.append(max(weights[0], _LEAST_TOWERS), weights[1:])
+
+
+def _dcg(gains: Ragged, scores: np.ndarray) -> np.ndarray:
+    ranks, owners = positions_in_rows(gains.lengths), gains.row_ids()
+    is_hit = (gains.values[np.lexsort((-scores, owners))] > 0) & (ranks < _K)
+    return np.bincount(owners, is_hit / np.log2(ranks + 2), len(gains))

@@ -1,0 +1,106 @@
+"""Embed a user whom no run has seen, from arrays that do not grow with the number of users."""
+
+import numpy as np
+import pyarrow.dataset as ds
+import torch
+
+from intentgc.config import Config
+from intentgc.dataset.views import FULL, HALF_LIVES
+from intentgc.inference.passes import HISTORY_MESSAGES, history_items_name, layer_name
+from intentgc.model.batch import Hop, UserBatch, UserFeatures
+from intentgc.model.dual import DualIntentNet
+from intentgc.model.pooling import pool
+from intentgc.node_store.reader import History, ViewReader, distances, rarity
+from intentgc.node_store.store import Activity
+from intentgc.paths.events import Events
+from intentgc.serving.published import PublishedRun
+from intentgc.utils.ragged import Ragged
+
+_USERS_TO_FIT, _RIDGE = 20_000, 1e-3
+_EVENTS_OF_CLOCK, _TICKS = 200_000, 2000
+
+
+def user_tower_arrays(run: PublishedRun) -> dict[str, np.ndarray]:
+    """What `embed_user` reads. A model of format 1 serves as it did, without estimates of neighbours."""
+    folder = run.files.model()
+    config = folder.config()
+    arrays = {"history": np.array(run.matrix(history_items_name(config))), "clock": _clock(run)}
+    if config.has_history_conv:
+        arrays["reach"] = np.array(run.matrix(HISTORY_MESSAGES))
+    if config.layers("user") and folder.description()["format_version"] > 1:
+        arrays["neighbors"] = _fit_neighbors(run, config, arrays["history"])
+    return arrays
+
+
+@torch.no_grad()
+def embed_user(
+    model: DualIntentNet,
+    config: Config,
+    arrays: dict[str, np.ndarray],
+    events: Events,
+    tokens: tuple[np.ndarray, np.ndarray],
+    has_times: bool,
+) -> np.ndarray:
+    """Return the embedding (1, width) of the one user of `events`, who has these tokens with these weights."""
+    items, latest = events.items, slice(-config.model.history, None)
+    history = History.without_times(items.values[latest])
+    seconds = events.seconds[latest]
+    since = distances(np.array([len(seconds)]), seconds) if has_times else history.distances
+    user = UserFeatures(
+        Ragged.from_row(np.arange(len(tokens[0])), tokens[1]),
+        History(history.items.with_weights(items.weights[latest]), since),
+    )
+    table, x_items = model.table("user")(torch.from_numpy(tokens[0])), torch.from_numpy(arrays["history"])
+    firsts = np.unique(items.values, return_index=True)[1]
+    count, ones = np.array([len(firsts)]), np.ones(len(config.auxiliaries("user")), np.int32)
+
+    # Without estimates the user is their own neighbour under every relation, as in the paper's padding.
+    hop = Hop(np.array([0]), Ragged.from_lengths(ones, ones - 1, ones.astype(np.float32)), rarity(count))
+    hops = [hop] * config.layers("user")
+    if "neighbors" in arrays:
+        known = _known_of(model.user_inputs(user, table, x_items)[0].numpy(), history.items, arrays["history"])
+        hop = hop._replace(neighbors=hop.neighbors.with_values(np.arange(len(ones), dtype=np.int32)))
+        hops = [
+            hop._replace(source=torch.from_numpy((known @ fit).reshape(len(ones), -1))) for fit in arrays["neighbors"]
+        ]
+    messages = torch.from_numpy(arrays["reach"]) if "reach" in arrays else None
+    vector = model.user_tower(UserBatch(user, hops, messages), table, x_items)
+
+    freshness = float(len(firsts) > 0)
+    if has_times and len(firsts) and "clock" in arrays:
+        times, ages = arrays["clock"]
+        freshness = 1 - float(np.interp(events.seconds[firsts.max()], times, ages, right=0))
+    return model.with_trend(
+        "user", vector, Activity(count, np.zeros((1, len(HALF_LIVES))), np.array([freshness]))
+    ).numpy()
+
+
+def _fit_neighbors(run: PublishedRun, config: Config, x_items: np.ndarray) -> np.ndarray:
+    """Regress the mean of a user's neighbours on what is known of the user: (layers, inputs, relations * width).
+
+    Finding the real neighbours would need every user's history on the server.
+    """
+    reader, users = ViewReader(run.store, FULL, config), np.arange(min(run.files.sizes["user"], _USERS_TO_FIT))
+    known = _known_of(run.matrix(layer_name("user", 0))[users], reader.history(users).items, x_items).astype(float)
+    gram, neighbors, fits = known.T @ known, reader.neighborhoods("user", users).neighbors, []
+    gram += np.eye(len(gram)) * _RIDGE * np.trace(gram) / len(gram)
+    for layer in range(config.layers("user")):
+        means = pool(neighbors, torch.from_numpy(run.matrix(layer_name("user", layer)))).numpy()
+        fits.append(np.linalg.solve(gram, known.T @ np.hstack(list(means.reshape(-1, len(users), means.shape[1])))))
+    return np.stack(fits).astype(np.float32)
+
+
+def _known_of(x_users: np.ndarray, history: Ragged, x_items: np.ndarray) -> np.ndarray:
+    """Each user's input vector, the plain mean of their items' vectors, and a constant."""
+    shares = np.repeat(1 / np.maximum(history.lengths, 1), history.lengths).astype(np.float32)
+    means = pool(history.with_weights(shares), torch.from_numpy(x_items)).numpy()
+    return np.hstack([x_users, means, np.ones((len(means), 1), np.float32)])
+
+
+def _clock(run: PublishedRun) -> np.ndarray:
+    """Rows of times and of their ages, which are the shares of all events that came later."""
+    system, key = (run.files.of("prepare") / "events").resolve()
+    events = ds.dataset(key, filesystem=system).head(_EVENTS_OF_CLOCK, columns=["seconds", "age"])
+    seconds, firsts = np.unique(events["seconds"].to_numpy(), return_index=True)
+    ticks = np.unique(np.linspace(0, len(seconds) - 1, _TICKS).astype(int))
+    return np.stack([seconds[ticks], events["age"].to_numpy()[firsts[ticks]]])

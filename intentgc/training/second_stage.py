@@ -1,0 +1,91 @@
+"""Fit the second stage to finished towers, on the validation slice."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from intentgc.config import Config, Side
+from intentgc.dataset.views import VALIDATION
+from intentgc.model.dual import DualIntentNet
+from intentgc.model.folder import BEFORE_SLICE, ModelFolder
+from intentgc.node_store.reader import ViewReader
+from intentgc.node_store.store import NodeStore
+from intentgc.paths.events import Events
+from intentgc.paths.fitting import fit_weights
+from intentgc.paths.graph import PathFiles
+from intentgc.paths.scoring import FROM_TOWERS, with_reached
+from intentgc.paths.terms import DEMAND, plan_groups
+from intentgc.paths.walks import inner_products
+from intentgc.paths.weights import PathWeights
+from intentgc.training.batches import BatchBuilder
+from intentgc.training.held_out import held_out_pairs
+from intentgc.utils.ragged import Ragged, positions_in_rows
+from intentgc.utils.ranks import top_of_rows
+
+# Each user is scored against the whole catalogue, so a large one gets fewer users.
+_FEWEST_USERS, _MOST_USERS, _MOST_SCORES = 2000, 10_000, 4_000_000_000
+_NODES_AT_ONCE, _SCORES_AT_ONCE = 8192, 16_000_000
+
+
+def fit_second_stage(
+    folder: ModelFolder, config: Config, files: PathFiles, scratch: Path, since: float | None = None
+) -> PathWeights:
+    """Towers and paths both lack the slice's labels. With `since`, only labels from that time on count."""
+    store = NodeStore(files.store, scratch)
+    pairs = held_out_pairs(store.histories, config, since)
+    # Nodes are numbered in hash order, so the lowest numbers are a random sample.
+    users, counts = np.unique(pairs.users, return_counts=True)
+    most = int(np.clip(_MOST_SCORES // store.sizes["item"], _FEWEST_USERS, _MOST_USERS))
+    users, counts = users[:most], counts[:most]
+    if not len(users):
+        return PathWeights()
+    labels = Ragged.from_lengths(counts, pairs.labels[: counts.sum()], pairs.weights[: counts.sum()])
+
+    model = folder.load(BEFORE_SLICE)
+    boost, boost_in_product = _take_out_boost(model)
+    user_vectors, item_vectors = _embeddings(model, folder, store, users)
+    allowed = np.ones(len(item_vectors), bool)
+    allowed[store.late_items] = False
+    histories, seen_seconds = store.histories, config.recommend.seen_seconds
+    seen = histories.seen(users, histories.trained[users] * (seen_seconds > 0), seen_seconds)
+    groups, graph, events = plan_groups(config), files.open(VALIDATION, scratch), Events.before_slice(histories, users)
+    found = _top_items(user_vectors, item_vectors, allowed, seen)
+    candidates = Ragged.from_padded(with_reached(found, groups, graph, events, allowed, seen, config.paths.candidates))
+    candidates = candidates.with_weights(inner_products(user_vectors, item_vectors, candidates))
+    weights = fit_weights(groups, graph, events, candidates, labels)
+    if DEMAND in weights.groups:  # so that the boost adds as much to this logit as it did to the towers'
+        weights.groups[DEMAND].weights["new"] += boost - weights.towers * boost_in_product
+    return weights
+
+
+def _take_out_boost(model: DualIntentNet) -> tuple[float, float]:
+    """Remove `model.new_item_boost`, which the fit would undo. Returns it in logits, and in the inner product."""
+    if model.trend is None:
+        return 0.0, 0.0
+    boost, model.trend.boost = float(model.trend.boost), torch.zeros(())
+    return boost, boost * model.temperature / float(model.trend.log_scale.exp())
+
+
+def _embeddings(
+    model: DualIntentNet, folder: ModelFolder, store: NodeStore, users: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    config = folder.config()
+    builder, reader = BatchBuilder(store, config, folder.vocabulary()), ViewReader(store, VALIDATION, config)
+
+    def embed(side: Side, nodes: np.ndarray) -> np.ndarray:
+        parts = np.array_split(nodes, -(-len(nodes) // _NODES_AT_ONCE))
+        return np.nan_to_num(np.concatenate([builder.embed(model, reader, side, part) for part in parts]), copy=False)
+
+    return embed("user", users), embed("item", np.arange(store.sizes["item"]))
+
+
+def _top_items(users: np.ndarray, items: np.ndarray, allowed: np.ndarray, seen: Ragged) -> np.ndarray:
+    found, step = np.full((len(users), FROM_TOWERS), -1, np.int32), max(16, _SCORES_AT_ONCE // len(items))
+    for start in range(0, len(users), step):
+        rows = np.arange(start, min(len(users), start + step))
+        scores, own = (torch.from_numpy(users[rows]) @ torch.from_numpy(items).T).numpy(), seen.take(rows)
+        scores[own.row_ids(), own.values] = scores[:, ~allowed] = -np.inf
+        top = top_of_rows(scores, FROM_TOWERS)
+        found[start + top.row_ids(), positions_in_rows(top.lengths)] = top.values
+    return found
