@@ -11,12 +11,10 @@ from pathlib import Path
 
 import pandas as pd
 from common import report
-from peers import Split, score_peers
+from peers import PAIR, Split, score_peers, split
 from quality import measure
 
 from intentgc.spark.session import start_session
-
-PAIR = ["user_id", "item_id"]
 
 
 @dataclass(frozen=True)
@@ -50,14 +48,6 @@ def gift_cards(raw: Path) -> DataSet:
     events = pd.read_json(raw / "amazon/2018/Gift_Cards_5.json.gz", lines=True, convert_dates=False)
     names = {"reviewerID": "user_id", "asin": "item_id", "unixReviewTime": "timestamp"}
     return DataSet(events.rename(columns=names), last_of_each_user(1))
-
-
-def split(events: pd.DataFrame, is_late: Callable[[pd.DataFrame], pd.Series]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The earlier events, and the later pairs that are new for a user who has earlier ones."""
-    late = is_late(events)
-    train, test = events[~late], events.loc[late, PAIR].drop_duplicates()
-    repeated = pd.MultiIndex.from_frame(test).isin(pd.MultiIndex.from_frame(train[PAIR]))
-    return train, test[~repeated & test.user_id.isin(train.user_id)]
 
 
 def main() -> None:

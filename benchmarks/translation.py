@@ -56,7 +56,7 @@ def by_translation(rows: DataFrame, nodes: int, to: Path) -> int:
     distinct = ends.repartition("src").distinct().withColumn("views", F.lit(1 << FULL))
     with cached(distinct) as edges, cached(auxiliary_degrees(edges)) as degrees:
         work, memory = measure(degrees, SETTINGS.max_degree), SETTINGS.block_memory_mb * 2**20
-        tilings = plan_tiles(work, [nodes], SETTINGS.neighbors, memory, cores_of(rows.sparkSession))
+        tilings = plan_tiles(work, {0: nodes}, SETTINGS.neighbors, memory, cores_of(rows.sparkSession))
         tasks = {0: Task(nodes, (EVERY_VIEW,), tilings[0])}
         save_closest_neighbors(edges, degrees, tasks, SETTINGS, StoragePath.given(to))
     return work[0].pairs

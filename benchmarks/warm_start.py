@@ -31,7 +31,7 @@ def main() -> None:
         day: dict = {"date": date}
         for name, config in configs.items():
             result = intentgc.run(config, spark, date)
-            day[f"{name}_ndcg@10"] = result.metrics["test", "intentgc", "ndcg@10"]
+            day[f"{name}_ndcg@10"] = result.metrics["test", "published", "ndcg@10"]
             day[f"{name}_train_seconds"] = result.seconds["train"]
         print(day, file=sys.stderr, flush=True)
         days.append(day)
