@@ -8,16 +8,22 @@ PYTEST := $(ISOLATED) $(BIN)/pytest --numprocesses 2 --dist loadfile
 # Tests start many Python processes, which would each compile the same modules.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test test-fast test-slow test-long test-cluster test-platforms benchmark-setup lint
+.PHONY: setup java demo test test-fast test-slow test-long test-cluster test-platforms benchmark-setup lint
 
-setup: .venv/.installed
+setup: .venv/.installed java
+
+java: .venv/.runnable
 	@scripts/ensure-java
 	@$(BIN)/intentgc jars >/dev/null
 
-.venv/.installed: pyproject.toml constraints.txt
+.venv/.runnable: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[spark,connect,mlflow,experiments,dev]'
+	scripts/install --editable '.[spark]'
+	@touch $@
+
+.venv/.installed: .venv/.runnable
+	UV_COMPILE_BYTECODE=1 scripts/install --editable '.[spark,connect,mlflow,experiments,dev]'
 	@touch $@
 
 .venv/spark-%/.installed: tests/platforms/environments/spark-%.txt pyproject.toml | setup
@@ -29,7 +35,7 @@ setup: .venv/.installed
 	$(BIN)/uv pip install --quiet --python $(@D) --requirement $<
 	@touch $@
 
-demo: setup
+demo: java
 	@$(ISOLATED) $(BIN)/intentgc demo
 
 test: setup
@@ -47,7 +53,7 @@ test-long: setup .venv/spark-3.5/.installed
 	$(PYTEST) -m 'slow and long'
 
 test-cluster: setup .venv/s3-jars
-	$(BIN)/pip install --quiet --constraint constraints.txt 'moto[s3,server]'
+	scripts/install 'moto[s3,server]'
 	$(ISOLATED) $(BIN)/pytest -m cluster
 
 ENVIRONMENTS := $(patsubst %.txt,.venv/%/.installed,$(notdir $(wildcard tests/platforms/environments/*.txt)))
@@ -69,7 +75,7 @@ minicluster-packages := org.apache.hadoop:hadoop-client-minicluster:3.5.0 org.bo
 	rm -r .venv/ivy .venv/nothing.py
 
 benchmark-setup: setup
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[benchmarks]'
+	scripts/install --editable '.[benchmarks]'
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

@@ -16,6 +16,7 @@ from common import command, report, timed_process, timings_of
 
 import intentgc
 from intentgc.config import Config
+from intentgc.dataset.views import VALIDATION, without_relations
 from intentgc.model.convolution import plain_convolution
 from intentgc.model.dual import DualIntentNet
 from intentgc.model.fast_convolution import FastConvolution
@@ -53,13 +54,16 @@ def sessions(config: Path, rounds: int) -> dict:
 def steps(run: PublishedRun, config: Config, rounds: int) -> dict:
     keep_freed_memory()
     torch.set_flush_denormal(True)
-    vocabulary = run.files.model().vocabulary()
+    vocabulary, config = (
+        run.files.model().vocabulary(),
+        without_relations(config, run.files.stages["translate"].dropped_relations),
+    )
     trainer = Trainer(DualIntentNet(config, vocabulary), run.store, vocabulary, config, DistributedContext())
-    stream, seconds = trainer._stream(trainer.examples), {name: [] for name in TWINS}
+    feed, seconds = trainer.feed(VALIDATION), {name: [] for name in TWINS}
     for _ in range(WARM_UP + rounds):
         for name in np.random.default_rng().permutation(list(TWINS)):
             with TWINS[name]():
-                trainer._step(trainer.objective, stream, 1)
+                trainer._step(trainer.objective, feed, 1)
             seconds[name].append(trainer._step_seconds[-1])
     milliseconds = {name: 1000 * np.median(times[WARM_UP:]) for name, times in seconds.items()}
     return {"milliseconds": milliseconds, "tokens": len(vocabulary), "steps": run.files.stages["train"].counts["steps"]}

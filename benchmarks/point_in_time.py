@@ -116,10 +116,16 @@ def trainer_with(cut: str, model, store, vocabulary, config) -> Trainer:
             return reader, *self.towers(batch)
 
     class CutTrainer(Trainer):
-        def _stream(self, examples):
-            seconds = store.histories.seconds[store.histories.items.starts[examples.users] + examples.ends]
-            periods = (np.searchsorted(line.starts, seconds, "right") - 1) * everything
-            return super()._stream(replace(examples, views=examples.views + len(VIEWS) * periods))
+        def feed(self, learned):
+            plain = super().feed(learned)
+
+            def by_period(shard, users):
+                examples = plain.examples(shard, users)
+                seconds = shard.histories.seconds_at(examples.users, examples.ends)
+                periods = (np.searchsorted(line.starts, seconds, "right") - 1) * everything
+                return replace(examples, views=examples.views + len(VIEWS) * periods)
+
+            return replace(plain, examples=by_period)
 
     trainer = CutTrainer(model, store, vocabulary, config, DistributedContext())
     if cut != "none":

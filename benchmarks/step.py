@@ -7,6 +7,7 @@ sampled nodes, features, dense layers, loss and optimiser, and they take turns o
 import argparse
 import tempfile
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from torch import Tensor, nn
 
 import intentgc
 from intentgc.config import Config
+from intentgc.dataset.views import VALIDATION
 from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.experiments.trials import Trial
 from intentgc.model.batch import Hop
@@ -103,11 +105,11 @@ def race(store: NodeStore, vocabulary: Vocabulary, config: Config, contenders: d
         for net in (model.user_net, model.item_net) if change else ():
             change(net, config)
         trainers[name] = Trainer(model, store.with_relations_of(config), vocabulary, config, DistributedContext())
-    seconds, stream = {name: [] for name in trainers}, trainers["intentgc"]._stream(trainers["intentgc"].examples)
+    seconds, feeds = {name: [] for name in trainers}, {name: one.feed(VALIDATION) for name, one in trainers.items()}
     first_losses = {}
     for _ in range(WARM_UP + steps):
         for name, trainer in trainers.items():
-            seconds[name].append(timed(lambda trainer=trainer: trainer._step(trainer.objective, stream, 1))[0])
+            seconds[name].append(timed(partial(trainer._step, trainer.objective, feeds[name], 1))[0])
             first_losses.setdefault(name, trainer.progress.loss_sum)
     medians = {name: 1000 * np.median(times[WARM_UP:]) for name, times in seconds.items()}
     rivals, ours, floor = contenders.keys() - {FLOOR}, medians["intentgc"], medians[FLOOR]

@@ -10,6 +10,10 @@ from pathlib import Path
 import pandas as pd
 from common import command, ndcg_at_10, read_pairs, report, timed_process, timings_of
 
+from intentgc import load_config
+from intentgc.runs.mirror import published_files
+from intentgc.runs.run_files import RunFiles
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -31,6 +35,8 @@ def main() -> None:
         [*command("export", config, output / "tables"), "recommendations", "--to", output / "intentgc.parquet"]
     )
     log = "".join(path.read_text() for path in events.glob("*/events*"))
+    files = sum(path.stat().st_size for path in (output / "tables/files").rglob("*") if path.is_file())
+    nodes = sum(RunFiles(*published_files(load_config(config, output=str(output / "tables")), None)).sizes.values())
     report(
         {
             "seconds": seconds,
@@ -39,6 +45,7 @@ def main() -> None:
             "stages": timings_of(config, output / "tables"),
             "spark_jobs": log.count('"SparkListenerJobStart"'),
             "spark_tasks": log.count('"SparkListenerTaskStart"'),
+            "file_bytes_a_node": files / nodes,
             "delta_commits": len(list(output.glob("tables/*/_delta_log/*.json"))),
         }
     )

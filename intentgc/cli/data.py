@@ -14,6 +14,8 @@ from intentgc.errors import InputError
 from intentgc.utils.dates import parse_date
 
 if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
     from intentgc.config import Config
     from intentgc.sources import Inputs
     from intentgc.sources.reading import CheckedSources
@@ -59,8 +61,11 @@ def check(config: ConfigOption, date: DateOption = None, overrides: SetOption = 
         _print_relations(inputs, loaded)
         for warning in inputs.find_warnings():
             log.warning("%s", warning)
+        short = _print_needs(spark, inputs, loaded)
         inputs.release()
     _check_freshness(inputs, day, loaded)
+    if short:
+        raise InputError(f"{' '.join(short)} A run would be refused.")
 
 
 def _check_freshness(inputs: "Inputs", given: dt.date | None, config: "Config") -> None:
@@ -124,6 +129,26 @@ def _print_relations(inputs: "Inputs", config: "Config") -> None:
     ]
     title = f"Relations; hubs have a degree of {config.translate.max_degree} or more (translate.max_degree)"
     print_table(title, ["relation", "edges", "auxiliary nodes", "pairs", "hubs", "hub edges", "largest (degree)"], rows)
+
+
+def _print_needs(spark: "SparkSession", inputs: "Inputs", config: "Config") -> list[str]:
+    """Print the expected memory and disk, and return what cannot fit."""
+    from intentgc.runs.capacity import shortages
+    from intentgc.runs.memory import Sizes, disk_mb, memory_overhead_mb
+    from intentgc.sources.review import node_counts
+
+    users, items, items_with_events = node_counts(inputs)
+    sizes = Sizes(users, items, inputs.counts["interactions.accepted"])
+    memory, disk = memory_overhead_mb(config, sizes, executor_cores=1), disk_mb(config, sizes)
+    rows = [
+        ["memory of the driver, beside Java's heap", memory["driver"]],
+        ["memory of an executor of one core, beside Java's heap", memory["executor"]],
+        ["local disk of each machine", disk["scratch"]],
+        ["local disk for Spark's shuffles, shared among the executors", disk["shuffle"]],
+        ["output of one run", disk["output"]],
+    ]
+    print_table("Expected needs, as estimates on the high side", ["what", "MB"], rows)
+    return list(shortages(spark, config, sizes, min(items_with_events, config.features.max_item_ids)))
 
 
 COMMANDS: list[Command] = [init, check]

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from intentgc.config import Config
 
 _LOGS_KEPT = 50
-_SECONDS_BETWEEN_LINES = 30
+_LONGEST_SILENCE = 65  # seconds; within a stage, the package itself logs a line each minute
 _SLOW_SPARK_STAGE = 3  # seconds
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -126,7 +126,7 @@ class _Lines(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         status = getattr(record, "status", None)
-        due = status and not status.finished and time.monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES
+        due = status and not status.finished and time.monotonic() - self._last_line > _LONGEST_SILENCE
         if due or record.levelno >= logging.INFO:
             self._last_line = time.monotonic()
             print(_line(record).plain, file=self._stream, flush=True)
@@ -145,14 +145,14 @@ class _Bars(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         status = getattr(record, "status", None)
-        if record.levelno >= logging.INFO:
+        if record.levelno >= logging.INFO and not getattr(record, "is_progress", False):
             self._progress.console.print(_line(record), soft_wrap=True)
         elif status and not status.finished:
             if status.title not in self._tasks:
                 self._tasks[status.title] = self._progress.add_task("")
                 self._progress.start()
             self._progress.update(
-                self._tasks[status.title], description=str(status), completed=status.done, total=status.total
+                self._tasks[status.title], description=str(status), completed=status.done, total=status.total or None
             )
         elif status and status.title in self._tasks:
             self._progress.remove_task(self._tasks.pop(status.title))

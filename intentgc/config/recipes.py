@@ -28,6 +28,7 @@ RECIPES: dict[str, dict[str, Any]] = {
             "optimizer": "momentum",
             "learning_rate": 1e-4,
             "batch_size": 200,
+            "scale_batch": False,
             "patience": 2,
             "final_epochs": 1.0,
             "recency": 0.0,
@@ -43,8 +44,10 @@ _WITHOUT_TIMES: dict[str, dict[str, Any]] = {"model": {"trend": False}, "train":
 
 
 def implied_values(given: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """The values that follow from a config's recipe and from its events, by section."""
+    """The values that follow from a config's recipe and from its other keys, by section."""
     values, events = dict(RECIPES.get(str(given.get("recipe")), {})), given.get("interactions")
     if isinstance(events, dict) and not events.get("time"):
         values |= {section: values.get(section, {}) | keys for section, keys in _WITHOUT_TIMES.items()}
+    if isinstance(given.get("train"), dict) and "batch_size" in given["train"]:
+        values["train"] = values.get("train", {}) | {"scale_batch": False}
     return values

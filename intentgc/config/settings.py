@@ -18,6 +18,7 @@ class Features(Section):
     max_item_ids: int = Field(1_000_000, ge=0, description="Most items that get an embedding of their own.")
     max_values: int = Field(64, ge=1, description="Most values of one attribute or link in a node's features.")
     behaviour: bool = Field(True, description="Add item counts, visitors' profiles and user activity.")
+    shard_users: int = Field(100_000, ge=10, description="Most users in a shard, which a rank holds in memory.")
 
 
 class Validation(Section):
@@ -35,6 +36,9 @@ class Translate(Section):
     )
     block_memory_mb: int = Field(1024, ge=1, description="Memory that one task of the product aims to stay in.")
     max_pairs: float = Field(1e14, gt=0, description="Translation is refused if it would compare more pairs.")
+    select_relations: bool = Field(
+        True, description="If `relations` is unset, drop the user relations that add nothing on validation."
+    )
 
 
 class Paths(Section):
@@ -94,6 +98,9 @@ class Train(Section):
     learning_rate: float = Field(6e-3, gt=0, description="Learning rate of the embedding tables.")
     momentum: float = Field(0.01, ge=0, lt=1, description="Momentum of SGD.")
     batch_size: int = Field(1024, ge=1, description="Examples in a step, over all processes.")
+    scale_batch: bool = Field(
+        True, description="Raise the batch and the learning rate for several ranks; off if `batch_size` is set."
+    )
     epochs: int = Field(20, ge=1, description="Most passes over the examples before early stopping ends.")
     patience: int = Field(1, ge=1, description="Fewest epochs without a clearly better score before stopping.")
     final_epochs: float | None = Field(

@@ -230,10 +230,6 @@ class Sources(Section):
         return [*self.interactions.carried(side), *links]
 
     @property
-    def has_timed_fields(self) -> bool:
-        return any(self.timed_fields(side) for side in get_args(Side))
-
-    @property
     def category(self) -> str | None:
         """The item attribute that negatives are drawn within."""
         if self.items and self.items.category:

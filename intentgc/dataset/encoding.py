@@ -1,36 +1,20 @@
-"""Encode histories, categories and features as the rows of the node store."""
+"""Encode categories and features as the rows of the node store."""
 
-import math
+from functools import reduce
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from intentgc.config import Config
+from intentgc.config import SIDES, Config
 from intentgc.dataset.attributes import leaf_of
-from intentgc.dataset.behaviour import count_values, visitor_values
-from intentgc.dataset.events import has_view, seconds_of
+from intentgc.dataset.events import seconds_of, view_bits
+from intentgc.dataset.packing import Kind, Packer, TokenFiles
 from intentgc.dataset.vectors import coordinate_rows
-from intentgc.dataset.views import EVERY_VIEW, VIEWS, whole_of
-from intentgc.dataset.vocabulary import FIELD, ITEM_ID, Vocabulary
+from intentgc.dataset.vocabulary import FIELD, ITEM_ID, VISITORS, Vocabulary
 from intentgc.spark.frames import apply_in_arrow
 from intentgc.storage.paths import StoragePath
-from intentgc.utils.ragged import Ragged, positions_in_rows
-
-_TOKEN_ROWS = "node int, tokens array<int>, weights array<float>, since array<double>, side string, view int"
-_NODES_AT_ONCE = 8192
-
-
-def history_rows(events: DataFrame) -> DataFrame:
-    """Collect each user's events, oldest first. The first `trained` of them are not held out."""
-    # Within a basket the order follows a hash, so that no item is always last.
-    event = F.struct("seconds", F.hash("user", "item").alias("tie"), "item", "weight", "is_first", "fold")
-    rows = events.groupBy(F.col("user").alias("node")).agg(
-        F.sort_array(F.collect_list(event)).alias("events"), F.count_if(~F.col("held_out")).alias("trained")
-    )
-    columns = [f"events.{name}" for name in ("item", "seconds", "weight", "is_first", "fold")]
-    return rows.select("node", "trained", *columns)
 
 
 def rows_before_window(pairs: DataFrame, items: DataFrame) -> DataFrame:
@@ -51,94 +35,69 @@ def category_rows(attributes: DataFrame, category: str | None) -> DataFrame:
     )
 
 
-def token_rows(
+def save_tokens(
     nodes: DataFrame,
     attributes: DataFrame,
     events: DataFrame,
-    counts: DataFrame,
+    vectors: DataFrame | None,
     vocabulary_file: StoragePath,
     config: Config,
-    timed: bool,
-    vectors: DataFrame | None = None,
-) -> DataFrame:
-    """Look up each node's tokens, weighted so that a feature is the mean of its values. The schema is _TOKEN_ROWS.
-
-    Tokens that are the same in all views are stored once, under EVERY_VIEW. `since` is as in `dataset.attributes`, and
-    `timed` says whether any attribute has one. The tokens of `vectors` are weighted by their coordinates instead.
-    """
-    vocabulary = Vocabulary.load(vocabulary_file)
-    reader = nodes.sparkSession.read.schema("feature string, value string, token int")
-    tokens = reader.parquet(vocabulary_file.as_spark_pattern)
-    values = attributes.withColumns({"feature": F.concat(F.lit(FIELD), "field"), "value": _value_or_bucket(vocabulary)})
-    # Past features.max_values, an attribute keeps its first values and a timed link its latest.
-    values = values.withColumn("order", F.coalesce(-F.col("seconds"), F.col("position"), F.lit(0.0)))
-    columns = ["side", "node", "view", "feature", "value", "order", "since", "held"]
-    always = {"since": F.lit(-math.inf), "held": F.lit(True)}
-    rows = values.where(F.col("since").isNull()).withColumns({"view": F.lit(EVERY_VIEW), **always}).select(*columns)
-    if timed:
-        rows = rows.union(_by_view(values.where(F.col("since").isNotNull()), config).select(*columns))
-    items = nodes.where(F.col("side") == "item")
-    derived = [items.select("side", "node", F.lit(EVERY_VIEW), F.lit(ITEM_ID), "node_id")]
-    if config.features.behaviour:
-        derived.append(count_values(counts))
-        if config.discrete_attributes("user"):
-            derived.append(visitor_values(events, values, config))
-    for frame in derived:
-        rows = rows.union(frame.withColumns({"order": F.lit(0.0), **always}))
-
+    files: TokenFiles,
+) -> None:
+    """Look up each node's tokens, and write them by side and view. `dataset.packing` describes the rows."""
+    spark, vocabulary = nodes.sparkSession, Vocabulary.load(vocabulary_file)
+    tokens = spark.read.schema("feature string, value string, token int").parquet(vocabulary_file.as_spark_pattern)
     slots = [F.lit(part) for entry in _unknown_slots(vocabulary).items() for part in entry]
     token = F.coalesce("token", F.try_element_at(F.create_map(*slots), F.col("feature"))) if slots else F.col("token")
-    known = rows.join(tokens, ["feature", "value"], "left").withColumn("token", token).where(F.col("token").isNotNull())
-    known = known.withColumn("weight", F.lit(math.nan).cast("float"))
-    if vectors is not None and (weighted := coordinate_rows(vectors, vocabulary, config)) is not None:
-        weighted = weighted.withColumns({"view": F.lit(EVERY_VIEW), "order": F.lit(0.0), **always})
-        known = known.select(*weighted.columns).union(weighted)
-    firsts, most = np.flatnonzero(np.diff(vocabulary.feature_of_token, prepend=-1)), config.features.max_values
-    part = F.call_function("div", "node", F.lit(_NODES_AT_ONCE)) * 2 + (F.col("side") == "item").cast("int")
-    parts = known.select(part.alias("part"), "node", "view", "token", "order", "since", "held", "weight")
-    return apply_in_arrow(parts, ["part"], lambda group: _pack_tokens(group, firsts, most), _TOKEN_ROWS)
 
+    def with_tokens(rows: DataFrame) -> DataFrame:
+        return rows.join(tokens, ["feature", "value"], "left").withColumn("token", token).where("token IS NOT NULL")
 
-def _by_view(values: DataFrame, config: Config) -> DataFrame:
-    """Repeat each timed value for each view that stores it, with `held` set if that view also holds it.
-
-    A view stores a user's links of its left-out fold too, with weight 0, and an example reads those that came before
-    its label. Without them, links would hardly be trained on a log whose baskets are large enough to span the folds.
-    """
-    view, views = F.col("view"), F.col("views")
+    values = attributes.withColumns({"feature": F.concat(F.lit(FIELD), "field"), "value": _value_or_bucket(vocabulary)})
     is_link = (F.col("side") == "user") & ~F.col("field").isin(list(config.attributes("user")))
-    whole = F.lit([whole_of(number) for number in VIEWS])[view]
-    rows = values.withColumn("view", F.explode(F.lit(list(VIEWS)))).withColumn("held", has_view(views, view))
-    return rows.where(F.col("held") | (is_link & has_view(views, whole)))
+    kind = F.when(F.col("since").isNull(), Kind.FIXED.value).when(is_link, Kind.LINK.value).otherwise(Kind.TIMED.value)
+    # Past features.max_values, an attribute keeps its first values and a timed link its latest.
+    order = F.coalesce(-F.col("seconds"), F.col("position"), F.lit(0.0))
+    fixed = F.lit(Kind.FIXED.value).alias("kind")
+    ids = nodes.where(F.col("side") == "item").withColumns({"feature": F.lit(ITEM_ID), "value": F.col("node_id")})
+    parts = [
+        with_tokens(values).select("side", "node", "token", kind.alias("kind"), order.alias("order"), "since", "views"),
+        with_tokens(ids).select("side", "node", "token", fixed),
+    ]
+    if config.features.behaviour and config.discrete_attributes("user"):
+        is_profile = (F.col("side") == "user") & F.col("field").isin(list(config.attributes("user")))
+        profiles = values.where(is_profile).withColumn("feature", F.concat(F.lit(VISITORS), "field"))
+        parts.append(_visits(events, with_tokens(profiles)))
+    if vectors is not None and (weighted := coordinate_rows(vectors, vocabulary, config)) is not None:
+        parts.append(weighted.select("*", fixed))
+    for side, ranges in files.ranges.items():  # so that a range with no values still gets the tokens of its counts
+        first = F.ceil(F.col("id") * ranges.nodes / ranges.count).cast("int").alias("node")
+        parts.append(spark.range(0, ranges.count, 1, 1).select(F.lit(side).alias("side"), first))
+
+    rows = reduce(lambda first, second: first.unionByName(second, allowMissingColumns=True), parts)
+    of_user, of_item = (files.ranges[side].of(F.col("node")) for side in SIDES)
+    rows = rows.withColumn("part", F.when(F.col("side") == "user", of_user).otherwise(-1 - of_item)).drop("side")
+    packer = Packer.of(vocabulary, config, files)
+
+    def save(group: pa.Table) -> pa.Table:
+        part = group["part"][0].as_py()
+        packer.save(group, *(("user", part) if part >= 0 else ("item", -1 - part)))
+        return group.select(["part"])[:1]
+
+    (files.tokens / "_folder").write(b"")  # so that there is a folder even if there are no tokens
+    apply_in_arrow(rows, ["part"], save, "part int").collect()
 
 
-def _pack_tokens(group: pa.Table, firsts: np.ndarray, most: int) -> pa.Table:
-    """Pack the tokens of a group of nodes of one side into _TOKEN_ROWS.
-
-    `firsts` has each feature's first token. A node keeps at most `most` tokens of a feature.
-    """
-    node, view, token, order, since, held = (
-        group[name].to_numpy() for name in ("node", "view", "token", "order", "since", "held")
-    )
-    row = (node % _NODES_AT_ONCE).astype(np.int64) * (len(VIEWS) + 1) + view - EVERY_VIEW
-    key = row * len(firsts) + np.searchsorted(firsts, token, "right") - 1
-    counts = np.unique(key, return_counts=True)[1]
-    kept = np.lexsort((held, since, token, order, key))[positions_in_rows(counts) < most]
-    counts = np.minimum(counts, most)
-    features = np.repeat(np.arange(len(counts)), counts)
-    weights = held[kept] / np.maximum(np.bincount(features, held[kept]), 1)[features]
-    given = group["weight"].to_numpy()[kept]
-    weights = np.where(np.isnan(given), weights, given)
-    _, starts, lengths = np.unique(row[kept], return_index=True, return_counts=True)
-    return pa.table(
-        {
-            "node": node[kept[starts]],
-            "tokens": Ragged.from_lengths(lengths, token[kept]).to_arrow(),
-            "weights": Ragged.from_lengths(lengths, weights.astype(np.float32)).to_arrow(),
-            "since": Ragged.from_lengths(lengths, since[kept]).to_arrow(),
-            "side": pa.repeat("item" if group["part"][0].as_py() % 2 else "user", len(lengths)),
-            "view": view[kept[starts]],
-        }
+def _visits(events: DataFrame, profiles: DataFrame) -> DataFrame:
+    """Give each item the attribute values of each of its users, in the views that hold both the event and the value."""
+    pairs = events.where("is_first").select("user", "item", view_bits().alias("event_views"))
+    return pairs.join(profiles, F.col("user") == F.col("node"), "inner").select(
+        F.lit("item").alias("side"),
+        F.col("item").alias("node"),
+        "token",
+        F.lit(Kind.VISIT.value).alias("kind"),
+        F.col("views").bitwiseAND(F.col("event_views")).alias("views"),
+        F.xxhash64("item", "value").alias("value_hash"),
     )
 
 

@@ -4,14 +4,15 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from intentgc.config.settings import Validation
-from intentgc.dataset.ids import id_map
 from intentgc.dataset.views import FOLDS, FULL, VALIDATION, VIEWS, left_out
 
 _TICKS = 50_000
 
 
-def number_events(events: DataFrame, nodes: DataFrame, span: tuple[float, float], settings: Validation) -> DataFrame:
-    """Add to each event: user, item, seconds, and
+def number_events(
+    events: DataFrame, users: DataFrame, items: DataFrame, span: tuple[float, float], settings: Validation
+) -> DataFrame:
+    """Add to each event its user and item from the id maps, its seconds, and
 
     age       the share of all events that came later, so that time is measured in traffic and not in days
     is_first  whether it is the user's first with this item
@@ -19,17 +20,16 @@ def number_events(events: DataFrame, nodes: DataFrame, span: tuple[float, float]
     fold      which training view leaves it out
     """
     timed = _with_age(events.withColumn("seconds", seconds_of(F.col("time"))), span)
-    numbered = timed.join(id_map(nodes, "item", "item", "item_id"), "item_id", "inner")
-    numbered = numbered.join(id_map(nodes, "user", "user", "user_id"), "user_id", "inner")
-    of_user = Window.partitionBy("user")
-    seconds = F.col("seconds")
+    numbered = timed.join(items, "item_id", "inner").join(users, "user_id", "inner")
+    of_user = Window.partitionBy("user_id")  # as the join leaves them, which saves a shuffle
+    of_pair, seconds = Window.partitionBy("user_id", "item").orderBy("seconds", "weight"), F.col("seconds")
     # A user's events at one moment are a basket, which stays whole.
     ends_history = (seconds == F.max(seconds).over(of_user)) & (seconds > F.min(seconds).over(of_user))
     sampled = F.pmod(F.xxhash64("user_id", F.lit("validation")), F.lit(10_000)) < settings.user_share * 10_000
     held_out = (F.col("middle_age") < settings.latest_share) | (ends_history & sampled)
     return numbered.withColumn("held_out", held_out).select(
         *("user_id", "item_id", "time", "weight", "type", "user", "item", "seconds", "age", "held_out"),
-        (F.row_number().over(Window.partitionBy("user", "item").orderBy("seconds", "weight")) == 1).alias("is_first"),
+        (F.row_number().over(of_pair) == 1).alias("is_first"),
         F.pmod(F.xxhash64("user_id", "item_id"), F.lit(FOLDS)).cast("int").alias("fold"),
     )
 
@@ -61,11 +61,6 @@ def in_view(view: Column) -> Column:
 def view_bits() -> Column:
     """A bit mask for a row with held_out and fold, in which bit v is set if view v holds the row."""
     return sum((F.when(in_view(F.lit(view)), 1 << view).otherwise(0) for view in VIEWS), F.lit(0))
-
-
-def by_view(rows: DataFrame) -> DataFrame:
-    """Repeat each row for each view that holds it."""
-    return rows.withColumn("view", F.explode(F.lit(list(VIEWS)))).where(in_view(F.col("view")))
 
 
 def has_view(views: Column, view: Column | int) -> Column:

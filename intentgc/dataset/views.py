@@ -5,6 +5,7 @@ reads a view that does not hold its label. User-item pairs are hashed into folds
 view that leaves that fold out.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from intentgc.config import SIDES, Config, Side, relation_name
@@ -95,3 +96,11 @@ def plan_paths(config: Config) -> list[Relation]:
         for number, via in enumerate(config.directions(), len(relations))
     ]
     return [*(relation for relation in relations if relation.side == "item"), *directed]
+
+
+def without_relations(config: Config, dropped: Collection[str]) -> Config:
+    """The config of a model that lacks some of the towers' relations."""
+    if not dropped:
+        return config
+    names = [relation.name for relation in plan_relations(config) if relation.name not in dropped]
+    return config.model_copy(update={"relations": names + [relation_name("item", via) for via in config.directions()]})

@@ -15,6 +15,7 @@ ITEM_ID = "id"
 ITEM_EVENTS = "item_events"
 USER_EVENTS = "user_events"
 VISITOR_EVENTS = "visitor_events"
+LEVELS = [str(level) for level in range(32)]  # the values of those three counts, on a log scale
 # Prefixes for the name of an attribute or link. A user field and an item field of the same name share their tokens.
 FIELD = "field:"
 VISITORS = "visitors:"

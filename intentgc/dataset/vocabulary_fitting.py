@@ -6,12 +6,12 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from intentgc.config import KINDS, SIDES, Config
-from intentgc.dataset.behaviour import LEVELS
 from intentgc.dataset.vectors import fit_projections
 from intentgc.dataset.vocabulary import (
     FIELD,
     ITEM_EVENTS,
     ITEM_ID,
+    LEVELS,
     USER_EVENTS,
     VISITOR_EVENTS,
     VISITORS,

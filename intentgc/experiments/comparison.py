@@ -145,7 +145,7 @@ def _fit(graph: Trial, method: Variant | Peer, path: StoragePath) -> _Fitted:
     trial = graph.trained(*method.settings)
     model = trial.files.model()
     vectors, training = Vectors(path, trial.config, trial.files.sizes), model.description()["training"]
-    embedder = Embedder(trial.config, model.path, {FULL: FINAL}, trial.files.model_store(), vectors)
+    embedder = Embedder(model.path, FINAL, FULL, trial.files.model_store(), vectors)
     embed(trial.spark, embedder, cores_of(trial.spark))
     return _Fitted(evaluate.scorer_of(trial, FULL, vectors), training["seconds"], training["step"], "")
 

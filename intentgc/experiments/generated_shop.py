@@ -51,13 +51,19 @@ CONFIG: dict[str, Any] = {
 
 
 def generate_shop(
-    folder: str | Path, events: int = 20_000, seed: int = 0, output: str | None = None, extremes: bool = False
+    folder: str | Path,
+    events: int = 20_000,
+    seed: int = 0,
+    output: str | None = None,
+    extremes: bool = False,
+    items: int | None = None,
 ) -> Path:
-    """Write a shop of `events` events, a tenth as many users and a twentieth as many items. Return its config file.
+    """Write a shop of `events` events and a tenth as many users, and return its config file.
 
-    `extremes` adds a brand just under the default cap on degrees, a bot, and an item with thousands of words.
+    It has about so many `items`, by default a twentieth of the events. `extremes` adds a brand just under the default
+    cap on degrees, a bot, and an item with thousands of words.
     """
-    shop = _Shop(events, np.random.default_rng(seed))
+    shop = _Shop(events, items or events // 20, np.random.default_rng(seed))
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     tables = {"items": shop.items(), "users": shop.users(), "events": shop.events(), "searches": shop.searches()}
@@ -75,11 +81,11 @@ def is_generated_shop(folder: Path) -> bool:
 
 
 class _Shop:
-    def __init__(self, events: int, random: np.random.Generator) -> None:
+    def __init__(self, events: int, items: int, random: np.random.Generator) -> None:
         self.random = random
         self.event_count = events
         self.user_count = max(10, events // 10)
-        self.niches = max(2, events // 20 // _ITEMS_IN_A_NICHE)
+        self.niches = max(2, items // _ITEMS_IN_A_NICHE)
         self.item_count = self.niches * _ITEMS_IN_A_NICHE
         self.tastes = self._heavy_tailed(self.niches, (self.user_count, 2), 0.3)
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from intentgc.dataset.views import VIEWS
+from intentgc.dataset.views import FULL, VIEWS
 from intentgc.utils.compiled import compiled
 from intentgc.utils.ragged import Ragged, spans
 
+STRENGTH_UNIT = 2**30  # norms are summed in fixed point, so that they do not depend on the order of the rows
 _ROWS_AT_ONCE = 2048
 
 
@@ -20,17 +21,20 @@ class PostingLists:
     view_bits: np.ndarray  # for each member, the views that hold it
     strength: np.ndarray  # for each list
     norms: np.ndarray | None  # [members, views] for cosines; None for counts
+    has_node_norms: bool = False  # whether `norms` has a row for each node instead
 
     def in_view(self, view: int) -> Ragged:
         """Return the members that the view holds. For cosines, each is weighted by 1 / its norm."""
         held = self.view_bits >> view & 1 == 1
         members = self.members if held.all() else self.members.where(held)
-        return members if self.norms is None else members.with_weights(1 / self.norms[held, view])
+        if self.norms is None:
+            return members
+        return members.with_weights(1 / self.norms[members.values if self.has_node_norms else held, view])
 
 
-def assemble_posting_lists(partial_lists: pa.Table) -> PostingLists:
+def assemble_posting_lists(partial_lists: pa.Table, fewest_members: int = 2) -> PostingLists:
     """Join rows of (dst, members) by `dst`. For cosines the rows also have `strength` and `norms`."""
-    auxiliaries, lengths = _shared_auxiliaries(partial_lists)
+    auxiliaries, lengths = _shared_auxiliaries(partial_lists, fewest_members)
     size, cosine = lengths.sum(), "norms" in partial_lists.column_names
     members, view_bits = Ragged.from_lengths(lengths, np.empty(size, np.int32)), np.empty(size, np.uint8)
     strength, norms = np.ones(len(lengths)), np.empty((size, len(VIEWS))) if cosine else None
@@ -48,14 +52,26 @@ def assemble_posting_lists(partial_lists: pa.Table) -> PostingLists:
     return PostingLists(members, view_bits, strength, norms)
 
 
-def _shared_auxiliaries(partial_lists: pa.Table) -> tuple[np.ndarray, np.ndarray]:
-    """Return the auxiliary nodes with more than one member, ascending, and how many members they have."""
+def assemble_for_cosines(partial_lists: pa.Table, nodes: int) -> PostingLists:
+    """Join all of a relation's rows of (dst, members), and compute the strengths and norms here."""
+    lists = assemble_posting_lists(partial_lists, fewest_members=1)  # a list of one still adds to its member's norm
+    degrees = lists.members.where(lists.view_bits >> FULL & 1 == 1).lengths
+    strength = np.log1p(nodes / np.maximum(degrees, 1)) ** 2 * (degrees > 0)
+    units = np.repeat(np.floor(strength * STRENGTH_UNIT), lists.members.lengths)
+    sums = [np.bincount(lists.members.values, units * (lists.view_bits >> view & 1), nodes) for view in VIEWS]
+    is_shared = np.repeat(degrees > 1, lists.members.lengths)
+    members, norms = lists.members.where(is_shared), np.sqrt(np.column_stack(sums) / STRENGTH_UNIT)
+    return PostingLists(members, lists.view_bits[is_shared], strength, norms, has_node_norms=True)
+
+
+def _shared_auxiliaries(partial_lists: pa.Table, fewest: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the auxiliary nodes with at least that many members, ascending, and how many members they have."""
     auxiliaries = np.sort(partial_lists["dst"].to_numpy())
     auxiliaries = auxiliaries[np.append(auxiliaries[:-1] != auxiliaries[1:], True)]
     lengths = np.zeros(len(auxiliaries), np.int64)
     for batch in partial_lists.to_batches(_ROWS_AT_ONCE):
         _reserve(lengths, np.searchsorted(auxiliaries, batch["dst"]), Ragged.from_arrow(batch["members"]).lengths)
-    return auxiliaries[lengths > 1], lengths[lengths > 1]
+    return auxiliaries[lengths >= fewest], lengths[lengths >= fewest]
 
 
 @compiled

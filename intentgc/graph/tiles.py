@@ -1,19 +1,22 @@
 """What an executor does with one tile of a relation's similarity matrix. Input and output are Arrow tables."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from intentgc.config.settings import Translate
 from intentgc.dataset.views import EVERY_VIEW, FULL
 from intentgc.graph.edge_batches import unpack_edge_batches
 from intentgc.graph.kernel import TopNeighbors, merge_neighbors, top_neighbors
-from intentgc.graph.posting_lists import assemble_posting_lists
+from intentgc.graph.posting_lists import assemble_for_cosines, assemble_posting_lists
 from intentgc.graph.workload import Tiling
+from intentgc.storage.node_files import rounded, save_node_rows
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import Ragged
+from intentgc.utils.ranges import Ranges
 
 TILE_KEY = ("relation", "strip", "candidate_block")
 NEIGHBOR_LISTS = "node int, neighbors array<int>, weights array<float>, relation int, view int"
@@ -29,23 +32,32 @@ class Task:
     views: tuple[int, ...]
     tiling: Tiling
 
-    def node_range(self, number: int, parts: int) -> range:
-        return range(-(-number * self.nodes // parts), -(-(number + 1) * self.nodes // parts))
+
+class Destination(NamedTuple):
+    """A folder of neighbour tables."""
+
+    folder: StoragePath
+    keep: int  # of each node's neighbours
+    bits: int | None = None  # the significant bits of a stored weight, if not all
 
 
-def translate_tile(tile: pa.Table, task: Task, keep: int) -> pa.Table:
-    """Turn a tile's posting lists or edge batches into NEIGHBOR_LISTS; with several blocks, into UNMERGED_LISTS."""
+def translate_tile(tile: pa.Table, task: Task, settings: Translate) -> pa.Table:
+    """Turn a tile's posting lists or edge batches into NEIGHBOR_LISTS, or into UNMERGED_LISTS if they need merging."""
     relation, strip, block = (tile[name][0].as_py() for name in TILE_KEY)
-    blocks = task.tiling.blocks
-    rows, candidates = task.node_range(strip, blocks * task.tiling.splits), task.node_range(block, blocks)
-    lists = assemble_posting_lists(unpack_edge_batches(tile) if "edge_batch" in tile.column_names else tile)
-
+    blocks, is_partial = Ranges(task.nodes, task.tiling.blocks), task.tiling.needs_merging
+    rows, candidates = blocks.split(task.tiling.splits)[strip], blocks[block]
+    if "edge_batch" not in tile.column_names:
+        lists = assemble_posting_lists(tile)
+    elif settings.similarity == "count":
+        lists = assemble_posting_lists(unpack_edge_batches(tile))
+    else:
+        lists = assemble_for_cosines(unpack_edge_batches(tile), task.nodes)
     empty = np.zeros(0, np.int32)
-    parts = [_to_table(TopNeighbors(empty, Ragged(empty, empty, empty), empty), relation, 0, blocks > 1)]
+    parts = [_to_table(TopNeighbors(empty, Ragged(empty, empty, empty), empty), relation, 0, is_partial)]
     for view in task.views if len(rows) else ():
         members = lists.in_view(FULL if view == EVERY_VIEW else view)
-        for found in top_neighbors(members, lists.strength, rows, candidates, task.nodes, keep):
-            parts.append(_to_table(found, relation, view, blocks > 1))
+        for found in top_neighbors(members, lists.strength, rows, candidates, task.nodes, settings.neighbors):
+            parts.append(_to_table(found, relation, view, is_partial))
     return pa.concat_tables(parts)
 
 
@@ -57,27 +69,20 @@ def merge_tiles(lists: pa.Table, keep: int) -> pa.Table:
     return _to_table(merge_neighbors(parts, keep), relation, view, with_closeness=False)
 
 
-def save_lists(lists: pa.Table, path: StoragePath) -> pa.Table:
-    """Write NEIGHBOR_LISTS as Parquet, partitioned as Spark would, and return their LIST_COUNTS.
-
-    The executor writes them itself, because Spark's writer would cost as much as computing them.
-    """
+def save_lists(lists: pa.Table, *destinations: Destination) -> pa.Table:
+    """Write NEIGHBOR_LISTS, partitioned as Spark would, and return their LIST_COUNTS."""
     partition = ["relation", "view"]
-    saved = lists.group_by(partition, use_threads=False).aggregate([("node", "count"), ("node", "min")])
+    saved = lists.group_by(partition, use_threads=False).aggregate([("node", "count")])
     for part in saved.to_pylist():
         rows = lists.filter((pc.field("relation") == part["relation"]) & (pc.field("view") == part["view"]))
-        # The name comes from the content, so a task that runs twice leaves one file.
-        file = path / f"relation={part['relation']}" / f"view={part['view']}" / f"from-{part['node_min']}.parquet"
-        file.write_table(rows.drop_columns(partition), use_dictionary=False)
+        for folder, keep, bits in destinations:
+            neighbors, weights = (pc.list_slice(rows[name], 0, keep) for name in ("neighbors", "weights"))
+            if bits:
+                exact = Ragged.from_arrow(weights)
+                weights = exact.with_values(rounded(exact.values, bits)).to_arrow()
+            table = pa.table({"node": rows["node"], "neighbors": neighbors, "weights": weights})
+            save_node_rows(table, folder / f"relation={part['relation']}" / f"view={part['view']}")
     return saved.select([*partition, "node_count"]).rename_columns([*partition, "nodes"])
-
-
-def save_first_neighbors(lists: pa.Table, folders: Mapping[StoragePath, int]) -> pa.Table:
-    """Do `save_lists` for each folder, with as many of each node's neighbours as that folder keeps."""
-    for path, keep in folders.items():
-        first = {name: pc.list_slice(lists[name], 0, keep) for name in ("neighbors", "weights")}
-        counts = save_lists(pa.table({name: first.get(name, lists[name]) for name in lists.column_names}), path)
-    return counts
 
 
 def _to_table(found: TopNeighbors, relation: int, view: int, with_closeness: bool) -> pa.Table:

@@ -18,11 +18,13 @@ from pyspark.sql import functions as F
 from intentgc.config.settings import Translate
 from intentgc.dataset.views import VIEWS
 from intentgc.graph.edge_batches import EDGE_BATCHES, RELATION_BITS, pack_edge_batches
+from intentgc.graph.posting_lists import STRENGTH_UNIT
 from intentgc.graph.tiles import (
     LIST_COUNTS,
     NEIGHBOR_LISTS,
     TILE_KEY,
     UNMERGED_LISTS,
+    Destination,
     Task,
     merge_tiles,
     save_lists,
@@ -31,7 +33,7 @@ from intentgc.graph.tiles import (
 from intentgc.graph.workload import Workload
 from intentgc.spark.frames import apply_in_arrow
 from intentgc.spark.session import has_graphframes
-from intentgc.storage.paths import StoragePath
+from intentgc.storage.node_files import NODES_IN_A_FILE
 
 log = logging.getLogger(__name__)
 
@@ -69,31 +71,35 @@ def measure(degrees: DataFrame, max_degree: int) -> dict[int, Workload]:
 
 
 def save_closest_neighbors(
-    edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate, path: StoragePath
+    edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate, destination: Destination
 ) -> Counter[tuple[int, int]]:
-    """Write NEIGHBOR_LISTS to a new folder, and count them by relation and view.
+    """Write NEIGHBOR_LISTS, and count them by relation and view.
 
     Blocks and strips are ranges of node numbers. Nodes are numbered by a hash, so the ranges get similar work.
     """
+    settings = settings.model_copy(update={"neighbors": destination.keep})
     one_block = {relation: task for relation, task in tasks.items() if task.tiling.blocks == 1}
-    many_blocks = {relation: task for relation, task in tasks.items() if relation not in one_block}
+    merged = {relation: task for relation, task in tasks.items() if task.tiling.needs_merging}
+    within_blocks = {relation: task for relation, task in tasks.items() if relation not in one_block | merged}
 
     def translate(tile: pa.Table) -> pa.Table:
-        return translate_tile(tile, tasks[tile["relation"][0].as_py()], settings.neighbors)
+        return translate_tile(tile, tasks[tile["relation"][0].as_py()], settings)
 
-    (path / "_folder").write(b"")  # so that there is a folder even if there are no lists
+    def save(lists: pa.Table) -> pa.Table:
+        return save_lists(lists, destination)
+
+    (destination.folder / "_folder").write(b"")  # so that there is a folder even if there are no lists
     saved = []
-    if many_blocks:
-        sent = _posting_lists(edges, degrees, many_blocks, settings)
-        lists = _merge_blocks(_map_tiles(sent, many_blocks, translate, UNMERGED_LISTS), many_blocks, settings.neighbors)
-        # Spark writes these, since a file from each group would be too many.
-        lists.write.mode("append").partitionBy("relation", "view").parquet(path.for_spark)
-        written = edges.sparkSession.read.schema(NEIGHBOR_LISTS).parquet(path.as_spark_pattern)
-        saved += written.where(F.col("relation").isin(list(many_blocks))).groupBy("relation", "view").count().collect()
-    if one_block:
-        send = _edge_batches if settings.similarity == "count" else _posting_lists
-        sent = send(edges, degrees, one_block, settings)
-        saved += _map_tiles(sent, one_block, lambda tile: save_lists(translate(tile), path), LIST_COUNTS).collect()
+    if merged:
+        sent = _posting_lists(edges, degrees, merged, settings)
+        lists = _merge_blocks(_map_tiles(sent, merged, translate, UNMERGED_LISTS), merged, settings.neighbors)
+        # Grouped anew, since a file from each group of the merge would be too many.
+        lists = lists.withColumn("part", F.call_function("div", "node", F.lit(NODES_IN_A_FILE)))
+        saved += apply_in_arrow(lists, ["relation", "view", "part"], save, LIST_COUNTS).collect()
+    for group, send in ((one_block, _edge_batches), (within_blocks, _posting_lists)):
+        if group:
+            sent = send(edges, degrees, group, settings)
+            saved += _map_tiles(sent, group, lambda tile: save(translate(tile)), LIST_COUNTS).collect()
     counts: Counter[tuple[int, int]] = Counter()
     for relation, view, nodes in saved:
         counts[relation, view] += nodes
@@ -144,7 +150,7 @@ def _posting_lists(edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Tas
         "block", F.call_function("div", F.col("src").cast("long") * blocks, nodes).cast("int")
     )
     lists, block = _posting_lists_by_block(in_blocks, degrees, nodes, settings), F.col("block")
-    if all(task.tiling.blocks == 1 for task in tasks.values()):
+    if all(task.tiling.within_blocks for task in tasks.values()):
         sent = lists.withColumns({"row_block": block, "candidate_block": block})
     else:
         other = F.col("other")
@@ -179,9 +185,8 @@ def _posting_lists_by_block(edges: DataFrame, degrees: DataFrame, nodes: Column,
         return kept.repartition("dst").groupBy("dst", "block").agg(F.collect_list("member").alias("members"))
 
     weighted = degrees.where(F.col("degree") < settings.max_degree)
-    # Sum in fixed point, so that the result does not depend on the order of the rows.
-    units, of_node = (F.col("strength") * 2**30).cast("long"), Window.partitionBy("src", _relation())
-    norms = (F.sqrt(F.sum(units * F.getbit("views", F.lit(view))).over(of_node) / 2**30) for view in VIEWS)
+    units, of_node = (F.col("strength") * STRENGTH_UNIT).cast("long"), Window.partitionBy("src", _relation())
+    norms = (F.sqrt(F.sum(units * F.getbit("views", F.lit(view))).over(of_node) / STRENGTH_UNIT) for view in VIEWS)
     one = F.struct(member.alias("member"), F.array(*norms).alias("norms"))
     lists = (
         edges.join(weighted, "dst", "inner")

@@ -26,10 +26,15 @@ class Tiling:
 
     blocks: int = 1
     splits: int = 1
+    within_blocks: bool = False  # whether a node's neighbours come from its own block alone
+
+    @property
+    def needs_merging(self) -> bool:
+        return self.blocks > 1 and not self.within_blocks
 
     @property
     def count(self) -> int:
-        return self.blocks**2 * self.splits
+        return self.blocks * self.splits * (1 if self.within_blocks else self.blocks)
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,12 @@
-"""Embed all users and items on executors. Layers pass between them as files, so no vector is shuffled."""
+"""Embed users and items on executors, one layer at a time.
 
-from collections.abc import Iterable, Iterator, Sequence
+Every executor maps the items' vectors. A task holds one range of users, and a join brings it their neighbours' vectors.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import TYPE_CHECKING
+from functools import cache, lru_cache
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -11,52 +14,73 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from intentgc.config import Config, Side
-from intentgc.inference.passes import Vectors, embeddings_name, plan_passes, side_of
+from intentgc.inference.neighbor_means import NeighborMeans
+from intentgc.inference.passes import (
+    Vectors,
+    embeddings_name,
+    layer_name,
+    layers_read,
+    means_name,
+    plan_passes,
+    side_of,
+)
+from intentgc.node_store.reader import ViewReader
 from intentgc.node_store.scratch import executor_scratch
 from intentgc.node_store.store import NodeStore, StoreFiles
+from intentgc.spark.frames import stream_groups, union_all
+from intentgc.storage.node_files import rounded
 from intentgc.storage.paths import StoragePath
-from intentgc.utils.ragged import matrix_to_arrow
-
-if TYPE_CHECKING:
-    from intentgc.inference.layers import LayerComputer
+from intentgc.utils.ragged import matrix_from_arrow, matrix_to_arrow
+from intentgc.utils.ranges import Ranges
 
 # `informed` is false for a node with no events and no tokens. A vector that is not `finite` is stored as zeros.
 _VECTORS = "node int, vector array<float>, informed boolean, finite boolean"
 _NODES_AT_ONCE = 4096
-_NODES_IN_A_TASK = 200_000
+_NODES_IN_A_TASK = 50_000
+_HALF_PRECISION = 11
 
 
 @dataclass(frozen=True)
 class Embedder:
-    """A model, and for each view to embed the name of the weights to use."""
+    """One model on one view of a graph."""
 
-    config: Config
     model: StoragePath
-    weights: dict[int, str]
+    weights: str
+    view: int
     store: StoreFiles
     vectors: Vectors
+    rounds: bool = True  # whether embeddings are rounded to half precision
+
+    @property
+    def config(self) -> Config:
+        return self.vectors.config
 
 
-def embed(spark: SparkSession, embedder: Embedder, cores: int) -> None:
-    largest = max(embedder.store.sizes.values())
-    tasks = max(min(cores, largest // _NODES_AT_ONCE), -(-largest // _NODES_IN_A_TASK))
+def embed(spark: SparkSession, embedder: Embedder, cores: int, shards: int | None = None) -> None:
+    """Write the arrays of all items, and of the users of the first `shards`, by default all."""
+    store, shards = embedder.store, shards or embedder.store.shards.count
+    items, users = _tasks(Ranges(store.sizes["item"]), cores), _tasks(store.shards, -(-cores // shards))
     for number, names in enumerate(plan_passes(embedder.config)):
-
-        def compute(batches: Iterable[pa.RecordBatch], names: Sequence[str] = names) -> Iterator[pa.RecordBatch]:
-            for task in (task for batch in batches for task in batch["id"].to_pylist()):
-                for view in embedder.weights:
-                    for name in names:
-                        size = embedder.store.sizes[side_of(name)]
-                        yield from _vectors(embedder, view, name, task * size // tasks, (task + 1) * size // tasks)
-
-        rows = spark.range(0, tasks, 1, tasks).mapInArrow(compute, f"{_VECTORS}, view int, name string")
-        # Vectors neither compress nor repeat.
-        writer = rows.write.options(compression="none", **{"parquet.enable.dictionary": "false"})
+        parts = [
+            _user_vectors(spark, embedder, name, users, shards * users.count // store.shards.count)
+            for name in names
+            if side_of(name) == "user"
+        ]
+        if of_items := [name for name in names if side_of(name) == "item"]:
+            parts.append(_item_vectors(spark, embedder, of_items, items))
+        writer = union_all(parts).withColumn("view", F.lit(embedder.view)).write.option("compression", "none")
         writer.partitionBy("view", "name").parquet(embedder.vectors.of_pass(number).for_spark)
 
 
+def remove_item_layers(embedder: Embedder) -> None:
+    """Remove the items' arrays that only later passes read. Serving computes them again, which is quick."""
+    for name in (name for names in plan_passes(embedder.config) for name in names):
+        if side_of(name) == "item" and name != embeddings_name("item"):
+            embedder.vectors.path(embedder.view, name).remove()
+
+
 def read_embeddings(spark: SparkSession, vectors: Vectors, view: int, side: Side) -> DataFrame:
-    return spark.read.schema(_VECTORS).parquet(vectors.path(view, embeddings_name(side)).as_spark_pattern)
+    return _read(spark, vectors.path(view, embeddings_name(side)))
 
 
 def unit_vectors(embeddings: DataFrame, width: int, normalised: bool) -> DataFrame:
@@ -69,40 +93,99 @@ def unit_vectors(embeddings: DataFrame, width: int, normalised: bool) -> DataFra
     return embeddings.withColumn("length", length).withColumn("vector", scaled)
 
 
-def _vectors(embedder: Embedder, view: int, name: str, first: int, end: int) -> Iterator[pa.RecordBatch]:
-    computer, side = _computer(embedder, view), side_of(name)
-    for start in range(first, end, _NODES_AT_ONCE):
-        nodes = np.arange(start, min(end, start + _NODES_AT_ONCE), dtype=np.int32)
-        vectors = computer.compute(name, nodes)
+def _tasks(ranges: Ranges, cores: int) -> Ranges:
+    """Cut each range for some cores, into pieces that are neither tiny nor large."""
+    size = len(ranges[0])
+    return ranges.split(max(min(cores, size // _NODES_AT_ONCE), -(-size // _NODES_IN_A_TASK)))
+
+
+def _item_vectors(spark: SparkSession, embedder: Embedder, names: Sequence[str], tasks: Ranges) -> DataFrame:
+    def compute(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        reader = ViewReader(NodeStore(embedder.store, executor_scratch()), embedder.view, embedder.config)
+        for task in (task for batch in batches for task in batch["id"].to_pylist()):
+            for name in names:
+                yield from _vectors(embedder, reader, name, tasks[task])
+
+    return spark.range(0, tasks.count, 1, tasks.count).mapInArrow(compute, f"{_VECTORS}, name string")
+
+
+def _user_vectors(spark: SparkSession, embedder: Embedder, name: str, tasks: Ranges, count: int) -> DataFrame:
+    """Compute the first `count` of the ranges."""
+    layers = layers_read(embedder.config, name)
+
+    def compute(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        first = next(batches)
+        users = tasks[first["task"][0].as_py()]
+        reader = ViewReader(NodeStore(embedder.store, executor_scratch(), users), embedder.view, embedder.config)
+        means = {}
+        if layers:
+            neighbors = reader.neighborhoods("user", np.arange(len(users), dtype=np.int32)).neighbors
+            sums = NeighborMeans(neighbors, layers, embedder.config.model.width)
+            for rows in chain([first], batches):
+                nodes = rows["node"].to_numpy() - users.start
+                sums.add(nodes, rows["layer"].to_numpy(), matrix_from_arrow(rows["vector"]))
+            means = {means_name(layer): sums.of_layer(layer) for layer in range(layers)}
+        yield from _vectors(embedder, reader, name, users, means)
+
+    if layers:
+        rows = _neighbor_vectors(spark, embedder, layers, tasks).where(F.col("task") < count)
+    else:
+        rows = spark.range(0, count, 1, 1).select(F.col("id").alias("task"), F.lit(0).alias("node"))
+    # Sorted, so that sums do not depend on partitioning. Spare partitions keep two tasks from sharing one.
+    return stream_groups(rows, ["task"], compute, f"{_VECTORS}, name string", 3 * count, ["node"])
+
+
+def _neighbor_vectors(spark: SparkSession, embedder: Embedder, layers: int, tasks: Ranges) -> DataFrame:
+    """Return (task, node, layer, vector), once for each task whose users have that node as a neighbour, or are it."""
+    store, view = embedder.store, embedder.view
+    folders = [store.neighbor_folder(relation, view) for relation in store.relations if relation.side == "user"]
+    wanted = spark.range(tasks.nodes).select(tasks.of(F.col("id")).alias("task"), F.col("id").cast("int").alias("node"))
+    if listed := [folder.as_spark_pattern for folder in folders if folder.exists()]:
+        lists = spark.read.schema("node int, neighbors array<int>").option("recursiveFileLookup", True).parquet(*listed)
+        wanted = wanted.union(lists.select(tasks.of(F.col("node")), F.explode("neighbors")))
+    vectors = union_all(
+        _read(spark, embedder.vectors.path(view, layer_name("user", layer))).withColumn("layer", F.lit(layer))
+        for layer in range(layers)
+    )
+    return wanted.distinct().join(vectors, "node", "inner").select("task", "node", "layer", "vector")
+
+
+def _read(spark: SparkSession, path: StoragePath) -> DataFrame:
+    return spark.read.schema(_VECTORS).parquet(path.as_spark_pattern)
+
+
+def _vectors(
+    embedder: Embedder, reader: ViewReader, name: str, nodes: range, means: Mapping[str, np.ndarray] = {}
+) -> Iterator[pa.RecordBatch]:
+    from intentgc.inference.layers import LayerComputer  # torch loads on executors, and never in the driver
+
+    @cache
+    def stored(name: str) -> np.ndarray:
+        return means[name] if name in means else embedder.vectors.matrix(embedder.view, name, executor_scratch())
+
+    model, vocabulary = _loaded(embedder.model, embedder.weights, embedder.vectors.folder)
+    computer, side = LayerComputer(model, vocabulary, reader, stored), side_of(name)
+    for start in range(nodes.start, nodes.stop, _NODES_AT_ONCE):
+        numbers = np.arange(start, min(nodes.stop, start + _NODES_AT_ONCE), dtype=np.int32)
+        rows = numbers - nodes.start if side == "user" else numbers
+        vectors = computer.compute(name, rows)
         finite = np.isfinite(vectors).all(axis=1)
         if name == embeddings_name(side):
             vectors[~finite] = 0
-        tokens = sum(table.lengths[nodes] for table in computer.reader.store.tokens(side, view))
-        known = computer.reader.activity[side].events[nodes] + tokens
+            vectors = rounded(vectors, _HALF_PRECISION) if embedder.rounds else vectors
+        tokens = sum(table.lengths[rows] for table in reader.store.tokens(side, embedder.view))
         yield pa.RecordBatch.from_pydict(
             {
-                "node": nodes,
+                "node": numbers,
                 "vector": matrix_to_arrow(vectors),
-                "informed": known > 0,
+                "informed": reader.activity(side).events[rows] + tokens > 0,
                 "finite": finite,
-                "view": np.full(len(nodes), view, np.int32),
-                "name": pa.repeat(name, len(nodes)),
+                "name": pa.repeat(name, len(rows)),
             }
         )
 
 
-def _computer(embedder: Embedder, view: int) -> "LayerComputer":
-    from intentgc.inference.layers import LayerComputer  # torch loads on executors, and never in the driver
-    from intentgc.node_store.reader import ViewReader
-
-    scratch = executor_scratch()
-    model, vocabulary = _loaded(embedder.model, embedder.weights[view], embedder.vectors.folder)
-    reader = ViewReader(NodeStore(embedder.store, scratch), view, embedder.config)
-    stored = lru_cache(lambda name: embedder.vectors.matrix(view, name, scratch))
-    return LayerComputer(model, vocabulary, reader, stored)
-
-
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=1)
 def _loaded(path: StoragePath, weights: str, output: StoragePath) -> tuple:
     """Read the model once for all passes. Python workers outlive a run, so the run's `output` is part of the key."""
     from intentgc.model.folder import ModelFolder

@@ -15,19 +15,22 @@ from intentgc.inference.passes import (
     embeddings_name,
     history_items_name,
     layer_name,
+    layers_read,
+    means_name,
     side_of,
 )
 from intentgc.model.batch import Hop, ItemBatch, UserBatch, UserFeatures
 from intentgc.model.dual import DualIntentNet
 from intentgc.model.pooling import pool
 from intentgc.node_store.reader import ViewReader
+from intentgc.utils.ragged import Ragged
 
 
 class LayerComputer:
     def __init__(
         self, model: DualIntentNet, vocabulary: Vocabulary, reader: ViewReader, stored: Callable[[str], np.ndarray]
     ) -> None:
-        """`stored` returns the array of an earlier pass, by name, with a row for every node."""
+        """`stored` returns an array by name: one of items from an earlier pass, or the `neighbor_means` of a layer."""
         self.model, self.reader, self._is_id = model, reader, vocabulary.is_id
         self._stored = lambda name: torch.from_numpy(stored(name))
         self._tokens = cache(lambda side: model.table(side).whole())
@@ -42,9 +45,9 @@ class LayerComputer:
             hop = Hop(nodes, *self.reader.neighborhoods("item", nodes))
             vectors = self.model.history_messages(hop, self._history_items())
         elif name == embeddings_name(side):
-            vectors = self.model.with_trend(side, self._tower(side, nodes), self.reader.activity[side][nodes])
+            vectors = self.model.with_trend(side, self._tower(side, nodes), self.reader.activity(side)[nodes])
         else:
-            vectors = self._layer(side, int(name.rpartition("_")[2]), nodes)
+            vectors = self._layer(side, layers_read(self.reader.config, name), nodes)
         return vectors.numpy()
 
     def _tower(self, side: Side, nodes: np.ndarray) -> Tensor:
@@ -66,8 +69,13 @@ class LayerComputer:
         """Each layer reads its neighbours from the stored output of the layer before."""
         if depth == 0:
             return []
-        rows, neighborhoods = np.arange(len(nodes)), self.reader.neighborhoods(side, nodes)
-        return [Hop(rows, *neighborhoods, self._stored(layer_name(side, layer))) for layer in range(depth)]
+        rows, (neighbors, rarity) = np.arange(len(nodes)), self.reader.neighborhoods(side, nodes)
+        if side == "item":
+            return [Hop(rows, neighbors, rarity, self._stored(layer_name(side, layer))) for layer in range(depth)]
+        relations, ones = np.arange(len(neighbors) // len(nodes)), np.ones(len(neighbors), np.float32)
+        positions = (relations[:, None] * self.reader.store.sizes["user"] + nodes).ravel()
+        means = Ragged.from_lengths(ones.astype(int), positions, ones)
+        return [Hop(rows, means, rarity, self._stored(means_name(layer))) for layer in range(depth)]
 
     def _user_features(self, users: np.ndarray) -> UserFeatures:
         return UserFeatures(self.reader.tokens("user", users), self.reader.history(users))

@@ -17,6 +17,11 @@ def layer_name(side: Side, depth: int) -> str:
     return f"{side}_layer_{depth}"
 
 
+def means_name(depth: int) -> str:
+    """The means of users' neighbours in a layer. They are never stored."""
+    return f"user_means_{depth}"
+
+
 def embeddings_name(side: Side) -> str:
     return f"{side}_embeddings"
 
@@ -28,6 +33,12 @@ def history_items_name(config: Config) -> str:
 
 def side_of(name: str) -> Side:
     return "user" if name.startswith("user") else "item"
+
+
+def layers_read(config: Config, name: str) -> int:
+    """How many layers of its own side an array reads neighbours from."""
+    side = side_of(name)
+    return config.layers(side) if name == embeddings_name(side) else int(name.rpartition("_")[2])
 
 
 def plan_passes(config: Config) -> list[list[str]]:

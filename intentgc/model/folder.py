@@ -40,7 +40,7 @@ class ModelFolder:
 
         for name, tensors in weights.items():
             with (self.path / f"{name}.safetensors").writing() as path:
-                safetensors.save_file(tensors, path)
+                safetensors.save_file({key: _compact(key, tensor) for key, tensor in tensors.items()}, path)
         vocabulary.save(self.vocabulary_file)
         # model.json is written last, so a folder that has it is complete.
         settings = config.model_dump(mode="json", exclude={"spark", "mlflow"})
@@ -88,7 +88,7 @@ class ModelFolder:
         from safetensors import torch as safetensors
 
         with self._weights_file(which) as path:
-            return safetensors.load_file(path)  # memory-mapped, so a machine's tasks share one copy
+            return {name: tensor.float() for name, tensor in safetensors.load_file(path).items()}
 
     def load(self, which: str = FINAL) -> "DualIntentNet":
         """The model, ready for inference."""
@@ -103,3 +103,10 @@ class ModelFolder:
         file = self.path / f"{which}.safetensors"
         with file.checked(SafetensorError), file.reading() as path:
             yield path
+
+
+def _compact(name: str, tensor: "Tensor") -> "Tensor":
+    """Store an embedding table in 16 bits, unless its values are too large for that."""
+    if name.startswith("tables.") and (half := tensor.half()).isfinite().all():
+        return half
+    return tensor

@@ -1,23 +1,23 @@
-"""Parquet shards as memory-mapped arrays indexed by node.
+"""Parquet files of rows by node, as memory-mapped arrays.
 
-Each machine unpacks a set of shards once, a batch at a time, into its own scratch folder. After
-that a lookup costs the same whatever the number of shards or nodes.
+Each machine unpacks the files, a batch at a time, into its own scratch folder. After that a lookup costs the same
+whatever the number of files or nodes.
 """
 
 import hashlib
 import os
 import shutil
-from collections.abc import Iterator, Mapping
+import tempfile
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 
 from intentgc.errors import DamagedFile
 from intentgc.node_store.scratch import arrays_folder, delete_arrays, lock_of
+from intentgc.storage.node_files import read_node_rows
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import Ragged, matrix_from_arrow
 
@@ -28,11 +28,12 @@ _LONGEST_IDLE = 3600  # seconds; older arrays were left by a run that was killed
 class Layout:
     """The columns to unpack, beside the key column `node`. A node with no row gets zeros and empty lists."""
 
-    rows: int
+    nodes: range  # the first of them is row 0
     scalars: Mapping[str, type]
     lists: Mapping[str, type]
     vectors: Mapping[str, int]  # float32, of this width
     complete: bool = False  # whether every node must have a row
+    lists_of_nodes: tuple[str, ...] = ()  # the lists whose values are renumbered as the rows are
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,9 @@ class Arrays:
     lists: dict[str, Ragged]
 
 
-def open_arrays(shards: StoragePath, layout: Layout, scratch: Path) -> Arrays:
-    folder = arrays_folder(scratch) / hashlib.sha256(f"{shards} {layout}".encode()).hexdigest()[:24]
+def open_arrays(files: StoragePath, layout: Layout, scratch: Path) -> Arrays:
+    """Map arrays that stay unpacked, for the other tasks of this machine."""
+    folder = arrays_folder(scratch) / hashlib.sha256(f"{files} {layout}".encode()).hexdigest()[:24]
     folder.parent.mkdir(parents=True, exist_ok=True)
     if not folder.exists():
         delete_arrays(scratch, _LONGEST_IDLE)
@@ -51,10 +53,18 @@ def open_arrays(shards: StoragePath, layout: Layout, scratch: Path) -> Arrays:
             partial = folder.with_suffix(".partial")
             shutil.rmtree(partial, ignore_errors=True)
             partial.mkdir()
-            _unpack(shards, layout, partial)
+            _unpack(files, layout, partial)
             partial.rename(folder)
         os.utime(folder)
         return _mapped(folder, layout)
+
+
+def open_own_arrays(files: StoragePath, layout: Layout, scratch: Path) -> Arrays:
+    """Map arrays whose disk space is freed as soon as they are no longer used."""
+    scratch.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=scratch, ignore_cleanup_errors=True) as folder:
+        _unpack(files, layout, Path(folder))
+        return _mapped(Path(folder), layout)
 
 
 def _mapped(folder: Path, layout: Layout) -> Arrays:
@@ -71,21 +81,16 @@ def _mapped(folder: Path, layout: Layout) -> Arrays:
     return Arrays(dense, lists)
 
 
-def vectors_at(shards: StoragePath, rows: int, width: int, scratch: Path) -> np.ndarray:
-    """The matrix held by shards of (node, vector)."""
-    return open_arrays(shards, Layout(rows, {}, {}, {"vector": width}, complete=True), scratch).dense["vector"]
+def vectors_at(files: StoragePath, rows: int, width: int, scratch: Path) -> np.ndarray:
+    """The matrix held by rows of (node, vector)."""
+    return open_arrays(files, Layout(range(rows), {}, {}, {"vector": width}, complete=True), scratch).dense["vector"]
 
 
-def read_batches(shards: StoragePath, columns: list[str]) -> Iterator[pa.RecordBatch]:
-    system, folder = shards.resolve()
-    for name in shards.names():
-        with (shards / name).checked(pa.ArrowInvalid), system.open_input_file(f"{folder}/{name}") as file:
-            yield from pq.ParquetFile(file).iter_batches(16_384, columns=columns, use_threads=False)
+def _unpack(source: StoragePath, layout: Layout, folder: Path) -> None:
+    first, rows = layout.nodes.start, len(layout.nodes)
 
-
-def _unpack(shards: StoragePath, layout: Layout, folder: Path) -> None:
     def created(name: str, kind: type, *width: int) -> np.ndarray:
-        return np.memmap(folder / name, kind, "w+", shape=(layout.rows, *width))
+        return np.memmap(folder / name, kind, "w+", shape=(rows, *width))
 
     scalars = {name: created(name, kind) for name, kind in layout.scalars.items()}
     vectors = {name: created(name, np.float32, width) for name, width in layout.vectors.items()}
@@ -94,8 +99,8 @@ def _unpack(shards: StoragePath, layout: Layout, folder: Path) -> None:
     found = 0
     with ExitStack() as stack:
         files = {name: stack.enter_context((folder / name).open("wb")) for name in layout.lists}
-        for batch in read_batches(shards, ["node", *scalars, *vectors, *files]):
-            nodes = batch["node"].to_numpy()
+        for batch in read_node_rows(source, [*scalars, *vectors, *files], layout.nodes):
+            nodes = batch["node"].to_numpy() - first
             found += len(nodes)
             for name, array in scalars.items():
                 array[nodes] = batch[name].fill_null(0).to_numpy()
@@ -105,6 +110,7 @@ def _unpack(shards: StoragePath, layout: Layout, folder: Path) -> None:
                 lists, kind = Ragged.from_arrow(batch[name]), np.dtype(layout.lists[name])
                 starts[name][nodes] = lists.starts + file.tell() // kind.itemsize
                 lengths[name][nodes] = lists.lengths
-                file.write(lists.values.astype(kind, copy=False).data)
-    if layout.complete and found != layout.rows:
-        raise DamagedFile(f"{shards} has {found:,} rows, but {layout.rows:,} were written.")
+                values = lists.values - first if name in layout.lists_of_nodes else lists.values
+                file.write(values.astype(kind, copy=False).data)
+    if layout.complete and found != rows:
+        raise DamagedFile(f"{source} has {found:,} rows, but {rows:,} were written.")

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from intentgc.config import SIDES, Config, Side
+from intentgc.config import Config, Side
 from intentgc.dataset.views import FOLDS, VALIDATION, count_scale, left_out
-from intentgc.node_store.store import NodeStore
+from intentgc.node_store.store import Activity, NodeStore
 from intentgc.node_store.weights import gather_rows, mean_by_feature, padded_mean, scale_in_place, weighted_mean
 from intentgc.utils.compiled import compiled
 from intentgc.utils.ragged import Ragged, offsets_of, spans
@@ -42,7 +42,9 @@ class ViewReader:
     def __init__(self, store: NodeStore, view: int, config: Config, without: str | None = None) -> None:
         """`without` names a relation to switch off."""
         self.store, self.view, self.config, self._without = store, view, config, without
-        self.activity = {side: store.activity(side, view) for side in SIDES}
+
+    def activity(self, side: Side) -> Activity:
+        return self.store.activity(side, self.view)
 
     def tokens(self, side: Side, nodes: np.ndarray) -> Ragged:
         return gather_rows(self.store.tokens(side, self.view), nodes)
@@ -67,7 +69,7 @@ class ViewReader:
 
         n is the item's count in `events`, by default in this view.
         """
-        tokens, counts = self.tokens("item", items), (self.activity["item"].events if events is None else events)[items]
+        tokens, counts = self.tokens("item", items), (self.activity("item").events if events is None else events)[items]
         scale_in_place(tokens, is_id, (counts / (counts + self.config.model.id_events)).astype(np.float32))
         return tokens
 
@@ -95,7 +97,7 @@ class ViewReader:
             if name == self._without:
                 found = found.where(np.zeros(len(found.values), bool))
             parts.append(padded_mean(found, nodes, size) if is_padded else weighted_mean(found))
-        events = self.activity[side].events[nodes] * count_scale(self.view)
+        events = self.activity(side).events[nodes] * count_scale(self.view)
         return Neighborhoods(Ragged.concatenate(parts), rarity(events))
 
 

@@ -1,4 +1,7 @@
-"""The node store: features, histories and neighbours, memory-mapped and indexed by node."""
+"""The node store: features, histories and neighbours, memory-mapped and indexed by node.
+
+A rank or a task opens all items, but only a range of the users.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,11 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from intentgc.config import Config, Side
-from intentgc.dataset.views import EVERY_VIEW, HALF_LIVES, TRENDING_HALF_LIFE, Relation, plan_relations
-from intentgc.node_store.arrays import Arrays, Layout, open_arrays, read_batches
+from intentgc.dataset.views import EVERY_VIEW, FULL, HALF_LIVES, TRENDING_HALF_LIFE, Relation, plan_relations
+from intentgc.node_store.arrays import Arrays, Layout, open_arrays, open_own_arrays
+from intentgc.storage.node_files import read_node_rows
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import Ragged, spans
+from intentgc.utils.ranges import Ranges
 
+SHARD_NEIGHBORS = "shard_neighbors"
 _HISTORY = {"item": np.int32, "seconds": np.float64, "weight": np.float32, "is_first": np.bool_, "fold": np.int8}
 
 
@@ -22,10 +28,16 @@ class StoreFiles:
 
     prepared: StoragePath
     tokens: StoragePath
-    neighbors: StoragePath
+    translated: StoragePath
     sizes: dict[Side, int]
     relations: tuple[Relation, ...]
     has_token_times: bool  # whether some of the users' tokens are known only from a certain time on
+    shards: Ranges  # of the users
+
+    def neighbor_folder(self, relation: Relation, view: int) -> StoragePath:
+        """In every view but the full one, a user's neighbours come from the user's own shard."""
+        is_within_shard = relation.side == "user" and view != FULL and self.shards.count > 1
+        return self.translated / (SHARD_NEIGHBORS if is_within_shard else "neighbors") / relation.partition(view)
 
     def with_relations_of(self, config: Config) -> "StoreFiles":
         """Keep just the relations of a config, which may use fewer than were translated."""
@@ -81,41 +93,49 @@ class Activity:
 class NodeStore:
     """A part of the store is unpacked and memory-mapped on first use."""
 
-    def __init__(self, files: StoreFiles, scratch: Path) -> None:
-        self.files, self.sizes, self._scratch = files, files.sizes, scratch
+    def __init__(self, files: StoreFiles, scratch: Path, users: range | None = None) -> None:
+        """With `users`, it holds just those, and numbers them from 0. Neighbours are renumbered in the same way."""
+        self.files, self._scratch, self._users = files, scratch, users
+        self._nodes = {side: range(size) for side, size in files.sizes.items()}
+        if users is not None:
+            self._nodes["user"] = users
+        self.sizes = {side: len(nodes) for side, nodes in self._nodes.items()}
         self._opened: dict[tuple[StoragePath, str], Arrays] = {}
 
     def with_relations_of(self, config: Config) -> "NodeStore":
-        return NodeStore(self.files.with_relations_of(config), self._scratch)
+        return NodeStore(self.files.with_relations_of(config), self._scratch, self._users)
+
+    def shard(self, number: int) -> "NodeStore":
+        return NodeStore(self.files, self._scratch, self.files.shards[number])
 
     def release(self) -> None:
-        """Unmap all parts, to free memory. They stay unpacked on disk."""
+        """Unmap all parts, to free memory."""
         self._opened.clear()
 
     @cached_property
     def histories(self) -> Histories:
-        layout = Layout(self.sizes["user"], {"trained": np.int32}, _HISTORY, {})
-        arrays = self._open(self.files.prepared / "histories", layout)
+        layout = Layout(self._nodes["user"], {"trained": np.int32}, _HISTORY, {})
+        arrays = self._open("user", self.files.prepared / "histories", layout)
         columns = {name: lists.values for name, lists in arrays.lists.items() if name != "item"}
         return Histories(items=arrays.lists["item"], trained=arrays.dense["trained"], **columns)
 
     @cached_property
     def categories(self) -> dict[str, np.ndarray]:
         """Each item's leaf and root category; -1 for none."""
-        layout = Layout(self.sizes["item"], {"leaf": np.int64, "root": np.int64}, {}, {})
-        arrays = self._open(self.files.prepared / "categories", layout)
+        layout = Layout(self._nodes["item"], {"leaf": np.int64, "root": np.int64}, {}, {})
+        arrays = self._open("item", self.files.prepared / "categories", layout)
         return {level: hashes - 1 for level, hashes in arrays.dense.items()}
 
     @cached_property
     def late_items(self) -> np.ndarray:
         """The items that are known only from the validation slice."""
-        batches = read_batches(self.files.prepared / "late_items", ["node"])
+        batches = read_node_rows(self.files.prepared / "late_items", [], self._nodes["item"])
         return np.sort(np.concatenate([np.empty(0, np.int32), *(batch["node"].to_numpy() for batch in batches)]))
 
     def token_times(self, view: int) -> Ragged:
         """For each user token of this view, the time of the first basket whose label it could leak."""
-        layout = Layout(self.sizes["user"], {}, {"since": np.float64}, {})
-        return self._open(self.files.tokens / "side=user" / f"view={view}", layout).lists["since"]
+        layout = Layout(self._nodes["user"], {}, {"since": np.float64}, {})
+        return self._open("user", self.files.tokens / "side=user" / f"view={view}", layout).lists["since"]
 
     def tokens(self, side: Side, view: int) -> list[Ragged]:
         """The tokens that every view has, and those of this view."""
@@ -125,22 +145,26 @@ class NodeStore:
     def neighbors(self, side: Side, view: int) -> dict[str, Ragged]:
         """By the name of the relation, in the model's order."""
         of_side = (relation for relation in self.files.relations if relation.side == side)
-        return {relation.name: self.neighbor_table(self.files.neighbors, relation, view) for relation in of_side}
+        return {one.name: self.neighbor_table(self.files.neighbor_folder(one, view), side) for one in of_side}
 
-    def neighbor_table(self, folder: StoragePath, relation: Relation, view: int) -> Ragged:
-        return self._weighted(folder / relation.partition(view), relation.side, "neighbors")
+    def neighbor_table(self, folder: StoragePath, side: Side) -> Ragged:
+        return self._weighted(folder, side, "neighbors")
 
     def activity(self, side: Side, view: int) -> Activity:
         scalars = {"events": np.int32, "freshness": np.float32}
-        layout = Layout(self.sizes[side], scalars, {}, {"recent": len(HALF_LIVES)})
-        return Activity(**self._open(self.files.prepared / "activity" / f"side={side}" / f"view={view}", layout).dense)
+        layout = Layout(self._nodes[side], scalars, {}, {"recent": len(HALF_LIVES)})
+        folder = self.files.prepared / "activity" / f"side={side}" / f"view={view}"
+        return Activity(**self._open(side, folder, layout).dense)
 
     def _weighted(self, path: StoragePath, side: Side, column: str) -> Ragged:
-        lists = self._open(path, Layout(self.sizes[side], {}, {column: np.int32, "weights": np.float32}, {})).lists
+        columns = {column: np.int32, "weights": np.float32}
+        lists = self._open(side, path, Layout(self._nodes[side], {}, columns, {}, lists_of_nodes=("neighbors",))).lists
         return lists[column].with_weights(lists["weights"].values)
 
-    def _open(self, path: StoragePath, layout: Layout) -> Arrays:
+    def _open(self, side: Side, path: StoragePath, layout: Layout) -> Arrays:
         key = path, " ".join(layout.lists)
         if key not in self._opened:
-            self._opened[key] = open_arrays(path, layout, self._scratch)
+            # A machine meets ever more ranges of users, so those must not stay on its disk.
+            opener = open_own_arrays if side == "user" and self._users is not None else open_arrays
+            self._opened[key] = opener(path, layout, self._scratch)
         return self._opened[key]

@@ -60,13 +60,10 @@ def fit_weights(
     The graph and the events must lack the labels. For the guard, each half of the users is scored by weights from the
     other half. Paths must beat the towers there in NDCG, and also in the loss, which chance seldom does.
     """
-    positions, gains = candidates.find(labels.row_ids(), labels.values), np.zeros(len(candidates.values), np.float32)
-    gains[positions[positions >= 0]] = labels.weights[positions >= 0]
-    # A user with no label among their candidates scores nothing, whatever the weights.
-    users = np.unique(labels.row_ids()[positions >= 0])
+    users, gained = reachable_labels(candidates, labels)
     if len(users) < _FEWEST_USERS:
         return PathWeights()
-    gained, candidates, events = candidates.with_values(gains).take(users), candidates.take(users), events.take(users)
+    candidates, events = candidates.take(users), events.take(users)
     spread = max(float(candidates.weights.std()), 1e-6)
     terms = {group: group_terms(group, graph, events, candidates) for group in groups}
     columns = [candidates.weights / spread, *(column for one in terms.values() for column in one.values.values())]
@@ -102,6 +99,30 @@ def fit_weights(
             "users": len(labels),
         },
     )
+
+
+def reachable_labels(candidates: Ragged, labels: Ragged) -> tuple[np.ndarray, Ragged]:
+    """The users who have a label among their candidates, and for those the weight of each candidate's label, or 0.
+
+    Any other user scores nothing, whatever the weights.
+    """
+    positions, gains = candidates.find(labels.row_ids(), labels.values), np.zeros(len(candidates.values), np.float32)
+    gains[positions[positions >= 0]] = labels.weights[positions >= 0]
+    users = np.unique(labels.row_ids()[positions >= 0])
+    return users, candidates.with_values(gains).take(users)
+
+
+def saved_losses(known: Sequence[np.ndarray], extras: Sequence[np.ndarray], gains: Ragged) -> list[float]:
+    """By how much each extra term lowers a user's mean loss, once the known terms have been fitted."""
+    examples, penalty = _Examples(np.stack(known, axis=1, dtype=np.float32), gains), _PENALTIES[0]
+    logits = examples.terms @ _fit_softmax(examples, np.zeros(len(known)), penalty).astype(np.float32)
+
+    def loss(*terms: np.ndarray) -> float:
+        fitted = _Examples(np.stack([logits, *terms], axis=1, dtype=np.float32), gains)
+        return fitted.loss(_fit_softmax(fitted, np.eye(1 + len(terms))[0], penalty))[0] / fitted.user_weights.sum()
+
+    without = loss()
+    return [float(without - loss(extra)) for extra in extras]
 
 
 def _fit_halves(halves: Sequence[_Examples]) -> tuple[float, list[np.ndarray]]:

@@ -47,16 +47,18 @@ class PathFiles:
 
     def table(self, name: str, view: int, scratch: Path) -> Ragged | None:
         relation = next((relation for relation in self.relations if relation.name == name), None)
-        store = NodeStore(self.store, scratch)
-        return store.neighbor_table(self.folder / "paths", relation, view) if relation else None
+        return self._table(relation, view, scratch) if relation else None
 
     def open(self, view: int, scratch: Path) -> PathGraph:
         store = NodeStore(self.store, scratch)
-        tables = {one.name: store.neighbor_table(self.folder / "paths", one, view) for one in self.relations}
-        layout, activity = Layout(store.sizes["item"], REPEATS, {}, {}), store.activity("item", view)
+        tables = {one.name: self._table(one, view, scratch) for one in self.relations}
+        layout, activity = Layout(range(store.sizes["item"]), REPEATS, {}, {}), store.activity("item", view)
         repeats = open_arrays(self.folder / "repeats" / f"view={view}", layout, scratch).dense
         # Each item starts from one gap of the usual length, so that a rare one has a sensible interval.
         usual = repeats["days"].sum() / repeats["gaps"].sum() if repeats["gaps"].any() else 1.0
         interval = (repeats["days"] + usual) / (repeats["gaps"] + 1)
         rate = (repeats["returning"] + 0.5) / (activity.events + 2)
         return PathGraph(tables, activity.events, activity.recent, rate.astype(np.float32), interval.astype(np.float32))
+
+    def _table(self, relation: Relation, view: int, scratch: Path) -> Ragged:
+        return NodeStore(self.store, scratch).neighbor_table(self.folder / "paths" / relation.partition(view), "item")

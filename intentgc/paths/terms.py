@@ -47,7 +47,7 @@ def group_terms(
     if group == OWN_ITEMS:
         values = repeat_terms(graph, events, candidates)
         return Terms(values, np.where(values["own"], items, -1), [])
-    sums, sources = path_sums(*events.path_starts, graph.tables[group], candidates)
+    sums, sources = path_sums(*events.path_starts, graph.tables[group], candidates, len(graph.events))
     lengths = np.repeat(1 + events.items.lengths.astype(np.float32), candidates.lengths)
     scales = scales or [float(np.median(column[column > 0])) if column.any() else 1.0 for column in (*sums.T, lengths)]
     values = dict(zip(WEIGHTINGS, np.log1p(sums / np.array(scales[:-1], np.float32)).T, strict=True))

@@ -1,6 +1,6 @@
 """Walk one step along a relation, from the items of users' histories.
 
-A history has a row of items for each user. A table has a row of weighted neighbours for each item of the catalogue.
+A history has a row of nodes for each user, usually items. A table has a row of weighted items for each of those nodes.
 """
 
 import numpy as np
@@ -16,13 +16,13 @@ def strongest_reached(history: Ragged, table: Ragged, allowed: np.ndarray, exclu
     """
     found = np.full((len(history), most), -1, np.int32)
     weights = history.weights.astype(np.float32, copy=False)
-    scratch = np.zeros(len(table), np.float32), np.empty(len(table), np.int32)  # NumPy pays only for pages in use
+    scratch = np.zeros(len(allowed), np.float32), np.empty(len(allowed), np.int32)  # NumPy pays only for pages in use
     _reach(_rows(history), weights, _lookup(table), allowed, _rows(excluded), scratch, found)
     return found
 
 
 def path_sums(
-    history: Ragged, event_weights: np.ndarray, table: Ragged, candidates: Ragged
+    history: Ragged, event_weights: np.ndarray, table: Ragged, candidates: Ragged, items: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sum the paths to each user's distinct candidates, under each column of `event_weights` (events, columns).
 
@@ -30,7 +30,7 @@ def path_sums(
     """
     sums = np.zeros((len(candidates.values), event_weights.shape[1]), np.float32)
     sources = np.full(len(sums), -1, np.int32)
-    weights, pair_after = np.ascontiguousarray(event_weights, np.float32), np.zeros(len(table), np.int64)
+    weights, pair_after = np.ascontiguousarray(event_weights, np.float32), np.zeros(items, np.int64)
     _sum(_rows(history), weights, _lookup(table), _rows(candidates), pair_after, (sums, sources))
     return sums, sources
 

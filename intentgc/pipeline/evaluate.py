@@ -3,7 +3,7 @@
 import datetime as dt
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from uuid import uuid4
 
@@ -16,8 +16,9 @@ from intentgc.evaluation.lists import Lister, given_lists, item_knn, own_most_bo
 from intentgc.evaluation.metrics import ITEM_KNN, MODEL, MOST_BOUGHT, POPULARITY, PUBLISHED, TRENDING, all_metrics
 from intentgc.evaluation.pairs import held_out_users, with_vectors
 from intentgc.evaluation.ranking import Catalogue, rank_items
-from intentgc.inference.embedding import read_embeddings
+from intentgc.inference.embedding import Embedder, embed, read_embeddings
 from intentgc.inference.passes import Vectors, embeddings_name
+from intentgc.model.folder import BEFORE_SLICE
 from intentgc.node_store.scratch import executor_scratch
 from intentgc.node_store.store import NodeStore
 from intentgc.pipeline import lists
@@ -106,16 +107,17 @@ def scorer_of(run: Run, view: int, vectors: Vectors) -> Scorer:
 
 def _score_run(run: Run, view: int, users: DataFrame) -> dict[tuple[str, str], float]:
     """Score the lists as they are published, beside the towers' vectors and the baselines."""
-    k, scratch = run.config.evaluate.k, run.files.of("evaluate") / f"index-{uuid4().hex}"
+    k, scratch = run.config.evaluate.k, run.files.of("evaluate") / f"work-{uuid4().hex}"
     with cached(users.repartition(cores_of(run.spark), "node")) as users:
         try:
-            rows = _published_lists(run) if view == FULL else _validation_lists(run, users, scratch)
+            vectors = run.files.vectors() if view == FULL else _validation_vectors(run, users, scratch / "vectors")
+            rows = _published_lists(run) if view == FULL else _validation_lists(run, users, vectors, scratch / "index")
             entries = rows.where(F.col("rank") <= k)
             listed = F.sort_array(F.collect_list(F.struct("rank", "found")))["found"].alias("listed")
             users = users.join(entries.groupBy("user_id").agg(listed), "user_id", "left")
             # A user who was not asked for is left out. Any other without a list scores nothing.
             users = users.withColumn("has_list", F.col("listed").isNotNull() | F.lit(not run.config.recommend.users))
-            return score(run, view, users, {MODEL: scorer_of(run, view, run.files.vectors())}, with_lists=True)
+            return score(run, view, users, {MODEL: scorer_of(run, view, vectors)}, with_lists=True)
         finally:
             scratch.remove()
 
@@ -124,17 +126,26 @@ def _published_lists(run: Run) -> DataFrame:
     return run.read(RECOMMENDATIONS).join(run.ids("item", "found", "item_id"), "item_id", "inner")
 
 
-def _validation_lists(run: Run, users: DataFrame, folder: StoragePath) -> DataFrame:
+def _validation_vectors(run: Run, users: DataFrame, folder: StoragePath) -> Vectors:
+    """Embed the items and the shards of `users`, with the weights from before the validation slice."""
+    vectors, store = replace(run.files.vectors(), folder=folder), run.files.model_store()
+    last = users.agg(F.max(store.shards.of(F.col("node")))).collect()[0][0] or 0
+    embedder = Embedder(run.files.model().path, BEFORE_SLICE, VALIDATION, store, vectors, rounds=False)
+    embed(run.spark, embedder, cores_of(run.spark), shards=last + 1)
+    return vectors
+
+
+def _validation_lists(run: Run, users: DataFrame, vectors: Vectors, folder: StoragePath) -> DataFrame:
     """The lists that the run would have published before the validation slice, as (user_id, rank, found)."""
     eligible, k = lists.eligible_items(run), min(run.config.evaluate.k, run.config.recommend.k)
     if (late := run.load_if_saved("prepare", "late_items")) is not None:
         eligible = eligible.join(late, "node", "left_anti")
     if run.config.recommend.users:
         users = users.join(run.read(RECOMMENDATIONS), "user_id", "left_semi")
-    vectors = read_embeddings(run.spark, run.files.vectors(), VALIDATION, "user")
-    queries = users.select("node", F.col("user_id").alias("key")).join(vectors, "node", "inner")
+    embeddings = read_embeddings(run.spark, vectors, VALIDATION, "user")
+    queries = users.select("node", F.col("user_id").alias("key")).join(embeddings, "node", "inner")
     queries = lists.with_exclusions(run, queries, VALIDATION).repartition(cores_of(run.spark), "node")
-    found, _ = lists.model_lists(run, VALIDATION, queries, eligible, k, folder)
+    found, _ = lists.model_lists(run, vectors, VALIDATION, queries, eligible, k, folder)
     return found.withColumnRenamed("key", "user_id")
 
 

@@ -7,10 +7,11 @@ from pyspark.sql import functions as F
 
 from intentgc.config import SIDES, Config, Side
 from intentgc.config.sources import Source
-from intentgc.dataset.encoding import token_rows
-from intentgc.dataset.views import FULL, VALIDATION, plan_relations
+from intentgc.dataset.encoding import save_tokens
+from intentgc.dataset.packing import TokenFiles
+from intentgc.dataset.views import FULL, plan_relations
 from intentgc.errors import InputError
-from intentgc.inference.embedding import Embedder, embed, read_embeddings, unit_vectors
+from intentgc.inference.embedding import Embedder, embed, read_embeddings, remove_item_layers, unit_vectors
 from intentgc.inference.ranking import eligibility, ranking_steps
 from intentgc.inference.retrieval.distributed import build_index, search_index
 from intentgc.model.folder import BEFORE_SLICE, FINAL, ModelFolder
@@ -28,14 +29,15 @@ from intentgc.storage.paths import StoragePath
 log = logging.getLogger(__name__)
 
 
-def infer(run: Run, earlier_model: StoragePath | None = None) -> None:
-    """With `earlier_model`, apply that model to this run's graph in place of one trained on it."""
+def infer(run: Run) -> None:
     with run.stage("infer") as record:
-        record.model = run.records.reference_to(_model_to_apply(run, earlier_model))
+        record.model = run.records.reference_to(_model_to_apply(run, run.earlier_model))
         record.counts["paths"] = int(_uses_paths(run))
         eligible = _read_rules(run)
         with run.timed("infer", "embeddings"):
-            embed(run.spark, _embedder(run), cores_of(run.spark))
+            embedder = _embedder(run)
+            embed(run.spark, embedder, cores_of(run.spark))
+            remove_item_layers(embedder)
             users, items = (read_embeddings(run.spark, run.files.vectors(), FULL, side) for side in SIDES)
             not_finite = users.union(items).where(~F.col("finite"))
             users = users.join(run.ids("user", "node", "key"), "node", "inner")
@@ -56,6 +58,8 @@ def infer(run: Run, earlier_model: StoragePath | None = None) -> None:
                 known = users.where("informed")
                 similar = _similar(run, record, "user", known, known.select("node"), settings.similar_users)
                 run.write(schema.SIMILAR_USERS, similar)
+            for side in SIDES:  # one query is answered as fast from the embeddings
+                (run.files.of("infer") / f"similar_{side}s").remove()
 
 
 def _as_embeddings(rows: DataFrame, side: Side) -> DataFrame:
@@ -77,15 +81,14 @@ def _model_to_apply(run: Run, earlier: StoragePath | None) -> StoragePath:
 
 def _embedder(run: Run) -> Embedder:
     model = run.files.model()
-    trained, weights = model.config(), {FULL: FINAL, VALIDATION: BEFORE_SLICE}
     if "train" not in run.stages:
         # The model knows tokens by its own vocabulary, not by the one fitted today.
-        nodes, events, counts = (run.load("prepare", name) for name in ("nodes", "events", "activity"))
-        timed, vectors = run.config.has_timed_fields, run.load_if_saved("prepare", "vectors")
-        tokens = token_rows(nodes, run.attributes(), events, counts, model.vocabulary_file, trained, timed, vectors)
-        run.save("infer", "tokens", tokens, "side", "view")
-        del weights[VALIDATION]
-    return Embedder(trained, model.path, weights, run.files.model_store(), run.files.vectors())
+        nodes, events = (run.load("prepare", name) for name in ("nodes", "events"))
+        ranges, vectors = {side: run.files.task_ranges(side) for side in SIDES}, run.load_if_saved("prepare", "vectors")
+        files = TokenFiles(ranges, run.files.of("prepare") / "activity", run.files.of("infer") / "tokens")
+        save_tokens(nodes, run.attributes(), events, vectors, model.vocabulary_file, model.config(), files)
+    rounds = model.description()["format_version"] > 1  # a model of format 1 gives the embeddings that it always did
+    return Embedder(model.path, FINAL, FULL, run.files.model_store(), run.files.vectors(), rounds)
 
 
 def _require_same_graph(today: Config, trained: Config, folder: StoragePath) -> None:
@@ -101,7 +104,7 @@ def _require_same_graph(today: Config, trained: Config, folder: StoragePath) -> 
 
 def _uses_paths(run: Run) -> bool:
     """Say whether lists will use the second stage, and check that the graph has what its weights need."""
-    weights = run.files.model().path_weights() if run.config.paths.enabled else None
+    weights = run.files.fitted_paths(run.config)
     if weights is None:
         return False
     log.info("%s", weights.verdict())
@@ -163,7 +166,8 @@ def _recommendations(run: Run, record: StageRecord, users: DataFrame) -> DataFra
     users = lists.with_exclusions(run, users, FULL)
     informed, cold_users = users.where("informed"), users.where(~F.col("informed"))
 
-    found, index = lists.model_lists(run, FULL, informed, eligible, settings.k, run.files.of("infer") / "index")
+    vectors, folder = run.files.vectors(), run.files.of("infer") / "index"
+    found, index = lists.model_lists(run, vectors, FULL, informed, eligible, settings.k, folder)
     record.figures["recall"] = index.recall
     found = found.withColumn("source", F.lit("model"))
     if (settings.users or run.config.users or run.config.links) and not cold_users.isEmpty():
@@ -188,7 +192,8 @@ def _similar(
     queries = unit_vectors(embeddings, model.dense[-1], normalised=model.score == "cosine")
     queries = queries.withColumn("excluded", F.array("node"))
     candidates = queries.join(eligible, "node", "left_semi")
-    index = build_index(candidates, run.size(side), model.dense[-1], queries, k, run.config.recommend, folder)
+    size = lists.count_eligible(run) if side == "item" else run.size(side)
+    index = build_index(candidates, size, model.dense[-1], queries, k, run.config.recommend, folder)
     record.figures[f"similar_{side}s_recall"] = index.recall
     found = search_index(queries, index, k)
     named = found.join(run.ids(side, "found", f"similar_{side}_id"), "found", "inner")

@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from intentgc.dataset.events import in_full_view
 from intentgc.inference.embedding import read_embeddings
-from intentgc.inference.passes import embeddings_name
+from intentgc.inference.passes import Vectors, embeddings_name
 from intentgc.inference.ranking import eligibility, ranking_steps
 from intentgc.inference.retrieval.distributed import Index, build_index, search_index
 from intentgc.inference.retrieval.index import read_nodes
@@ -25,29 +25,38 @@ def eligible_items(run: Run) -> DataFrame:
     return eligibility.with_step_columns(nodes, in_full_view(run.attributes()), ranking_steps(run.config.recommend))
 
 
+def count_eligible(run: Run) -> int:
+    """The size of an index, which decides its shards and whether search is exact."""
+    eligible = run.load_if_saved("infer", "eligible")
+    return run.size("item") if eligible is None else eligible.count()
+
+
 def with_exclusions(run: Run, users: DataFrame, view: int) -> DataFrame:
     denied = run.load_if_saved("infer", "denied")
     return eligibility.with_exclusions(users, run.seen_items(), view, run.config.recommend.exclude_seen, denied)
 
 
 def model_lists(
-    run: Run, view: int, users: DataFrame, eligible: DataFrame, k: int, folder: StoragePath
+    run: Run, vectors: Vectors, view: int, users: DataFrame, eligible: DataFrame, k: int, folder: StoragePath
 ) -> tuple[DataFrame, Index]:
     """List items for users who have a vector and exclusions. The index is written to `folder`.
 
     The rows are those of `search_index`, with the name of the group as `reason`.
     """
-    settings, vectors, weights = run.config.recommend, run.files.vectors(), run.files.path_weights(run.config)
+    settings, weights = run.config.recommend, run.files.path_weights(run.config)
     steps, width = ranking_steps(settings), vectors.config.model.embedding_width
     candidates = read_embeddings(run.spark, vectors, view, "item").join(eligible, "node", "inner")
-    index = build_index(candidates, run.size("item"), width, users, settings.k, settings, folder, steps)
-    found = search_index(users, index, k, steps, _stage_opener(run, weights, view, index) if weights else None)
+    index = build_index(candidates, count_eligible(run), width, users, settings.k, settings, folder, steps)
+    open_stage = _stage_opener(run, weights, vectors, view, index) if weights else None
+    found = search_index(users, index, k, steps, open_stage)
     names = F.lit(list(weights.groups) if weights else [""])
     return found.withColumn("reason", F.get(names, "group")), index
 
 
-def _stage_opener(run: Run, weights: PathWeights, view: int, index: Index) -> Callable[[], SecondStage]:
-    paths, vectors, candidates = run.files.paths(), run.files.vectors(), run.config.paths.candidates
+def _stage_opener(
+    run: Run, weights: PathWeights, vectors: Vectors, view: int, index: Index
+) -> Callable[[], SecondStage]:
+    paths, candidates = run.files.paths(), run.config.paths.candidates
 
     def open_stage() -> SecondStage:
         scratch = executor_scratch()

@@ -7,10 +7,12 @@ from pyspark.sql import functions as F
 
 from intentgc.config import SIDES, Config
 from intentgc.dataset.attributes import late_items, number_attributes, number_carried_attributes
-from intentgc.dataset.behaviour import activity
-from intentgc.dataset.encoding import category_rows, history_rows, rows_before_window, token_rows
+from intentgc.dataset.behaviour import save_behaviour
+from intentgc.dataset.encoding import category_rows, rows_before_window, save_tokens
 from intentgc.dataset.events import in_full_view, number_events, seconds_of
 from intentgc.dataset.ids import id_map, number_nodes
+from intentgc.dataset.packing import TokenFiles
+from intentgc.dataset.shards import count_shards
 from intentgc.dataset.vocabulary_fitting import fit_vocabulary
 from intentgc.runs.run import Run
 from intentgc.sources import Inputs, read_inputs
@@ -60,14 +62,16 @@ def input_warnings(run: Run) -> list[str]:
 
 def _summarize(inputs: Inputs) -> tuple[list[str], tuple[float, float]]:
     """Return a hash of the input that does not depend on row order, and the first and last event time."""
-    frames = {name: frame for name, frame in vars(inputs).items() if hasattr(frame, "sparkSession")}
+    frames = {"events": inputs.events, "rejects": inputs.rejects, "earlier": inputs.before_window, **inputs.described}
     hashed = (
         frame.select(
             F.lit(name).alias("frame"),
-            F.xxhash64(*frame.columns).cast("decimal(38,0)").alias("hash"),
+            # A hash passes over a null, so a value could move to the next column unnoticed.
+            F.xxhash64(*frame.columns, *map(F.isnull, frame.columns)).cast("decimal(38,0)").alias("hash"),
             (seconds_of(F.col("time")) if name == "events" else F.lit(None)).alias("seconds"),
         )
         for name, frame in frames.items()
+        if frame is not None
     )
     totals = union_all(hashed).groupBy("frame")
     rows = {row[0]: row[1:] for row in totals.agg(F.sum("hash"), F.min("seconds"), F.max("seconds")).collect()}
@@ -77,7 +81,9 @@ def _summarize(inputs: Inputs) -> tuple[list[str], tuple[float, float]]:
 def _save_graph(run: Run, inputs: Inputs, span: tuple[float, float]) -> dict[str, int]:
     run.save("prepare", "rejects", inputs.rejects)
     nodes = _save_nodes(run, inputs)
-    events = number_events(inputs.events, nodes, span, run.config.validation)
+    counts = {f"{row[0]}s": row[1] for row in nodes.groupBy("side").count().collect()}
+    items = id_map(nodes, "item", "item", "item_id", counts["items"])
+    events = number_events(inputs.events, id_map(nodes, "user", "user", "user_id"), items, span, run.config.validation)
     events = run.save(
         "prepare", "events", events if run.config.interactions.time else events.withColumn("age", F.lit(0.0))
     )
@@ -86,20 +92,18 @@ def _save_graph(run: Run, inputs: Inputs, span: tuple[float, float]) -> dict[str
         numbered = inputs.vectors.join(nodes, ["side", "node_id"], "inner")
         run.save("prepare", "vectors", numbered.select("side", "node", "field", "vector"))
     if inputs.before_window is not None:
-        items = id_map(nodes, "item", "item", "item_id")
         run.save("prepare", "before_window", rows_before_window(inputs.before_window, items))
-    kinds = nodes.select(F.concat("side", F.lit("s")).alias("kind")).union(
-        events.select(F.when(F.col("held_out"), "held_out_events").otherwise("training_events"))
-    )
-    counts = {"held_out_events": 0, "training_events": 0}
-    counts |= {row[0]: row[1] for row in kinds.groupBy("kind").count().collect()}
-    return counts | {"events": counts["held_out_events"] + counts["training_events"]}
+    total, held_out = events.agg(F.count("*"), F.count_if("held_out")).collect()[0]
+    counts |= {"events": total, "held_out_events": held_out, "training_events": total - held_out}
+    return counts | {"shards": count_shards(counts["users"], total, run.config.features.shard_users)}
 
 
 def _save_nodes(run: Run, inputs: Inputs) -> DataFrame:
     ends = F.array(*(F.struct(F.lit(s).alias("side"), F.col(f"{s}_id").alias("node_id")) for s in ("user", "item")))
-    keys, linked = ["side", "node_id"], inputs.attributes.where(F.col("field").isin(list(run.config.links)))
-    mentioned = [inputs.events.select(F.inline(ends)), linked.select(keys), inputs.nodes.select(keys)]
+    keys = ["side", "node_id"]
+    mentioned = [inputs.events.select(F.inline(ends)), inputs.nodes.select(keys)]
+    if run.config.links:
+        mentioned.append(inputs.attributes.where(F.col("field").isin(list(run.config.links))).select(keys))
     with cached(union_all(mentioned).distinct()) as nodes:  # numbering reads them twice
         titled = number_nodes(nodes).join(inputs.nodes, keys, "left")
         return run.save("prepare", "nodes", titled.select(*keys, "title", "node"))
@@ -119,18 +123,17 @@ def _attributes(inputs: Inputs, nodes: DataFrame, events: DataFrame, config: Con
 def _save_features(run: Run, inputs: Inputs) -> dict[str, int]:
     nodes, events, attributes = (run.load("prepare", name) for name in ("nodes", "events", "attributes"))
     config, path = run.config, run.files.of("prepare") / "vocabulary.parquet"
-    share, weighted = config.validation.latest_share, bool(config.interactions.weights)
+    folder, ranges = run.files.of("prepare"), {side: run.files.task_ranges(side) for side in SIDES}
     vectors = run.load_if_saved("prepare", "vectors")
-    vocabulary, counts, *_ = run_concurrently(
+    vocabulary, *_ = run_concurrently(
         run.spark,
         lambda: fit_vocabulary(in_full_view(attributes), events, config, vectors),
-        lambda: run.save("prepare", "activity", activity(events, share, weighted), "side", "view"),
-        lambda: run.save("prepare", "histories", history_rows(events)),
+        lambda: save_behaviour(events, ranges, config, folder),
         lambda: run.save("prepare", "categories", category_rows(in_full_view(attributes), config.category)),
         lambda: run.save("prepare", "late_items", late_items(nodes, events, attributes, inputs.catalogue)),
         lambda: (run.files.of("prepare") / _WARNINGS).write_json(inputs.find_warnings()),
     )
     vocabulary.save(path)
-    tokens = token_rows(nodes, attributes, events, counts, path, config, config.has_timed_fields, vectors)
-    run.save("prepare", "tokens", tokens, "side", "view")
+    files = TokenFiles(ranges, folder / "activity", folder / "tokens")
+    save_tokens(nodes, attributes, events, vectors, path, config, files)
     return {"tokens": len(vocabulary)}

@@ -15,7 +15,7 @@ _USERS, _ITEMS, _REASONS = 4, 5, 20
 def write_report(run: Run, previous: dict[str, StageRecord] | None) -> None:
     curve = run.files.model().description()["training"]["curve"] if "train" in run.stages else []
     warnings = [*input_warnings(run), *stale_sources(run.stages["prepare"].counts, run.date, run.config).values()]
-    paths = run.files.model().path_weights() if run.config.paths.enabled else None
+    paths = run.files.fitted_paths(run.config)
     page = render_report(run.stages, previous, curve, _rejects(run), _samples(run), warnings, paths)
     run.files.report().write(page.encode())
 

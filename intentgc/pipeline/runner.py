@@ -13,9 +13,10 @@ from intentgc.config import Config
 from intentgc.node_store.scratch import free_executor_scratch
 from intentgc.pipeline import evaluate, infer, prepare, report
 from intentgc.runs import gate, publishing
+from intentgc.runs.earlier_models import needed_relations
 from intentgc.runs.preflight import require_shared_storage
 from intentgc.runs.run import Run
-from intentgc.runs.stages import INFER, PREPARE, TRAIN, Stage
+from intentgc.runs.stages import INFER, PREPARE, TRAIN, TRANSLATE, Stage
 from intentgc.runs.tracking import log_to_mlflow, require_mlflow
 from intentgc.sources import Frames
 
@@ -74,7 +75,12 @@ def _compute(run: Run, stages: Sequence[Stage], adopted: Sequence[Stage], model:
     previous = next(publishing.earlier_runs(run, same_date=True), None) if publishes else None
     gate.check_input(run, previous, force)
     gate.check_freshness(run, may_refuse=publishes, force=force)
-    earlier_model = publishing.model_at(run, model) if model else None
+    gate.check_capacity(run, trains=TRAIN in stages, force=force)
+    run.earlier_model = publishing.model_at(run, model) if model else None
+    is_short = TRANSLATE in adopted and run.stages["translate"].dropped_relations & needed_relations(run)
+    if is_short and TRAIN not in adopted:
+        log.info("The earlier model needs relations that translate has dropped, so that stage runs again")
+        stages, adopted = [TRANSLATE, *stages], [PREPARE]
 
     for stage in stages:
         if stage not in (PREPARE, INFER):
@@ -84,7 +90,7 @@ def _compute(run: Run, stages: Sequence[Stage], adopted: Sequence[Stage], model:
         return
 
     try:
-        infer.infer(run, earlier_model)
+        infer.infer(run)
         gate.check_quality(run, publishing.earlier_runs(run, same_date=True), force)
         evaluate.evaluate(run)
     finally:

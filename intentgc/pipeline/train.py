@@ -2,11 +2,13 @@
 
 import logging
 
+from intentgc.config import Config
+from intentgc.dataset.views import without_relations
 from intentgc.model.folder import FINAL, ModelFolder
 from intentgc.paths.graph import PathFiles
 from intentgc.paths.terms import plan_groups
+from intentgc.runs.earlier_models import relations_of, warm_start_run
 from intentgc.runs.migrations import has_paths
-from intentgc.runs.publishing import earlier_runs
 from intentgc.runs.run import Run
 from intentgc.runs.run_files import RunFiles
 from intentgc.training.job import TrainingJob
@@ -18,14 +20,16 @@ log = logging.getLogger(__name__)
 
 def train(run: Run) -> None:
     with run.stage("train") as record:
-        earlier = _earlier_run(run) if run.config.train.warm_start else None
-        if earlier:
+        if earlier := warm_start_run(run):
             earlier.model().require_readable(FINAL)
+        elif run.config.train.warm_start:
+            log.info("No earlier date is published, so training starts from scratch")
         if run.reuse(record, earlier and earlier.model().path):
             return
+        config = _with_kept_relations(run, earlier)
         job = TrainingJob(
-            config=run.config,
-            store=run.files.store().with_relations_of(run.config),
+            config=config,
+            store=run.files.store().with_relations_of(config),
             vocabulary=run.files.of("prepare") / "vocabulary.parquet",
             folder=run.files.of("train"),
             checkpoint=run.records.checkpoint(record.fingerprint),
@@ -59,9 +63,11 @@ def _paths_to_fit(run: Run) -> PathFiles | None:
     return run.files.paths()
 
 
-def _earlier_run(run: Run) -> RunFiles | None:
-    """Find the run to warm-start from. One of this date or later has seen events that this run must not."""
-    for stages in earlier_runs(run, same_date=False):
-        return RunFiles(run.records, stages)
-    log.info("No earlier date is published, so training starts from scratch")
-    return None
+def _with_kept_relations(run: Run, earlier: RunFiles | None) -> Config:
+    """Leave out the relations that validation dropped. A warm start also keeps to the earlier model's choice."""
+    dropped = run.stages["translate"].dropped_relations
+    if earlier and run.config.relations is None and earlier.stages["infer"].config["relations"] is None:
+        then = earlier.model().config()
+        lacking = relations_of(then.model_copy(update={"relations": None})) - relations_of(then)
+        dropped |= {name for name in lacking if name.startswith("user-") and run.config.translate.select_relations}
+    return without_relations(run.config, dropped)

@@ -2,87 +2,118 @@
 
 import logging
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
-from pyspark.sql import Column
+import pyarrow as pa
 from pyspark.sql import functions as F
 
+from intentgc.config import SIDES, Config
 from intentgc.config.settings import Translate
 from intentgc.dataset.behaviour import repeat_rows
 from intentgc.dataset.events import in_full_view
 from intentgc.dataset.vectors import vectors_of
 from intentgc.dataset.views import EVERY_VIEW, FULL, Relation, plan_paths, plan_relations
+from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.graph.edges import relation_edges
 from intentgc.graph.following import save_directed_neighbors
-from intentgc.graph.tiles import NEIGHBOR_LISTS, Task
+from intentgc.graph.tiles import NEIGHBOR_LISTS, Destination, Task
 from intentgc.graph.translation import auxiliary_degrees, measure, save_closest_neighbors
-from intentgc.graph.workload import Workload, plan_tiles, require_affordable
+from intentgc.graph.workload import Tiling, Workload, plan_tiles, require_affordable
 from intentgc.inference.retrieval.vector_neighbors import save_vector_neighbors
 from intentgc.node_store.scratch import executor_scratch
-from intentgc.node_store.store import NodeStore
+from intentgc.node_store.store import SHARD_NEIGHBORS, NodeStore
+from intentgc.runs.earlier_models import needed_relations
+from intentgc.runs.records import DROPPED, GAIN, StageRecord
 from intentgc.runs.run import Run
 from intentgc.spark.compat import cores_of
 from intentgc.spark.concurrency import run_concurrently
-from intentgc.spark.frames import cached
-from intentgc.storage.paths import StoragePath
+from intentgc.spark.frames import cached, union_all
 from intentgc.storage.schema import NEIGHBORS
+from intentgc.training.relation_selection import USERS_TO_JUDGE, relation_gains
 
 log = logging.getLogger(__name__)
 
 
+_LEAST_GAIN = 0.03
+_PATH_BITS = 8  # a path's strength need only be known within half a percent
+
+
 def translate(run: Run) -> None:
     with run.stage("translate") as record:
-        if not run.reuse(record):
-            record.counts = _save_neighbors(run)
+        needed = needed_relations(run) & {relation.name for relation in _selectable(run.config)}
+        if not run.reuse(record, *sorted(needed)):
+            _save_neighbors(run, record, needed)
         with run.timed("translate", "tables"):
             write_tables(run)
 
 
 def write_tables(run: Run) -> None:
     """Write the `neighbors` table: the neighbours of the full view, under the user's own ids."""
-    nodes = run.load("prepare", "nodes")
     relations = [*plan_relations(run.config), *(one for one in run.files.paths().relations if one.is_directed)]
     names = F.lit([relation.name for relation in relations] or [""])[F.col("relation")]
-    sides = F.lit([relation.side for relation in relations] or [""])[F.col("relation")]
-    # Side and node are joined as one number, because Spark's sort is fast only on the first key column.
-    ids = nodes.select(_key(F.col("node")), "node_id")
-    pairs = (
-        run.load("translate", "neighbors", NEIGHBOR_LISTS)
-        .where(F.col("view").isin(FULL, EVERY_VIEW))
-        .withColumn("side", sides)
-        .select("*", _key(F.col("node")))
-        .join(ids, "key", "inner")
-        .select("relation", "side", "node_id", F.posexplode(F.arrays_zip("neighbors", "weights")))
-        .select("relation", "node_id", "pos", "col.weights", _key(F.col("col.neighbors")))
-        .join(ids.withColumnRenamed("node_id", "neighbor_id"), "key", "inner")
+    lists = run.load("translate", "neighbors", NEIGHBOR_LISTS).where(F.col("view").isin(FULL, EVERY_VIEW))
+    pairs = union_all(
+        lists.where(F.col("relation").isin([relation.number for relation in relations if relation.side == side]))
+        .join(run.ids(side, "node", "node_id"), "node", "inner")
+        .select("relation", "node_id", F.posexplode(F.arrays_zip("neighbors", "weights")))
+        .select("relation", "node_id", "pos", "col.weights", "col.neighbors")
+        .join(run.ids(side, "neighbors", "neighbor_id"), "neighbors", "inner")
+        for side in SIDES
     )
     run.write(NEIGHBORS, pairs.withColumns({"relation": names, "rank": F.col("pos") + 1, "weight": F.col("weights")}))
 
 
-def _key(node: Column) -> Column:
-    return F.when(F.col("side") == "user", node).otherwise(-1 - node).alias("key")
+def _selectable(config: Config) -> list[Relation]:
+    """The relations that validation may drop. They are judged beside the paths between items."""
+    if config.relations is not None or not (config.translate.select_relations and config.paths.enabled):
+        return []
+    return [one for one in plan_relations(config) if one.side == "user" and not config.is_by_vector("user", one.via)]
 
 
-def _save_neighbors(run: Run) -> dict[str, int]:
+def _save_neighbors(run: Run, record: StageRecord, needed: set[str]) -> None:
     """Write the towers' tables to `neighbors`, and the second stage's longer ones to `paths`."""
     config, relations, paths = run.config, plan_relations(run.config), plan_paths(run.config)
     (run.files.of("translate") / "neighbors" / "_folder").write(b"")  # so that there is a folder even with no lists
     by_vector = [relation for relation in relations if config.is_by_vector(relation.side, relation.via)]
-    actions = [partial(_save_by_shared_nodes, run, [one for one in relations if one not in by_vector], paths)]
+    may_be_judged = run.stages["prepare"].counts["held_out_events"] >= USERS_TO_JUDGE <= run.size("user")
+    judged = [one for one in _selectable(config) if may_be_judged and one.name not in needed]
+    actions = [partial(_save_by_shared_nodes, run, [one for one in relations if one not in (*by_vector, *judged)])]
     actions += [partial(_save_by_vector, run, relation, relation in paths) for relation in by_vector]
     if directed := [relation for relation in paths if relation.is_directed]:
         actions.append(partial(_save_directed, run, directed))
     if config.paths.enabled and config.interactions.time:
         actions.append(partial(_save_repeats, run))
-    return {key: count for counts in run_concurrently(run.spark, *actions) for key, count in counts.items()}
+    for counts in run_concurrently(run.spark, *actions):
+        record.counts |= counts
+    if judged:
+        with run.timed("translate", "selection"):
+            record.figures = _judge(run, judged)
+        record.counts |= _save_by_shared_nodes(run, [one for one in judged if one.name not in record.dropped_relations])
 
 
-def _save_by_shared_nodes(run: Run, relations: Sequence[Relation], paths: Sequence[Relation]) -> dict[str, int]:
+def _judge(run: Run, relations: Sequence[Relation]) -> dict[str, float]:
+    """Return the stage's figures: each relation's gain, and a mark for each that is dropped."""
+    files, config, vocabulary = run.files.paths(), run.config, run.files.of("prepare") / "vocabulary.parquet"
+
+    def judge(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for _ in batches:
+            gains = relation_gains(relations, files, Vocabulary.load(vocabulary), config, executor_scratch())
+            yield from (pa.RecordBatch.from_pydict({"name": [name], "gain": [gain]}) for name, gain in gains.items())
+
+    figures: dict[str, float] = {}
+    for name, gain in run.spark.range(0, 1, 1, 1).mapInArrow(judge, "name string, gain double").collect():
+        figures |= {GAIN + name: gain} | ({DROPPED + name: 1.0} if gain < _LEAST_GAIN else {})
+        outcome = "dropped" if gain < _LEAST_GAIN else "kept"
+        log.info("%s: %s, with a gain of %.1f%% on validation (translate.select_relations)", name, outcome, 100 * gain)
+    return figures
+
+
+def _save_by_shared_nodes(run: Run, relations: Sequence[Relation]) -> dict[str, int]:
     if not relations:
         return {}
-    settings, folder = run.config.translate, run.files.of("translate")
+    settings, shards = run.config.translate, run.files.shards.count
     events, attributes = run.load("prepare", "events"), run.attributes()
     with (
         relation_edges(events, attributes, relations, run.config) as edges,
@@ -94,51 +125,63 @@ def _save_by_shared_nodes(run: Run, relations: Sequence[Relation], paths: Sequen
         counts = _report_work(relations, workloads)
         require_affordable(list(workloads.values()), settings.max_pairs)
 
-        def save(name: str, views: Mapping[Relation, tuple[int, ...]], settings: Translate) -> Counter[tuple[int, int]]:
+        def tasks(views: Mapping[Relation, tuple[int, ...]], keep: int) -> dict[int, Task]:
             sizes, work = {r.number: run.size(r.side) for r in views}, {r.number: workloads[r.number] for r in views}
-            tilings = plan_tiles(work, sizes, settings.neighbors, settings.block_memory_mb * 2**20, cores_of(run.spark))
-            tasks = {r.number: Task(sizes[r.number], views[r], tilings[r.number]) for r in views}
-            with run.timed("translate", name):
-                return save_closest_neighbors(edges, degrees, tasks, settings, folder / name)
+            tilings = plan_tiles(work, sizes, keep, settings.block_memory_mb * 2**20, cores_of(run.spark))
+            return {r.number: Task(sizes[r.number], views[r], tilings[r.number]) for r in views}
 
-        by_cosine = settings.model_copy(update={"similarity": "cosine", "neighbors": run.config.paths.neighbors})
-        listed, _ = run_concurrently(
+        def save(name: str, tasks: Mapping[int, Task], settings: Translate) -> Counter[tuple[int, int]]:
+            with run.timed("translate", name):
+                return save_closest_neighbors(edges, degrees, tasks, settings, _destination(run, name))
+
+        # Users who are split into shards have neighbours among all users only in the full view.
+        split = [r for r in relations if r.side == "user" and shards > 1]
+        views = {r: r.views[-1:] if r in split else r.views for r in relations}
+        path_views = {r: r.path_views for r in relations if r in plan_paths(run.config)}
+        by_cosine, by_shard = settings.model_copy(update={"similarity": "cosine"}), Tiling(shards, within_blocks=True)
+        of_shards = {r.number: Task(run.size("user"), r.views[:-1] or r.views, by_shard) for r in split}
+        listed, *_ = run_concurrently(
             run.spark,
-            partial(save, "neighbors", {r: r.views for r in relations}, settings),
-            partial(save, "paths", {r: r.path_views for r in relations if r in paths}, by_cosine),
+            partial(save, "neighbors", tasks(views, settings.neighbors), settings),
+            partial(save, "paths", tasks(path_views, run.config.paths.neighbors), by_cosine),
+            partial(save, SHARD_NEIGHBORS, of_shards, settings),
         )
     for relation in relations:
-        counts |= _count_alone(run, relation, listed[relation.number, FULL if relation.changes else EVERY_VIEW])
+        counts |= _count_alone(run, relation, listed[relation.number, relation.views[-1]])
     return counts
 
 
 def _save_by_vector(run: Run, relation: Relation, has_paths: bool) -> dict[str, int]:
     vectors = vectors_of(run.load("prepare", "vectors"), relation.side, relation.via)
-    index = run.files.of("translate") / f"index-{relation.number}"
-    return _count_alone(run, relation, save_vector_neighbors(vectors, relation.number, _folders(run, has_paths), index))
+    index, shards = run.files.of("translate") / f"index-{relation.number}", run.files.shards
+    for users in shards if relation.side == "user" and shards.count > 1 else ():
+        of_shard = vectors.where(F.col("node").between(users.start, users.stop - 1))
+        save_vector_neighbors(of_shard, relation.number, [_destination(run, SHARD_NEIGHBORS)], index)
+    destinations = [_destination(run, name) for name in ("neighbors", "paths")[: 1 + has_paths]]
+    return _count_alone(run, relation, save_vector_neighbors(vectors, relation.number, destinations, index))
 
 
 def _save_directed(run: Run, relations: Sequence[Relation]) -> dict[str, int]:
-    files, histories = run.files.store(), run.load("prepare", "histories")
+    files, histories, items = run.files.store(), run.load("prepare", "histories"), run.files.task_ranges("item")
 
     def users_of_items(view: int) -> np.ndarray:
         return NodeStore(files, executor_scratch()).activity("item", view).events
 
-    listed = save_directed_neighbors(histories, relations, run.size("item"), users_of_items, _folders(run, True))
+    destinations = [_destination(run, name) for name in ("neighbors", "paths")]
+    listed = save_directed_neighbors(histories, relations, items, users_of_items, destinations)
     return {key: count for one in relations for key, count in _count_alone(run, one, listed[one.number]).items()}
 
 
 def _save_repeats(run: Run) -> dict[str, int]:
-    run.save("translate", "repeats", repeat_rows(run.load("prepare", "events")), "view")
+    run.save("translate", "repeats", repeat_rows(run.load("prepare", "histories")), "view")
     return {}
 
 
-def _folders(run: Run, has_paths: bool) -> dict[StoragePath, int]:
-    """Where a relation's lists go, and how many neighbours each place keeps. Only one that `has_paths` has two."""
-    lengths = {"neighbors": run.config.translate.neighbors} | (
-        {"paths": run.config.paths.neighbors} if has_paths else {}
-    )
-    return {run.files.of("translate") / name: length for name, length in lengths.items()}
+def _destination(run: Run, name: str) -> Destination:
+    folder = run.files.of("translate") / name
+    if name == "paths":
+        return Destination(folder, run.config.paths.neighbors, _PATH_BITS)
+    return Destination(folder, run.config.translate.neighbors)
 
 
 def _count_alone(run: Run, relation: Relation, listed: int) -> dict[str, int]:

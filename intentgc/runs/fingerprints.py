@@ -22,6 +22,8 @@ def changed_settings(record: StageRecord, config: Config) -> list[str]:
     stage = STAGES[record.stage]
     then, now = settings_of(stage, Config.model_validate(record.config)), settings_of(stage, config)
     changed = sorted(key for key in then.keys() | now.keys() if then.get(key) != now.get(key))
+    if "scale_batch" not in record.config["train"]:  # an earlier release, which had no such choice
+        changed = [key for key in changed if key != "train.scale_batch"]
     # The second stage can be turned off at any stage, since the towers do not depend on it.
     return [key for key in changed if config.paths.enabled or not _is_within(key, ["paths"])]
 

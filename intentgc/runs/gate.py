@@ -4,6 +4,8 @@ import logging
 from collections.abc import Iterable
 
 from intentgc.errors import InputError, IntentGCError
+from intentgc.runs.capacity import shortages
+from intentgc.runs.memory import Sizes
 from intentgc.runs.records import StageRecord
 from intentgc.runs.run import Run
 from intentgc.sources.freshness import due_date, stale_sources
@@ -28,6 +30,14 @@ def check_input(run: Run, previous: dict[str, StageRecord] | None, force: bool) 
                 f"below {least:.0%} of it (gate.min_events_ratio).",
                 force,
             )
+
+
+def check_capacity(run: Run, trains: bool, force: bool) -> None:
+    """Refuse a run that cannot fit in memory or on disk, before its long stages."""
+    counts = run.stages["prepare"].counts
+    sizes = Sizes(counts["users"], counts["items"], counts["events"])
+    for shortage in shortages(run.spark, run.config, sizes, counts["tokens"] if trains else None):
+        _refuse(InputError, shortage, force)
 
 
 def check_freshness(run: Run, may_refuse: bool, force: bool) -> None:

@@ -20,7 +20,8 @@ def stored_relations(translated: StageRecord) -> list[Relation]:
         is_carried = relation.via in config.interactions.carried(relation.side)
         return translated.format_version == 1 and is_carried and not through_items(config, relation.side, relation.via)
 
-    return [replace(one, changes=False) if has_one_table(one) else one for one in plan_relations(config)]
+    kept = (one for one in plan_relations(config) if one.name not in translated.dropped_relations)
+    return [replace(one, changes=False) if has_one_table(one) else one for one in kept]
 
 
 def stored_paths(translated: StageRecord) -> list[Relation]:

@@ -15,6 +15,7 @@ from intentgc.storage.formats import FORMAT_VERSION, require_readable
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.filesystems import is_uri
 
+GAIN, DROPPED = "gain/", "dropped/"  # prefixes of a relation's name among the figures of translate
 _ID_TIME = "%Y%m%dT%H%M%S%f"
 
 
@@ -36,6 +37,11 @@ class StageRecord(BaseModel):
     model: str | None = None  # the model folder that infer applied
     finished_at: dt.datetime | None = None
     error: str | None = None
+
+    @property
+    def dropped_relations(self) -> set[str]:
+        """Of a translate stage: the user relations that it left out."""
+        return {key.removeprefix(DROPPED) for key in self.figures if key.startswith(DROPPED)}
 
 
 class RecordKey(NamedTuple):

@@ -11,7 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from intentgc.evaluation.metrics import MODEL, MODELS, POPULARITY, PUBLISHED, RARE_BELOW, TYPE_SEGMENT
 from intentgc.paths.weights import PathWeights
-from intentgc.runs.records import StageRecord
+from intentgc.runs.records import GAIN, StageRecord
 
 _Z = 1.96
 _SEGMENTS = {
@@ -79,6 +79,10 @@ def render_report(
         segments={suffix: name for suffix, name in segments.items() if models and metric(models[0], f"users{suffix}")},
         charts=_charts(curve, trained.counts["best_step"] if trained else 0),
         importance=_importance(trained.figures if trained else {}),
+        judged={
+            key.removeprefix(GAIN): gain for key, gain in stages["translate"].figures.items() if key.startswith(GAIN)
+        },
+        dropped=stages["translate"].dropped_relations,
         graph=_by_prefix(stages["translate"].counts, "/"),
         sources=_by_prefix(stages["prepare"].counts, "."),
         rejects=rejects,

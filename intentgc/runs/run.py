@@ -14,15 +14,18 @@ from intentgc.dataset.events import with_views
 from intentgc.dataset.ids import id_map
 from intentgc.errors import DamagedFile, InputError
 from intentgc.inference.ranking.seen import SeenItems
+from intentgc.runs.durations import expected_seconds
 from intentgc.runs.fingerprints import changed_settings, fingerprint
 from intentgc.runs.migrations import require_sound
 from intentgc.runs.records import Records, StageRecord
 from intentgc.runs.run_files import RunFiles
 from intentgc.runs.stages import STAGES
 from intentgc.sources.inputs import Frames
+from intentgc.storage.paths import StoragePath
 from intentgc.storage.schema import Table
 from intentgc.storage.tables import Tables
 from intentgc.utils.dates import start_of
+from intentgc.utils.progress import ticking
 from intentgc.utils.version import VERSION
 
 log = logging.getLogger(__name__)
@@ -47,6 +50,7 @@ class Run:
         self.records = Records(config)
         self.id = run_id or self.records.new_run_id()
         self.stages: dict[str, StageRecord] = {}
+        self.earlier_model: StoragePath | None = None  # to apply, in place of one that is trained on this run's graph
         self._saved: dict[tuple[str, str], DataFrame] = {}
 
     @property
@@ -74,7 +78,7 @@ class Run:
         """Keep a frame among a stage's files, and return it as read from there."""
         assert self.stages[stage].origin == self.id, "another run's files never change"
         path = self.files.of(stage) / name
-        frame.write.partitionBy(*partition_by).parquet(path.for_spark)
+        frame.write.partitionBy(*partition_by).parquet(path.for_spark, compression="zstd")
         self._saved[stage, name] = self.spark.read.schema(frame.schema).parquet(path.as_spark_pattern)
         return self._saved[stage, name]
 
@@ -107,7 +111,8 @@ class Run:
         try:
             for earlier in self.stages.values():
                 self.records.require_files(earlier)
-            yield record
+            with ticking(name, expected_seconds(name, self.records, self.stages)):
+                yield record
             if record.origin == self.id:
                 record.files = self.records.files_of(record).sizes()
         except Exception as error:

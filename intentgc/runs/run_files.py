@@ -14,6 +14,7 @@ from intentgc.runs.migrations import has_token_times, stored_paths, stored_relat
 from intentgc.runs.records import Records, StageRecord
 from intentgc.runs.stages import DAILY, TRAIN, Stage
 from intentgc.storage.paths import StoragePath
+from intentgc.utils.ranges import Ranges
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,13 @@ class RunFiles:
     @property
     def sizes(self) -> dict[Side, int]:
         return {side: self.stages["prepare"].counts[f"{side}s"] for side in SIDES}
+
+    @property
+    def shards(self) -> Ranges:
+        return Ranges(self.sizes["user"], self.stages["prepare"].counts.get("shards", 1))  # format 1 has one
+
+    def task_ranges(self, side: Side) -> Ranges:
+        return Ranges.for_tasks(self.sizes[side], self.stages["prepare"].counts["events"])
 
     def of(self, stage: str) -> StoragePath:
         return self.records.files_of(self.stages[stage])
@@ -63,18 +71,23 @@ class RunFiles:
         return StoreFiles(
             prepared=self.of("prepare"),
             tokens=self.of("prepare") / "tokens",
-            neighbors=self.of("translate") / "neighbors",
+            translated=self.of("translate"),
             sizes=self.sizes,
             relations=tuple(stored_relations(self.stages["translate"])),
             has_token_times=has_token_times(self.stages["prepare"]),
+            shards=self.shards,
         )
 
     def paths(self) -> PathFiles:
         return PathFiles(self.of("translate"), tuple(stored_paths(self.stages["translate"])), self.store())
 
+    def fitted_paths(self, config: Config) -> PathWeights | None:
+        """The model's second stage, whether or not it passed its guard. None if the config turns it off."""
+        return self.model().path_weights() if config.paths.enabled else None
+
     def path_weights(self, config: Config) -> PathWeights | None:
         """The weights of the second stage, or None if lists come from the towers alone."""
-        weights = self.model().path_weights() if config.paths.enabled else None
+        weights = self.fitted_paths(config)
         return weights if weights and weights.is_used else None
 
     def model_store(self) -> StoreFiles:

@@ -48,6 +48,7 @@ TRANSLATE = Stage(
         "translate.neighbors",
         "translate.max_degree",
         "translate.similarity",
+        "translate.select_relations",
         "paths.enabled",
         "paths.neighbors",
     ),

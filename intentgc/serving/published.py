@@ -72,16 +72,13 @@ class PublishedRun:
     def matrix(self, name: str) -> np.ndarray:
         return self.files.vectors().matrix(FULL, name, Path(self._scratch.name))
 
-    def shards(self, name: str) -> list[Shard]:
-        folder = self.files.of("infer") / name
-        return [Shard.load(folder / shard) for shard in folder.names()]
-
-    def item_shards(self, name: str) -> list[Shard]:
-        """An index of all eligible items. They are counted, because runs of format 1 do not list their files."""
-        shards, has_rules = self.shards(name), (self.files.of("infer") / "eligible").exists()
+    def item_shards(self) -> list[Shard]:
+        """The index of all eligible items. They are counted, because runs of format 1 do not list their files."""
+        folder, has_rules = self.files.of("infer") / "index", (self.files.of("infer") / "eligible").exists()
+        shards = [Shard.load(folder / shard) for shard in folder.names()]
         expected = len(self.rows("infer", "eligible")) if has_rules else self.files.sizes["item"]
         if (found := sum(len(shard.nodes) for shard in shards)) != expected:
-            raise DamagedFile(f"{self.files.of('infer') / name} lacks a shard: it has {found:,} of {expected:,} items.")
+            raise DamagedFile(f"{folder} lacks a shard: it has {found:,} of {expected:,} items.")
         return shards
 
     def rows(self, stage: str, name: str, condition: pc.Expression | None = None) -> pa.Table:
@@ -129,7 +126,7 @@ class PublishedRun:
         excluded = [self.seen(user_id, user)] if settings.exclude_seen else []
         if settings.deny and settings.deny.user:
             excluded.append(self.rows("infer", "denied", pc.field("key") == user_id)["item"].to_numpy())
-        shards, rules = self.item_shards("index"), (one_row(*excluded), k, ranking_steps(settings))
+        shards, rules = self.item_shards(), (one_row(*excluded), k, ranking_steps(settings))
         if user is None or row is None or not row["informed"][0].as_py():
             found = make_lists(trending_shards(shards, self.demand()), np.ones((1, 1), np.float32), *rules)
             return self.entries("item", found.nodes[0], found.scores[0]), "trending"
@@ -141,16 +138,23 @@ class PublishedRun:
     def similar(self, side: Side, node_id: str, k: int) -> list[Entry]:
         node, width = self.require(side, node_id), self.files.vectors().config.model.dense[-1]
         query = unit_rows(matrix_from_arrow(self._embedding(side, node)["vector"])[:, :width])
-        if side == "item" and self.config.recommend.similar_items:
-            shards = self.item_shards("similar_items")
-        elif not (shards := self.shards(f"similar_{side}s")):  # the run was not asked for this table
-            vectors = unit_rows(self.matrix(embeddings_name(side))[:, :width])
-            shards = [Shard(exact_index(vectors), np.arange(len(vectors), dtype=np.int32))]
+        vectors, nodes = self.matrix(embeddings_name(side)), self._similar_candidates(side)
+        shards = [Shard(exact_index(unit_rows(vectors[nodes, :width])), nodes)]
         found = search(shards, query, one_row(np.array([node])), k)
         return self.entries(side, found.nodes[0], found.scores[0])
 
     def demand(self) -> np.ndarray:
         return self.store.activity("item", FULL).demand
+
+    def _similar_candidates(self, side: Side) -> np.ndarray:
+        """Those of the run's table of similar users or items, or all if it has none."""
+        settings, infer = self.config.recommend, self.files.of("infer")
+        if side == "item" and settings.similar_items and (infer / "eligible").exists():
+            return np.sort(self.rows("infer", "eligible")["node"].to_numpy())
+        if side == "user" and settings.similar_users:
+            informed = _rows(self.files.vectors().path(FULL, embeddings_name(side)), pc.field("informed"))
+            return np.sort(informed["node"].to_numpy())
+        return np.arange(self.files.sizes[side], dtype=np.int32)
 
     def _embedding(self, side: Side, node: int) -> pa.Table:
         path = self.files.vectors().path(FULL, embeddings_name(side))

@@ -64,7 +64,7 @@ class Recommender:
             rules["candidates"] = run.config.paths.candidates
         items = run.rows("prepare", "nodes", pc.field("side") == "item").sort_by("node")
         named = pa.table({"item_id": items["node_id"], "title": items["title"]})
-        return cls(run.files.model(), named, arrays, run.item_shards("index"), rules)
+        return cls(run.files.model(), named, arrays, run.item_shards(), rules)
 
     @classmethod
     def load(cls, folder: str | Path) -> Self:

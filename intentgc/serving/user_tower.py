@@ -6,6 +6,7 @@ import torch
 
 from intentgc.config import Config
 from intentgc.dataset.views import FULL, HALF_LIVES
+from intentgc.inference.layers import LayerComputer
 from intentgc.inference.passes import HISTORY_MESSAGES, history_items_name, layer_name
 from intentgc.model.batch import Hop, UserBatch, UserFeatures
 from intentgc.model.dual import DualIntentNet
@@ -17,6 +18,7 @@ from intentgc.serving.published import PublishedRun
 from intentgc.utils.ragged import Ragged
 
 _USERS_TO_FIT, _RIDGE = 20_000, 1e-3
+_ITEMS_AT_ONCE = 4096
 _EVENTS_OF_CLOCK, _TICKS = 200_000, 2000
 
 
@@ -24,9 +26,13 @@ def user_tower_arrays(run: PublishedRun) -> dict[str, np.ndarray]:
     """What `embed_user` reads. A model of format 1 serves as it did, without estimates of neighbours."""
     folder = run.files.model()
     config = folder.config()
-    arrays = {"history": np.array(run.matrix(history_items_name(config))), "clock": _clock(run)}
+    arrays = {"clock": _clock(run)}
+    reader = ViewReader(run.store, FULL, config)
+    computer = LayerComputer(folder.load(), folder.vocabulary(), reader, lambda _: arrays["history"])
+    items = np.array_split(np.arange(run.files.sizes["item"]), -(-run.files.sizes["item"] // _ITEMS_AT_ONCE))
+    arrays["history"] = np.concatenate([computer.compute(history_items_name(config), part) for part in items])
     if config.has_history_conv:
-        arrays["reach"] = np.array(run.matrix(HISTORY_MESSAGES))
+        arrays["reach"] = np.concatenate([computer.compute(HISTORY_MESSAGES, part) for part in items])
     if config.layers("user") and folder.description()["format_version"] > 1:
         arrays["neighbors"] = _fit_neighbors(run, config, arrays["history"])
     return arrays

@@ -26,21 +26,26 @@ def merge_attributes(spark: SparkSession, sources: Sequence[CheckedSource], conf
     A kind that unites rows keeps every value. Any other kind keeps the commonest, with ties going to the first in
     alphabetical order.
     """
-    entries = [
-        _entries(source, side, config)
+    described = [
+        (source, side)
         for source in sources
         for side in SIDES
         if list(source.request.ids) == [f"{side}_id"] or any(f.side == side for f in source.request.fields)
     ]
     keys = ["side", "node_id", "field", "kind"]
-    if not entries:
+    if not described:
         return spark.range(0).select(*[no_text().alias(name) for name in (*keys, "packed")])
-    counted = union_all(entries).groupBy(*keys, "packed").count()
+    entries = union_all(_entries(source, side, config) for source, side in described)
+    # Most catalogues have one row for a node, which then needs no merging.
+    rows = union_all(source.accepted().select(F.lit(side), f"{side}_id") for source, side in described)
+    repeated = rows.toDF(*keys[:2]).groupBy(*keys[:2]).count().where("count > 1")
+    single = entries.join(repeated, keys[:2], "left_anti").select(*keys, "packed")
+    counted = entries.join(repeated, keys[:2], "left_semi").groupBy(*keys, "packed").count()
     votes = F.when(F.col("packed").isNotNull(), F.struct(-F.col("count"), "packed"))
     ranked = counted.groupBy(*keys).agg(F.sort_array(F.collect_list(votes))["packed"].alias("ranked"))
     is_list = kind_is(lambda kind: kind.unites_rows)
     kept = F.when(is_list, F.array_join("ranked", SEPARATOR)).otherwise(F.get("ranked", 0))
-    return ranked.select(*keys, nullif(kept, "").alias("packed"))
+    return single.union(ranked.select(*keys, kept)).withColumn("packed", nullif(F.col("packed"), ""))
 
 
 def select_nodes(merged: DataFrame, config: Sources) -> DataFrame:

@@ -23,7 +23,7 @@ from intentgc.sources.values.ambiguity import formats_fitting_all
 from intentgc.sources.values.ids import strip_float_suffix
 from intentgc.sources.values.lists import normalize_unicode
 from intentgc.sources.where import wrap_condition_errors
-from intentgc.spark.frames import cached
+from intentgc.spark.compat import try_cache, uncache
 
 _SHOWN_OF_ROW = 200
 
@@ -119,7 +119,7 @@ def check_source(
             with ExitStack() as cleanup:
                 rows = validate_rows(table, request, config, options)
                 if cache:
-                    cleanup.enter_context(cached(rows))
+                    cleanup.callback(uncache, try_cache(rows))
                 checked = CheckedSource(request, table.location, rows, collect_statistics(rows, request))
                 tried, options = options, _infer_options(options, checked.statistics, table, request.key)
                 if options == tried:

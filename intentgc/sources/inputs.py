@@ -30,6 +30,7 @@ class Inputs:
     newest: dict[str, dt.datetime | None]  # the last accepted time of each source that has times
     catalogue: DataFrame | None  # (item_id): the ids in the items source
     carried: DataFrame | None  # the attributes on event rows, if any: see `event_attribute_entries`
+    described: dict[str, DataFrame]  # the accepted rows of each source that has attributes, or is not the events
     find_warnings: Callable[[], list[str]]  # looks for what is readable but probably wrong, in a few Spark jobs
     before_window: DataFrame | None = None  # (user_id, item_id, time): the last event of each pair before the window
     vectors: DataFrame | None = None  # (side, node_id, field, vector): the usable values of the kind `vector`

@@ -128,6 +128,7 @@ def build_inputs(spark: SparkSession, checked: CheckedSources, config: Sources) 
         },
         catalogue=checked.sources["items"].accepted().select("item_id") if "items" in checked.sources else None,
         carried=event_attribute_entries(events, checked.sources["interactions"].request.fields),
+        described={s.request.key: s.accepted() for s in sources if s.request.fields or s.request.key != "interactions"},
         find_warnings=partial(find_warnings, checked.sources),
         cached=(merged, *[source.rows for source in sources]),
     )

@@ -50,6 +50,17 @@ def event_sizes(events: DataFrame) -> EventSizes:
     return EventSizes(*events.agg(F.count_distinct("user_id"), F.count_distinct("item_id"), repeats).collect()[0])
 
 
+def node_counts(inputs: Inputs) -> tuple[int, int, int]:
+    """Count the users and the items of the events and the catalogues, and the items that have events."""
+    in_events = [inputs.events.select(F.lit(side), f"{side}_id", F.lit(True)) for side in SIDES]
+    mentioned = union_all([inputs.nodes.select("side", "node_id", F.lit(False).alias("has_events")), *in_events])
+    nodes = mentioned.groupBy("side", "node_id").agg(F.max("has_events").alias("has_events"))
+    is_item = F.col("side") == "item"
+    kinds = ~is_item, is_item, is_item & F.col("has_events")
+    users, items, with_events = nodes.agg(*map(F.count_if, kinds)).collect()[0]
+    return users, items, with_events
+
+
 def id_matches(checked: CheckedSources) -> list[IdMatch]:
     return [
         _id_match(checked, key, side)

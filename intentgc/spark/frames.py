@@ -40,13 +40,29 @@ def apply_in_arrow(
 ) -> DataFrame:
     """Do what `groupBy(keys).applyInArrow` does in Spark 4. The keys are integers, and are never null."""
 
+    def apply(group: Iterator[pa.RecordBatch]) -> Iterable[pa.RecordBatch]:
+        return function(pa.Table.from_batches(list(group))).to_batches()
+
+    return stream_groups(rows, keys, apply, schema, partitions)
+
+
+def stream_groups(
+    rows: DataFrame,
+    keys: Sequence[str],
+    function: Callable[[Iterator[pa.RecordBatch]], Iterable[pa.RecordBatch]],
+    schema: str,
+    partitions: int | None = None,
+    order: Sequence[str] = (),
+) -> DataFrame:
+    """As `apply_in_arrow`, for groups that need not fit in memory. A group comes in batches, sorted by `order`."""
+
     def apply(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         slices = (part for batch in batches for part in _split_by_key(batch, keys))
         for _, group in groupby(slices, key=lambda part: [part[key][0].as_py() for key in keys]):
-            yield from function(pa.Table.from_batches(list(group))).to_batches()
+            yield from function(group)
 
     shuffled = rows.repartition(partitions, *keys) if partitions else rows.repartition(*keys)
-    return shuffled.sortWithinPartitions(*keys).mapInArrow(apply, schema)
+    return shuffled.sortWithinPartitions(*keys, *order).mapInArrow(apply, schema)
 
 
 def _split_by_key(batch: pa.RecordBatch, keys: Sequence[str]) -> Iterator[pa.RecordBatch]:

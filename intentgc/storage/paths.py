@@ -210,9 +210,9 @@ class StoragePath:
         with self.checked(pa.ArrowInvalid):
             return pq.ParquetFile(pa.BufferReader(self.read())).read(use_threads=False)
 
-    def write_table(self, table: pa.Table, use_dictionary: bool = True) -> None:
+    def write_table(self, table: pa.Table, compression: str = "snappy") -> None:
         sink = pa.BufferOutputStream()
-        pq.write_table(table, sink, use_dictionary=use_dictionary)
+        pq.write_table(table, sink, compression=compression)
         self.write(memoryview(sink.getvalue()))
 
     def remove(self) -> None:

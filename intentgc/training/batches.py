@@ -68,7 +68,7 @@ class BatchBuilder:
         """The embeddings of some distinct nodes, with the trend. The other arguments are as for `build`."""
         users, items = (nodes, None) if side == "user" else (None, nodes)
         outputs = model(self.build(reader, users, history, items, item_events, snapshot=snapshot))
-        return model.with_trend(side, outputs[SIDES.index(side)], reader.activity[side][nodes]).cpu().numpy()
+        return model.with_trend(side, outputs[SIDES.index(side)], reader.activity(side)[nodes]).cpu().numpy()
 
     def _item_batch(self, reader: ViewReader, items: np.ndarray, snapshot: Snapshot | None) -> ItemBatch:
         self.items.add(items)

@@ -27,14 +27,6 @@ class DistributedContext:
         dist.broadcast(shared, 0)
         return shared.item()
 
-    def all_reduce(self, value: float) -> float:
-        """The sum over all ranks."""
-        if self.size == 1:
-            return value
-        shared = torch.tensor(value, dtype=torch.float64)
-        dist.all_reduce(shared)
-        return shared.item()
-
     def wrap(self, model: nn.Module) -> nn.Module:
         """Wrap the model in DDP, which copies rank 0's weights and averages gradients over the ranks."""
         if self.size == 1:

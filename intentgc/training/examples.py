@@ -5,12 +5,15 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from intentgc.config import Config
+from intentgc.dataset.views import VALIDATION
 from intentgc.node_store.store import Histories
 from intentgc.utils.ragged import positions_in_rows, spans
 
 _GOLDEN = (5**0.5 - 1) / 2
 _CLOCK_SAMPLE = 100_000
 _HEAVIEST_USER = 5000  # a user with more events, such as a bot, weighs as much as one with this many
+_MOST_HELD_OUT_USERS = 200_000
 _RECENT = 0.2  # the share of events over which the extra weight of new ones fades
 
 
@@ -70,6 +73,25 @@ def examples_of(
         age = 1 - np.searchsorted(clock, seconds, "right") / len(clock)
         found = replace(found, weights=(found.weights * (1 + recency * np.exp(-age / _RECENT))).astype(np.float32))
     return found[kept]
+
+
+def held_out_pairs(histories: Histories, config: Config, since: float | None) -> Examples:
+    """An example for each held-out pair of a user who has earlier events, ordered by user. Their mean weight is one."""
+    seen_seconds, weighted = config.recommend.seen_seconds, bool(config.interactions.weights)
+    users = np.flatnonzero((histories.trained > 0) & (histories.trained < histories.items.lengths))[
+        :_MOST_HELD_OUT_USERS
+    ]
+    found = examples_of(histories, users, seen_seconds, without_history=True)
+    usable = found.held_out & (histories.seconds_at(found.users, found.ends) >= (since or -np.inf))
+    if seen_seconds:  # an item may be free again by the time of its label, but not yet at the slice's start
+        is_seen = histories.seen(users, histories.trained[users], seen_seconds).membership()
+        usable &= ~is_seen(np.searchsorted(users, found.users), found.labels)
+    found = found[np.flatnonzero(usable)]
+    found = found[np.argsort(-found.weights, kind="stable")]  # so that a pair keeps its heaviest event
+    found = found[np.unique((found.users.astype(np.int64) << 32) + found.labels, return_index=True)[1]]
+    weights = found.weights / found.weights.mean() if weighted and len(found) else np.ones(len(found))
+    views = np.full(len(found), VALIDATION)
+    return replace(found, ends=histories.trained[found.users], weights=weights, views=views)
 
 
 def _labels(

@@ -6,13 +6,11 @@ import numpy as np
 import torch
 
 from intentgc.config import Config
-from intentgc.dataset.views import VALIDATION
-from intentgc.node_store.store import Histories, NodeStore
-from intentgc.training.examples import Examples, examples_of
+from intentgc.node_store.store import NodeStore
+from intentgc.training.examples import held_out_pairs
 from intentgc.utils.ranks import UNRANKED, exact_ranks
 
 _SCORES_AT_ONCE = 4_000_000
-_MOST_USERS = 200_000
 
 
 class HeldOut:
@@ -55,23 +53,6 @@ class HeldOut:
         """Each item's position in `self.items`, and whether it has one."""
         positions = np.minimum(np.searchsorted(self.items, items), len(self.items) - 1)
         return positions, self.items[positions] == items
-
-
-def held_out_pairs(histories: Histories, config: Config, since: float | None) -> Examples:
-    """An example for each held-out pair of a user who has earlier events, ordered by user. Their mean weight is one."""
-    seen_seconds, weighted = config.recommend.seen_seconds, bool(config.interactions.weights)
-    users = np.flatnonzero((histories.trained > 0) & (histories.trained < histories.items.lengths))[:_MOST_USERS]
-    found = examples_of(histories, users, seen_seconds, without_history=True)
-    usable = found.held_out & (histories.seconds_at(found.users, found.ends) >= (since or -np.inf))
-    if seen_seconds:  # an item may be free again by the time of its label, but not yet at the slice's start
-        is_seen = histories.seen(users, histories.trained[users], seen_seconds).membership()
-        usable &= ~is_seen(np.searchsorted(users, found.users), found.labels)
-    found = found[np.flatnonzero(usable)]
-    found = found[np.argsort(-found.weights, kind="stable")]  # so that a pair keeps its heaviest event
-    found = found[np.unique((found.users.astype(np.int64) << 32) + found.labels, return_index=True)[1]]
-    weights = found.weights / found.weights.mean() if weighted and len(found) else np.ones(len(found))
-    views = np.full(len(found), VALIDATION)
-    return replace(found, ends=histories.trained[found.users], weights=weights, views=views)
 
 
 def _ndcg(ranks: np.ndarray, owners: np.ndarray, k: int, weights: np.ndarray | float = 1) -> float:

@@ -19,7 +19,7 @@ from intentgc.node_store.scratch import executor_scratch, free_executor_scratch
 from intentgc.spark.compat import is_local, setting, task_slots
 from intentgc.training.job import LOG_PREFIX, TrainingJob
 from intentgc.utils.machine import usable_cores
-from intentgc.utils.progress import Status
+from intentgc.utils.progress import Status, report
 
 log = logging.getLogger(__name__)
 
@@ -121,5 +121,8 @@ class _RankOutput(io.StringIO):
                 self.last_lines.append(line)
                 log.debug("%s", line)
             else:
-                log.log(level, "%s", message, extra={"status": status and Status(*status)})
+                if status:
+                    report(Status(*status))
+                else:
+                    log.log(level, "%s", message)
         return len(text)

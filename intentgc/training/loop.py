@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from intentgc.config import Config
+from intentgc.config.settings import Train
 from intentgc.dataset.views import FULL, VALIDATION, without_fold
 from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.errors import TrainingDiverged
@@ -19,7 +20,8 @@ from intentgc.storage.paths import StoragePath
 from intentgc.training.batches import BatchBuilder
 from intentgc.training.checkpoint import Progress, Weights, load_checkpoint, save_checkpoint
 from intentgc.training.distributed import DistributedContext
-from intentgc.training.examples import Examples, ExampleStream, examples_of
+from intentgc.training.examples import Examples, examples_of
+from intentgc.training.feed import Feed
 from intentgc.training.objectives import Objective
 from intentgc.training.optimizers import RowOptimizer
 from intentgc.training.snapshot import Snapshot
@@ -39,6 +41,7 @@ _EXAMPLES_OF_A_USER = 20  # in an epoch, on average; a dense log would otherwise
 _SLICE_WEIGHT = 2  # the validation slice is the newest data, and has not been trained on yet
 _FIRST_PHASE_SHARE = 0.7  # of a budget
 _STEPS_TIMED = 200
+_FEWEST_SCALED_STEPS = 32  # in an epoch; a batch grows only while that many remain
 
 
 @dataclass(frozen=True)
@@ -67,16 +70,20 @@ class Trainer:
         self.optimizer = RowOptimizer(model, config.train)
         self.progress, self.best = Progress(), _copy(model.state_dict())
         self._resume()
+        store = store.shard(0)
 
         builder = BatchBuilder(store, config, vocabulary)
         snapshot = Snapshot(model, store, config, vocabulary)
         self.objective = Objective(model, model, store, builder, config, VALIDATION, context.device, snapshot)
         self.validator = Validator(self.objective, warm_since)
         self._step_seconds = deque[float](maxlen=_STEPS_TIMED)
-        self.examples = self._examples_of_rank(store, with_slice=False)
-        self._pass = context.all_reduce(len(self.examples)) / self.settings.batch_size  # in steps, as is an epoch
-        capped = min(self._pass, _EXAMPLES_OF_A_USER * store.sizes["user"] / self.settings.batch_size)
-        self.epoch = max(_SHORTEST_EPOCH, math.ceil(capped))
+        # The first shard is a random sample, so it tells how many examples all have.
+        sample, shards = self._examples(store, np.arange(store.sizes["user"]), False), store.files.shards.count
+        self._can_hold_out = not sample.held_out.all()
+        in_an_epoch = shards * min(len(sample), _EXAMPLES_OF_A_USER * store.sizes["user"])
+        self.batch_size, self.learning_rate = scaled_for_ranks(self.settings, context.size, in_an_epoch)
+        self._pass = shards * len(sample) / self.batch_size  # in steps, as is an epoch
+        self.epoch = max(_SHORTEST_EPOCH, math.ceil(in_an_epoch / self.batch_size))
         self._clock = self._saved = time.monotonic()
 
     def train(self) -> Trained:
@@ -94,16 +101,15 @@ class Trainer:
         return Trained(weights, self.best, self.progress)
 
     def _train_with_early_stopping(self) -> None:
-        training = np.flatnonzero(~self.examples.held_out)
-        if self.context.all_reduce(len(training) == 0):
-            return  # too little data to hold any back
-        stream, progress = self._stream(self.examples[training]), self.progress
+        if not self._can_hold_out:
+            return
+        feed, progress = self.feed(VALIDATION), self.progress
         objective = self._begin_phase(VALIDATION)
         limit = min(self.settings.epochs * self.epoch, self._step_budget() * _FIRST_PHASE_SHARE)
         with Meter("train", math.ceil(limit), "steps", progress.step) as meter:
             done = progress.step >= limit or self._has_stalled()
             while not done:
-                self._step(objective, stream, min(1, (progress.step + 1) / _WARM_UP))
+                self._step(objective, feed, min(1, (progress.step + 1) / _WARM_UP))
                 meter.advance()
                 done = progress.step >= limit or self._seconds_left(_FIRST_PHASE_SHARE) <= 0
                 if done or progress.step % self.epoch == 0:
@@ -170,19 +176,14 @@ class Trainer:
         if self.model.trend is not None and (self.warm or len(self.validator.examples)):
             for weight in self.model.calibration_parameters().values():
                 weight.requires_grad_(False)  # they stay as they were fitted on validation
-        if self.config.interactions.weights:
-            self.examples = self._examples_of_rank(self.objective.store, with_slice=True)
-        boost = np.where(self.examples.held_out, _SLICE_WEIGHT, 1)
-        views = without_fold(FULL, 0) + self.examples.views
-        stream = self._stream(replace(self.examples, weights=self.examples.weights * boost, views=views))
-        objective, end = self._begin_phase(FULL), progress.final_start + progress.final_steps
+        feed, objective, end = self.feed(FULL), self._begin_phase(FULL), progress.final_start + progress.final_steps
         with Meter("train on all events", progress.final_steps, "steps", progress.step - progress.final_start) as meter:
             while progress.step < end:
                 # The phase ends with its steps or with its time, and the rate falls towards whichever is nearer.
                 left = (end - progress.step) / progress.final_steps
                 if progress.final_seconds:
                     left = min(left, max(0, self._seconds_left(1.0)) / progress.final_seconds)
-                self._step(objective, stream, min(1, (progress.step + 1) / _WARM_UP, _DECAY * left))
+                self._step(objective, feed, min(1, (progress.step + 1) / _WARM_UP, _DECAY * left))
                 meter.advance()
                 self._save_when_due()
                 if self._seconds_left(1.0) <= 0:
@@ -193,11 +194,13 @@ class Trainer:
         self.objective.store.release()
         return replace(self.objective, learned=learned, towers=self.context.wrap(self.model))
 
-    def _step(self, objective: Objective, stream: ExampleStream, rate: float) -> None:
+    def _step(self, objective: Objective, feed: Feed, rate: float) -> None:
         step = self.progress.step
         random = np.random.default_rng([self.config.seed, self.context.rank, step, 1])
         torch.manual_seed(int(random.integers(2**62)))
-        if self._snapshot_is_due():
+        store, stream = feed.at(step)
+        objective.store = store
+        if self._snapshot_is_due() or objective.snapshot.store is not store:
             objective.take_snapshot()
         started = time.monotonic()
         self.model.train()
@@ -205,7 +208,7 @@ class Trainer:
         if not math.isfinite(value := loss.item()):
             raise TrainingDiverged(f"The loss is {value} at step {step}. Lower train.learning_rate.")
         loss.backward()
-        self.optimizer.step(step, self.settings.learning_rate * rate)
+        self.optimizer.step(step, self.learning_rate * rate)
         now = time.monotonic()
         self.progress.step += 1
         self.progress.loss_sum += value
@@ -213,21 +216,23 @@ class Trainer:
         self._step_seconds.append(now - started)
         self._clock = now
 
-    def _examples_of_rank(self, store: NodeStore, with_slice: bool) -> Examples:
-        """This rank's share, by user. A rank that would have none takes all."""
+    def feed(self, learned: int) -> Feed:
+        """The examples of the phase that learns from a view: VALIDATION or FULL."""
+
+        def examples(store: NodeStore, users: np.ndarray) -> Examples:
+            found = self._examples(store, users, with_slice=learned == FULL)
+            if learned == VALIDATION:
+                return found[np.flatnonzero(~found.held_out)]
+            weights = found.weights * np.where(found.held_out, _SLICE_WEIGHT, 1)
+            return replace(found, weights=weights, views=without_fold(FULL, 0) + found.views)
+
+        return Feed(self.objective.store, examples, self.context, self.batch_size, self.epoch, self.config.seed)
+
+    def _examples(self, store: NodeStore, users: np.ndarray, with_slice: bool) -> Examples:
         # An attribute on event rows tells nothing before a user's first event.
         has_features = bool(self.config.fields("user").keys() - self.config.interactions.user_attributes.keys())
         seen_seconds, recency = self.config.recommend.seen_seconds, self.settings.recency
-        for stride, first in ((self.context.size, self.context.rank), (1, 0)):
-            users = np.arange(first, store.sizes["user"], stride)
-            found = examples_of(store.histories, users, seen_seconds, has_features, recency, with_slice)
-            if len(found):
-                break
-        return found
-
-    def _stream(self, examples: Examples) -> ExampleStream:
-        size = self.settings.batch_size // self.context.size
-        return ExampleStream(examples, self.objective.store.sizes["item"], size, [self.config.seed, self.context.rank])
+        return examples_of(store.histories, users, seen_seconds, has_features, recency, with_slice)
 
     def _step_budget(self) -> float:
         return self.settings.max_steps or math.inf
@@ -258,6 +263,17 @@ class Trainer:
         for name, tensor in self.optimizer.state.items():
             tensor.copy_(parts["optimizer"][name])
         log.info("Resuming training from the checkpoint at step %d", self.progress.step)
+
+
+def scaled_for_ranks(settings: Train, ranks: int, examples: int) -> tuple[int, float]:
+    """The batch size and the learning rate, for an epoch of that many examples.
+
+    Each rank gets a whole batch, as far as the data allows. Adam's rate rises with the root of the batch, and SGD's
+    stays, since its loss may be a sum.
+    """
+    affordable = examples / (_FEWEST_SCALED_STEPS * settings.batch_size)
+    factor = max(1, min(ranks, int(affordable))) if settings.scale_batch else 1
+    return settings.batch_size * factor, settings.learning_rate * (factor**0.5 if settings.optimizer == "adam" else 1)
 
 
 def _copy(weights: Weights) -> Weights:

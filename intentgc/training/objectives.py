@@ -37,7 +37,7 @@ class Objective:
     snapshot: Snapshot
 
     def take_snapshot(self) -> None:
-        self.snapshot.take(self.learned)
+        self.snapshot.take(self.store, self.learned)
 
     def __call__(self, examples: Examples, label_shares: np.ndarray, random: np.random.Generator) -> Tensor:
         if self.config.train.loss == "triplet":
@@ -65,8 +65,8 @@ class Objective:
         inverse_temperature: Tensor | float = 1 / self.config.train.temperature
         if floor is not None and self.model.trend is not None:
             inverse_temperature = inverse_temperature * self.model.trend.log_scale.exp()
-            users = self.model.with_trend("user", users, reader.activity["user"][examples.users])
-            items = self.model.with_trend("item", items, reader.activity["item"][candidates])
+            users = self.model.with_trend("user", users, reader.activity("user")[examples.users])
+            items = self.model.with_trend("item", items, reader.activity("item")[candidates])
 
         masked = np.empty((2, 0), np.int64)
         if self.config.recommend.exclude_seen:

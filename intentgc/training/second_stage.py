@@ -19,7 +19,7 @@ from intentgc.paths.terms import DEMAND, plan_groups
 from intentgc.paths.walks import inner_products
 from intentgc.paths.weights import PathWeights
 from intentgc.training.batches import BatchBuilder
-from intentgc.training.held_out import held_out_pairs
+from intentgc.training.examples import held_out_pairs
 from intentgc.utils.ragged import Ragged, positions_in_rows
 from intentgc.utils.ranks import top_of_rows
 
@@ -32,7 +32,7 @@ def fit_second_stage(
     folder: ModelFolder, config: Config, files: PathFiles, scratch: Path, since: float | None = None
 ) -> PathWeights:
     """Towers and paths both lack the slice's labels. With `since`, only labels from that time on count."""
-    store = NodeStore(files.store, scratch)
+    store = NodeStore(files.store, scratch).shard(0)
     pairs = held_out_pairs(store.histories, config, since)
     # Nodes are numbered in hash order, so the lowest numbers are a random sample.
     users, counts = np.unique(pairs.users, return_counts=True)

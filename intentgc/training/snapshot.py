@@ -1,4 +1,4 @@
-"""Every node's input vector as of a recent step, from which steps read their outermost neighbours.
+"""The input vectors of all items and of one shard's users as of a recent step, from which steps read neighbours.
 
 These are historical embeddings, as in GNNAutoScale. Most nodes of a batch are there only as neighbours, and reading
 their stored vectors keeps the cost of a step from growing with the graph.
@@ -30,7 +30,9 @@ class Snapshot:
     """`users`, `items` or `history_items` is None if those neighbours are computed in the batch instead."""
 
     def __init__(self, model: DualIntentNet, store: NodeStore, config: Config, vocabulary: Vocabulary) -> None:
-        self._model, self._store, self._config, self._is_id = model, store, config, vocabulary.is_id
+        """No later store may have more users than this one."""
+        self._model, self._config, self._is_id = model, config, vocabulary.is_id
+        self.store: NodeStore | None = None  # that the vectors are of
         self._device, settings = model.table("item").embedding.weight.device, config.train
         # With more layers, or with padding, a user can be their own neighbour, and the snapshot would leak the label.
         usable = config.model.layers == 1 and config.model.aggregate == "weighted"
@@ -54,16 +56,17 @@ class Snapshot:
         """Whether to take a snapshot at this step. Early ones come at doubling intervals, as weights then move fast."""
         return step % self._lifetime == 0 or (_FIRST_RENEWAL <= step < self._lifetime and step.bit_count() == 1)
 
-    def take(self, view: int) -> None:
+    def take(self, store: NodeStore, view: int) -> None:
         started = time.monotonic()
-        self._fill(view)
+        self.store = store
+        self._fill(store, view)
         self.seconds_a_step = (time.monotonic() - started) / self._lifetime
 
     @torch.no_grad()
-    def _fill(self, view: int) -> None:
+    def _fill(self, store: NodeStore, view: int) -> None:
         if self._in_history is None:
             return
-        reader = ViewReader(self._store, view, self._config)
+        reader = ViewReader(store, view, self._config)
         tables = {side: self._model.table(side).whole() for side in SIDES}
         for part, nodes in _parts(len(self._in_history)):
             tokens = reader.item_tokens(nodes, self._is_id)
@@ -72,7 +75,7 @@ class Snapshot:
                 self.items[part] = pool(tokens, tables["item"])
         if self.users is None:
             return
-        for part, nodes in _parts(len(self.users)):
+        for part, nodes in _parts(store.sizes["user"]):
             users = UserFeatures(reader.tokens("user", nodes), reader.history(nodes))
             self.users[part], _ = self._model.user_inputs(users, tables["user"], self._in_history)
 

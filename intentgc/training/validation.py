@@ -55,7 +55,7 @@ class Validator:
         model, trend = self._model, self._model.trend
         assert trend is not None
         reader = ViewReader(self._store, VALIDATION, self._config)
-        trend.centre.copy_(trend_signals("item", reader.activity["item"][self._items]).mean(dim=0))
+        trend.centre.copy_(trend_signals("item", reader.activity("item")[self._items]).mean(dim=0))
         trained = {name: weight.requires_grad for name, weight in model.named_parameters()}
         fitted = {
             name: w for name, w in model.calibration_parameters().items() if trained[name] or name.startswith("trend.")

@@ -1,12 +1,18 @@
-"""Progress of long work, as log records. The terminal turns them into a bar, and a log file into lines."""
+"""Progress of long work, as log records. The terminal turns them into bars, and a log gets a line a minute."""
 
 import logging
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple, Self
 
 log = logging.getLogger(__name__)
 
 _SECONDS_BETWEEN_REPORTS = 0.5
+_SECONDS_BETWEEN_LINES = 60
+_SECONDS = "seconds"
+_running: dict[str, "Status"] = {}  # the latest status of each piece of work that has not finished
 
 
 class Status(NamedTuple):
@@ -18,13 +24,52 @@ class Status(NamedTuple):
     finished: bool
 
     def __str__(self) -> str:
-        left = (self.total - self.done) / self.rate if self.rate else None
-        estimate = "" if left is None else f", at most {int(left // 60)}:{int(left % 60):02} left"
-        return f"{self.title}: {self.done:,} of {self.total:,} {self.unit}, {self.rate:.1f} a second{estimate}"
+        if self.unit == _SECONDS:
+            estimate = f", about {_clock(self.total - self.done)} left" if self.total > self.done else ""
+            return f"{self.title}: {_clock(self.done)} so far{estimate}"
+        counted = f"{self.title}: {self.done:,} of {self.total:,} {self.unit}"
+        if not self.rate:
+            return counted
+        return f"{counted}, {self.rate:.1f} a second, at most {_clock((self.total - self.done) / self.rate)} left"
+
+
+def _clock(seconds: float) -> str:
+    return f"{int(seconds // 60)}:{int(seconds % 60):02}"
 
 
 def report(status: Status) -> None:
+    if status.finished:
+        _running.pop(status.title, None)
+    else:
+        _running[status.title] = status
     log.debug("%s", status, extra={"status": status})
+
+
+@contextmanager
+def ticking(title: str, expected_seconds: float | None) -> Iterator[None]:
+    """Report the time that a block has taken and has left, and log a line about all running work each minute."""
+    started, stop = time.monotonic(), threading.Event()
+
+    def status(finished: bool) -> Status:
+        return Status(title, int(time.monotonic() - started), int(expected_seconds or 0), _SECONDS, 1.0, finished)
+
+    def tick() -> None:
+        logged = started
+        while not stop.wait(_SECONDS_BETWEEN_REPORTS):
+            report(status(False))
+            if time.monotonic() - logged >= _SECONDS_BETWEEN_LINES:
+                logged = time.monotonic()
+                log.info("%s", "; ".join(map(str, list(_running.values()))), extra={"is_progress": True})
+
+    thread = threading.Thread(target=tick, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
+        for unfinished in [status(False), *_running.values()]:  # a rank that was killed has not said so
+            report(unfinished._replace(finished=True))
 
 
 class Meter:

@@ -86,7 +86,7 @@ def test_commands_and_exported_models_give_the_same_lists(release, date, tmp_pat
     assert all(recorded["printed"])
 
 
-@pytest.mark.parametrize("lost", ["infer/index", "infer/index/shard-0", "infer/vectors/pass-0/view=5", "translate"])
+@pytest.mark.parametrize("lost", ["infer/index", "infer/index/shard-0", "infer/vectors", "translate"])
 def test_a_lost_folder_is_named_though_the_run_lists_no_files(release, output, lost):
     config = release.config(output=output)
     shutil.rmtree(Path(output, "files", Records(config).published()[0].run_id, lost))

@@ -6,8 +6,8 @@ from pyspark.sql import functions as F
 
 from intentgc.config.settings import Validation
 from intentgc.dataset.attributes import late_items, number_attributes, number_carried_attributes
-from intentgc.dataset.events import by_view, number_events
-from intentgc.dataset.ids import number_nodes
+from intentgc.dataset.events import in_view, number_events
+from intentgc.dataset.ids import id_map, number_nodes
 from intentgc.dataset.views import FULL, VALIDATION, VIEWS
 from intentgc.sources.inputs import ATTRIBUTES, EVENTS
 
@@ -23,7 +23,12 @@ def numbered(spark, rows, **validation):
         [(*pair, n) for n, pair in enumerate(sorted(ids))], "side string, node_id string, node int"
     )
     seconds = [row[2] for row in rows]
-    return nodes, number_events(events, nodes, (min(seconds), max(seconds)), Validation(**validation))
+    users, items = (id_map(nodes, side, side, f"{side}_id") for side in ("user", "item"))
+    return nodes, number_events(events, users, items, (min(seconds), max(seconds)), Validation(**validation))
+
+
+def by_view(events):
+    return events.withColumn("view", F.explode(F.lit(list(VIEWS)))).where(in_view(F.col("view")))
 
 
 def views_of_values(attributes):

@@ -7,7 +7,9 @@ import pytest
 
 from intentgc.dataset.views import FULL, VALIDATION, Relation
 from intentgc.graph.following import following_events, save_directed_neighbors
+from intentgc.graph.tiles import Destination
 from intentgc.storage.paths import StoragePath
+from intentgc.utils.ranges import Ranges
 
 ITEMS = 30
 RELATIONS = [Relation(number, "item", via, True, True) for number, via in enumerate(["next", "previous"])]
@@ -48,7 +50,8 @@ def saved(spark, folder, partitions, keep):
     ]
     frame = spark.createDataFrame(rows, "item array<int>, seconds array<double>, trained long").repartition(partitions)
     folders = {StoragePath(str(folder / str(length))): length for length in keep}
-    save_directed_neighbors(frame, RELATIONS, ITEMS, users.get, folders)
+    destinations = [Destination(*one) for one in folders.items()]
+    save_directed_neighbors(frame, RELATIONS, Ranges(ITEMS, partitions), users.get, destinations)
     return views, [pd.read_parquet(str(path)).explode(["neighbors", "weights"]) for path in folders]
 
 

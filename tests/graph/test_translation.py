@@ -14,7 +14,7 @@ from intentgc.config.settings import Translate
 from intentgc.dataset.views import FULL
 from intentgc.errors import InputError
 from intentgc.graph.kernel import ARCS, TopNeighbors, merge_neighbors, top_neighbors
-from intentgc.graph.tiles import NEIGHBOR_LISTS, Task
+from intentgc.graph.tiles import NEIGHBOR_LISTS, Destination, Task
 from intentgc.graph.translation import (
     auxiliary_degrees,
     auxiliary_id,
@@ -81,7 +81,7 @@ def by_spark(spark, relations, node_count, settings, partitions=1, tilings=None,
     with tempfile.TemporaryDirectory() as folder:
         path = StoragePath(folder) / "lists"
         for _ in range(attempts):
-            counts = save_closest_neighbors(edges, auxiliary_degrees(edges), tasks, settings, path)
+            counts = save_closest_neighbors(edges, auxiliary_degrees(edges), tasks, settings, Destination(path, 10))
         for row in spark.read.schema(NEIGHBOR_LISTS).parquet(path.for_spark).collect():
             assert row.node not in found[row.relation, row.view]
             found[row.relation, row.view][row.node] = (row.neighbors, row.weights)
@@ -134,6 +134,15 @@ def test_random_graphs_equal_brute_force_under_any_partitioning(spark, similarit
     for relation, edges in enumerate(relations):
         assert_closest(found[relation, FULL], brute_force(edges, 150, settings), 10)
         assert_closest(found[relation, 0], brute_force([e for e in edges if e[1] % 2 == 0], 150, settings), 10)
+
+
+def test_neighbours_within_blocks_are_the_closest_of_the_nodes_own_block(spark):
+    random = np.random.default_rng(2)
+    edges = list(zip(random.integers(150, size=900), random.integers(60, size=900), strict=True))
+
+    found = by_spark(spark, [edges], 150, Translate(), 3, [Tiling(3, within_blocks=True)])
+
+    assert_closest(found[0, FULL], brute_force([(n, (value, n // 50)) for n, value in edges], 150, Translate()), 10)
 
 
 def test_an_auxiliary_node_is_dropped_when_its_distinct_degree_reaches_the_cap(spark):

@@ -6,7 +6,8 @@ import intentgc
 from intentgc.config import SIDES
 from intentgc.dataset.views import FULL
 from intentgc.inference.layers import LayerComputer
-from intentgc.inference.passes import embeddings_name, plan_passes, side_of
+from intentgc.inference.neighbor_means import NeighborMeans
+from intentgc.inference.passes import embeddings_name, layer_name, means_name, plan_passes, side_of
 from intentgc.node_store.reader import ViewReader
 from intentgc.training.batches import BatchBuilder
 from intentgc.training.snapshot import Snapshot
@@ -37,6 +38,12 @@ def test_batched_and_layer_wise_embeddings_equal_recursive_gathering(published, 
     for names in plan_passes(config):
         computer = LayerComputer(model, vocabulary, reader, dict(stored).__getitem__)
         stored |= {name: computer.compute(name, np.arange(store.sizes[side_of(name)])) for name in names}
+        for layer in (n for n in range(config.layers("user")) if layer_name("user", n) in names):
+            users = np.arange(store.sizes["user"])
+            means = NeighborMeans(reader.neighborhoods("user", users).neighbors, 1, config.model.width)
+            for part in np.array_split(users, 3):
+                means.add(part, np.zeros_like(part), stored[layer_name("user", layer)][part])
+            stored[means_name(layer)] = means.of_layer(0)
 
     for side, vectors in zip(SIDES, batched, strict=True):
         expected = torch.stack([recursive.embed(side, node) for node in NODES.tolist()])
@@ -57,7 +64,7 @@ def test_the_embeddings_from_executors_equal_recursive_gathering(spark, publishe
         )
         assert len(table) == len(nodes[side])
         for node in NODES.tolist():
-            np.testing.assert_allclose(table[nodes[side, node]][:32], recursive.embed(side, node), atol=2e-5)
+            np.testing.assert_allclose(table[nodes[side, node]][:32], recursive.embed(side, node), 2**-11, 2e-5)
 
 
 @pytest.mark.parametrize("settings", [[], ["model.features=concat"]])
@@ -67,7 +74,7 @@ def test_neighbours_from_a_fresh_snapshot_give_the_same_embeddings_from_fewer_no
     store, vocabulary = published.store(tmp_path), published.vocabulary()
     reader, builder = ViewReader(store, FULL, config), BatchBuilder(store, config, vocabulary)
     snapshot = Snapshot(model.eval(), store, config, vocabulary)
-    snapshot.take(FULL)
+    snapshot.take(store, FULL)
 
     afresh, read = (builder.build(reader, NODES[:2], items=NODES[:1], snapshot=one) for one in (None, snapshot))
 

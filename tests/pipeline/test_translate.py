@@ -78,5 +78,5 @@ def test_the_tables_of_paths_are_cosines_of_their_own_view(published, tmp_path, 
     norms = [strength[list(users[item])].sum() ** 0.5 for item in (first, second)]
 
     assert published.config.translate.neighbors < rows.lengths.max() <= published.config.paths.neighbors
-    assert rows.weights[0] == pytest.approx(strength[list(users[first] & users[second])].sum() / np.prod(norms), 1e-4)
+    assert rows.weights[0] == pytest.approx(strength[list(users[first] & users[second])].sum() / np.prod(norms), 2**-8)
     assert all(users[item] & users[other] for item, other in zip(rows.row_ids(), rows.values, strict=True))

@@ -155,9 +155,9 @@ def test_training_inference_explain_and_serving_give_a_user_the_same_embedding(s
         model, config, arrays, run.events(users[0]), (tokens.values.astype(int), tokens.weights), True
     )
 
-    np.testing.assert_allclose(in_training, stored, atol=1e-5)
-    np.testing.assert_allclose(in_explain[None], stored, atol=1e-5)
-    np.testing.assert_allclose(in_serving, stored, atol=1e-3)
+    np.testing.assert_allclose(in_training, stored, rtol=2**-11, atol=1e-5)  # stored in half precision
+    np.testing.assert_allclose(in_explain[None], in_training, atol=1e-5)
+    np.testing.assert_allclose(in_serving, in_training, atol=1e-3)
 
 
 def attributes_of(shop, user):

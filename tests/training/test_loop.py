@@ -4,6 +4,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
+from intentgc.config import load_config
 from intentgc.config.settings import TREND_WIDTH
 from intentgc.errors import IntentGCError
 from intentgc.model.folder import ModelFolder
@@ -11,7 +12,7 @@ from intentgc.model.trend import NEW_SIGNAL
 from intentgc.storage.paths import StoragePath
 from intentgc.training import loop, snapshot
 from intentgc.training.distributed import DistributedContext
-from intentgc.training.loop import Trainer
+from intentgc.training.loop import Trainer, scaled_for_ranks
 from intentgc.training.optimizers import RowOptimizer
 from intentgc.training.warm_start import warm_start
 
@@ -56,9 +57,9 @@ def test_training_stops_early_and_only_then_learns_from_the_slice(trainer, monke
     monkeypatch.setattr(
         training,
         "_step",
-        lambda o, stream, rate: (
-            saw_slice.append(stream.draw(len(saw_slice))[0].held_out.any()),
-            step(o, stream, rate),
+        lambda o, feed, rate: (
+            saw_slice.append(feed.at(len(saw_slice))[1].draw(len(saw_slice))[0].held_out.any()),
+            step(o, feed, rate),
         ),
     )
 
@@ -126,6 +127,25 @@ def test_a_warm_start_lowers_its_rate_as_its_time_runs_out(trainer, monkeypatch)
 
     assert len(rates) == 30
     assert rates[-1] < 0.1 * max(rates)
+
+
+@pytest.mark.parametrize(
+    ("settings", "ranks", "examples", "batch", "rate"),
+    [
+        ([], 1, 10**6, 1024, 0.006),
+        ([], 4, 10**6, 4096, 0.012),
+        ([], 4, 70_000, 2048, 0.006 * 2**0.5),
+        ([], 4, 10_000, 1024, 0.006),
+        (["train.batch_size=512"], 4, 10**6, 512, 0.006),
+        (["train.batch_size=512", "train.scale_batch=true"], 4, 10**6, 2048, 0.012),
+        (["train.scale_batch=false"], 4, 10**6, 1024, 0.006),
+        (["recipe=paper"], 4, 10**6, 200, 1e-4),
+    ],
+)
+def test_each_rank_gets_a_whole_batch_as_far_as_the_data_allows(settings, ranks, examples, batch, rate):
+    config = load_config({"interactions": {"user": "u", "item": "i", "time": "t"}}, settings)
+
+    assert scaled_for_ranks(config.train, ranks, examples) == (batch, pytest.approx(rate))
 
 
 def test_a_loss_that_is_not_finite_names_the_setting_to_change(trainer):

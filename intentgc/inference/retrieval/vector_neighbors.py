@@ -1,6 +1,6 @@
 """The relation of a vector attribute: each node's nearest neighbours by cosine."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 
 from intentgc.config.settings import Recommend
 from intentgc.dataset.views import EVERY_VIEW
-from intentgc.graph.tiles import LIST_COUNTS, save_first_neighbors
+from intentgc.graph.tiles import LIST_COUNTS, Destination, save_lists
 from intentgc.inference.retrieval.distributed import build_index
 from intentgc.inference.retrieval.index import Shard
 from intentgc.inference.retrieval.search import search
@@ -21,16 +21,16 @@ _NODES_AT_ONCE = 16_384
 
 
 def save_vector_neighbors(
-    vectors: DataFrame, relation: int, folders: Mapping[StoragePath, int], scratch: StoragePath
+    vectors: DataFrame, relation: int, destinations: Sequence[Destination], scratch: StoragePath
 ) -> int:
-    """Write the neighbours of rows of (node, vector of length 1) to each of `folders`, which says how many it keeps.
+    """Write the neighbours of rows of (node, vector of length 1).
 
     A neighbour needs a cosine above 0. Returns how many nodes have a list.
     """
     size, width = vectors.agg(F.count("*"), F.max(F.size("vector"))).collect()[0]
     if not size:
         return 0
-    queries, keep = vectors.withColumn("excluded", F.array("node")), max(folders.values())
+    queries, keep = vectors.withColumn("excluded", F.array("node")), max(one.keep for one in destinations)
     shards = build_index(vectors, size, width, queries, keep, Recommend(), scratch).shards
 
     def save(rows: pa.Table) -> pa.Table:
@@ -46,7 +46,7 @@ def save_vector_neighbors(
             "relation": np.full(len(rows), relation, np.int32),
             "view": np.full(len(rows), EVERY_VIEW, np.int32),
         }
-        return save_first_neighbors(pa.table(columns).filter(lists.lengths > 0), folders)
+        return save_lists(pa.table(columns).filter(lists.lengths > 0), *destinations)
 
     parts = queries.withColumn("part", F.call_function("div", "node", F.lit(_NODES_AT_ONCE)))
     saved = apply_in_arrow(parts, ["part"], save, LIST_COUNTS).collect()

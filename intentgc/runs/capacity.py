@@ -1,0 +1,60 @@
+"""Refuse a run that cannot fit. The estimates of `runs.memory` err on the high side, so this counts the least need."""
+
+import re
+import shutil
+from collections.abc import Iterator
+
+from pyspark.sql import SparkSession
+
+from intentgc.config import Config
+from intentgc.runs.memory import MB, Sizes, disk_mb, index_mb
+from intentgc.runs.records import Records
+from intentgc.spark.compat import is_local, setting
+from intentgc.training.launch import placement
+from intentgc.utils.machine import usable_memory
+
+_LEAST_PROCESS_MB = 300
+_LEAST_SHARE_OF_OUTPUT = 0.25  # of the estimate, for a catalogue without attributes and with few events
+
+
+def shortages(spark: SparkSession, config: Config, sizes: Sizes, tokens: int | None) -> Iterator[str]:
+    """Say what cannot fit, and what to change. `tokens` are the rows of the embedding table, if the run trains one."""
+    here, container = usable_memory() / MB, _container_mb(spark)
+    of_executor = here if is_local(spark) else container
+    advice = "" if is_local(spark) else ", or raise spark.executor.memoryOverhead"
+    if tokens is not None:
+        copies = 4 if config.train.optimizer == "adam" else 3  # the weights, their moments, and the best so far
+        rank = _LEAST_PROCESS_MB + copies * tokens * config.model.width * 4 / MB
+        on_driver, _ = placement(spark, config.train)
+        needed, memory = (rank * config.train.processes, here) if on_driver else (rank, of_executor)
+        if memory and needed > memory:
+            yield (
+                f"Training needs at least {needed:,.0f} MB of memory, and has {memory:,.0f}. Lower model.width, "
+                f"features.max_item_ids, features.max_vocabulary or train.processes{'' if on_driver else advice}."
+            )
+    needed = _LEAST_PROCESS_MB + 2 * index_mb(config, sizes)
+    if of_executor and needed > of_executor:
+        yield (
+            f"Building the index needs at least {needed:,.0f} MB of memory, and has {of_executor:,.0f}. "
+            f"Lower recommend.index_memory_mb{advice}."
+        )
+    root = Records(config).root
+    if config.files is None and root.on_plain_disk and (folder := root.local_path):
+        free = shutil.disk_usage(next(one for one in folder.parents if one.exists())).free / MB
+        if (needed := _LEAST_SHARE_OF_OUTPUT * disk_mb(config, sizes)["output"]) > free:
+            yield (
+                f"The run needs at least {needed:,.0f} MB of disk for {config.output}, and {free:,.0f} are free. "
+                "Run `intentgc clean`, set `output` to a larger disk, or lower recommend.k or `window`."
+            )
+
+
+def _container_mb(spark: SparkSession) -> float | None:
+    """The memory past which YARN or Kubernetes kills an executor, if the settings tell."""
+    if not setting(spark, "spark.master").startswith(("yarn", "k8s")):
+        return None
+    total = 0.0
+    for key, default in (("memory", "1g"), ("memoryOverhead", ""), ("pyspark.memory", "0")):
+        if not (size := re.fullmatch(r"(\d+)([kmgt]?)b?", setting(spark, f"spark.executor.{key}", default).lower())):
+            return None
+        total += int(size[1]) * 1024.0 ** ("kmgt".index(size[2] or "m") - 1)
+    return total

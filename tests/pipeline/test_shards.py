@@ -1,0 +1,118 @@
+"""The shop's 400 users in four shards, beside the same run in one."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import intentgc
+from intentgc.config import load_config
+from intentgc.config.settings import Translate
+from intentgc.dataset.shards import count_shards
+from intentgc.dataset.views import FULL, VALIDATION
+from intentgc.runs.publishing import open_published
+from intentgc.storage.paths import StoragePath
+from intentgc.training.distributed import DistributedContext
+from intentgc.training.loop import Trainer
+from tests.graph.test_translation import assert_closest, brute_force
+from tests.model.recursive import Recursive
+from tests.support import CUT, Published, rows_of
+
+
+@pytest.fixture(scope="module")
+def sharded(spark, published, tmp_path_factory):
+    config = load_config(published.config, ["features.shard_users=100"], str(tmp_path_factory.mktemp("sharded")))
+    result = intentgc.run(config, spark, CUT)
+    return Published(config, result, open_published(spark, config, None))
+
+
+def trainer_of(sharded, scratch, *settings, context=DistributedContext(), checkpoint=None):  # noqa: B008
+    torch.set_num_threads(1)
+    config, model = sharded.untrained(*settings)
+    return Trainer(model, sharded.store(scratch), sharded.vocabulary(), config, context, checkpoint)
+
+
+@pytest.mark.parametrize(
+    ("users", "events", "shards"),
+    [(100_000, 10**6, 1), (10**6, 10**7, 10), (100_000, 10**7, 5), (2500, 10**7, 1), (50_000, 10**9, 10)],
+)
+def test_shards_follow_the_users_and_long_histories(users, events, shards):
+    assert count_shards(users, events, 100_000) == shards
+
+
+def test_shards_change_neither_the_neighbors_table_nor_much_of_the_quality(spark, published, sharded):
+    one, four = (intentgc.read("neighbors", run.config, spark) for run in (published, sharded))
+    key = ("test", "intentgc", "ndcg@10")
+
+    assert sharded.result.counts["shards"] == 4
+    assert rows_of(four) == rows_of(one)
+    assert sharded.result.metrics[key] == pytest.approx(published.result.metrics[key], rel=0.1)
+
+
+def test_embeddings_read_neighbours_from_other_shards(spark, sharded, tmp_path):
+    store = sharded.store(tmp_path)
+    recursive = Recursive(sharded.run.files.model().load(), store, sharded.config, sharded.vocabulary())
+    ids = sharded.prepared("nodes").set_index(["side", "node"]).node_id
+    table = dict(intentgc.read("user_embeddings", sharded.config, spark).select("user_id", "embedding").collect())
+
+    assert len(table) == 400
+    for user in (0, 99, 100, 250, 399):
+        assert len({n // 100 for rows in store.neighbors("user", FULL).values() for n in rows[user]}) > 1
+        np.testing.assert_allclose(table[ids["user", user]][:32], recursive.embed("user", user), 2**-11, 2e-5)
+
+
+def test_a_shard_holds_its_own_users_with_their_closest_among_them_and_leaves_no_file(sharded, tmp_path):
+    events, shard = sharded.prepared("events"), sharded.store(tmp_path).shard(2)
+    own = events[events.user.between(200, 299)].assign(user=lambda rows: rows.user - 200)
+    table, held = shard.neighbors("user", VALIDATION)["user-item-user"], own[~own.held_out]
+    weights = table.with_values(table.weights)
+    found = {user: (table[user].tolist(), weights[user].tolist()) for user in np.flatnonzero(table.lengths)}
+
+    assert_closest(found, brute_force(zip(held.user, held["item"], strict=True), None, Translate()), 10)
+    assert shard.histories.items.lengths.tolist() == np.bincount(own.user, minlength=100).tolist()
+    assert [path for path in tmp_path.rglob("*") if path.is_file()] == []
+
+
+@pytest.mark.parametrize("ranks", [1, 3, 8])
+def test_in_an_epoch_the_ranks_read_every_shard_and_never_the_same_user_at_once(sharded, tmp_path, ranks):
+    drawn, first_events = [], sharded.store(tmp_path).histories
+    firsts = {first_events.seconds[first_events.items.starts[user]]: user for user in range(400)}
+    for rank in range(ranks):
+        trainer = trainer_of(sharded, tmp_path, context=DistributedContext(rank, ranks))
+        feed = trainer.feed(FULL)
+        for step in range(trainer.epoch):
+            store, stream = feed.at(step)
+            users = stream.draw(step)[0].users
+            drawn += [(step, rank, firsts[time]) for time in store.histories.seconds_at(users, 0 * users)]
+            assert store.sizes["user"] == 100
+
+    rows = pd.DataFrame(drawn, columns=["step", "rank", "user"])
+    assert rows.user.nunique() > 380
+    assert rows.groupby(["step", "user"])["rank"].nunique().max() == 1
+
+
+def test_a_training_that_is_resumed_in_a_later_shard_equals_an_unbroken_one(sharded, tmp_path, monkeypatch):
+    checkpoint, steps = StoragePath(str(tmp_path / "checkpoint")), itertools.count()
+    settings = ["train.checkpoint_seconds=0", "model.trend=false"]
+    broken = trainer_of(sharded, tmp_path, *settings, checkpoint=checkpoint)
+    step = broken._step
+    monkeypatch.setattr(broken, "_step", lambda *arguments: step(*arguments) if next(steps) < 17 else 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        broken.train()
+
+    resumed = trainer_of(sharded, tmp_path, *settings, checkpoint=checkpoint)
+
+    assert resumed.progress.step == 17
+    unbroken = trainer_of(sharded, tmp_path, *settings).train().weights
+    torch.testing.assert_close(resumed.train().weights, unbroken, atol=0, rtol=0)
+
+
+def test_the_validation_slice_is_scored_over_all_shards(spark, sharded):
+    events = sharded.prepared("events")
+    later = events[events.held_out & events.is_first & events.user.isin(events.user[~events.held_out])]
+
+    metrics = intentgc.evaluate(load_config(sharded.config, ["evaluate.gap=100"]), spark).metrics
+
+    assert metrics["validation", "published", "users"] == later.user.nunique()

@@ -1,0 +1,43 @@
+import shutil
+
+import pytest
+
+import intentgc
+from intentgc.config import load_config
+from intentgc.errors import InputError
+from intentgc.runs import capacity
+from intentgc.runs.capacity import shortages
+from intentgc.runs.memory import Sizes, disk_mb, memory_overhead_mb
+from intentgc.runs.records import Records
+from tests.support import CUT
+
+PLAIN = {"interactions": {"user": "user", "item": "item", "time": "time"}}
+
+
+def test_a_machines_needs_do_not_grow_with_users_beyond_one_shard():
+    config, few, many = load_config(PLAIN), Sizes(10**6, 10**5, 10**7), Sizes(10**8, 10**5, 10**9)
+
+    assert memory_overhead_mb(config, few, 4) == memory_overhead_mb(config, many, 4)
+    assert disk_mb(config, few)["scratch"] == disk_mb(config, many)["scratch"]
+    assert disk_mb(config, few)["output"] < disk_mb(config, many)["output"]
+
+
+def test_a_model_that_cannot_fit_is_refused_before_training(spark, output_copy):
+    config = load_config(output_copy, ["model.width=1000000000", "model.start=random"])
+
+    with pytest.raises(InputError, match=r"Training needs at least .* Lower model\.width, features\.max_item_ids"):
+        intentgc.train(config, spark, CUT)
+
+    assert len(list(Records(config).find("train", None))) == 1
+
+
+def test_an_index_and_an_output_that_cannot_fit_name_their_settings(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(capacity, "usable_memory", lambda: 2**31)
+    users = shutil.disk_usage(tmp_path).total
+    config = load_config(PLAIN, output=str(tmp_path / "output"))
+
+    [index, disk] = shortages(spark, config, Sizes(users, 10**7, users), None)
+
+    assert "Lower recommend.index_memory_mb." in index
+    assert "lower recommend.k" in disk
+    assert not list(shortages(spark, config, Sizes(1000, 1000, 10_000), 1000))
