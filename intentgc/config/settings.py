@@ -97,14 +97,14 @@ class Train(Section):
     optimizer: Literal["adam", "momentum"] = Field("adam", description="Adam, or SGD with momentum.")
     learning_rate: float = Field(6e-3, gt=0, description="Learning rate of the embedding tables.")
     momentum: float = Field(0.01, ge=0, lt=1, description="Momentum of SGD.")
-    batch_size: int = Field(1024, ge=1, description="Examples in a step, over all processes.")
+    batch_size: int = Field(1024, ge=1, description="Examples in a step, over all processes; see `scale_batch`.")
     scale_batch: bool = Field(
         True, description="Raise the batch and the learning rate for several ranks; off if `batch_size` is set."
     )
     epochs: int = Field(20, ge=1, description="Most passes over the examples before early stopping ends.")
     patience: int = Field(1, ge=1, description="Fewest epochs without a clearly better score before stopping.")
     final_epochs: float | None = Field(
-        None, ge=0, description="Passes after early stopping, with the validation slice; by default about six."
+        None, ge=0, description="Passes after early stopping, with the validation slice; by default 3.5 to 6."
     )
     recency: float = Field(5.0, ge=0, description="Extra weight of the newest examples, as a multiple of the oldest's.")
     trend_floor: float = Field(

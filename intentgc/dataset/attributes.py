@@ -9,48 +9,73 @@ views    a bit for each view that holds the value
 
 import math
 
+import numpy as np
+import pandas as pd
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from intentgc.dataset.events import has_view, seconds_of, view_bits
+from intentgc.config import SIDES
+from intentgc.dataset.events import EventFiles, has_view, seconds_of, view_bits
 from intentgc.dataset.views import VALIDATION, VIEWS
 from intentgc.sources.attributes import kind_is, unpack_values
+from intentgc.spark.frames import apply_in_arrow, union_all
 
 _COLUMNS = ["side", "node", "field", "position", "value", "number", "seconds"]
+_SCHEMA = (
+    "side string, node int, field string, position int, value string, number double, seconds double, since double, "
+    "views int"
+)
 _ALL_VIEWS = sum(1 << view for view in VIEWS)
 _VIEWS_WITH_SLICE = sum(1 << view for view in VIEWS if view > VALIDATION)
 
 
-def number_attributes(attributes: DataFrame, nodes: DataFrame, events: DataFrame, timed_links: bool) -> DataFrame:
-    """Add node numbers and views to the values that come from catalogues and links.
+def number_attributes(attributes: DataFrame, users: DataFrame, items: DataFrame) -> DataFrame:
+    """Add node numbers to the values of catalogues and links, from maps of (node, node_id). Every view holds them."""
+    numbered = union_all(
+        attributes.where(F.col("side") == side).join(ids, "node_id", "inner")
+        for side, ids in zip(SIDES, (users, items), strict=True)
+    )
+    numbered = numbered.withColumn("seconds", seconds_of(F.col("time"))).select(*_COLUMNS)
+    return numbered.select("*", F.lit(None).cast("double").alias("since"), F.lit(_ALL_VIEWS).alias("views"))
+
+
+def mark_timed_links(links: DataFrame, events: DataFrame, files: EventFiles) -> DataFrame:
+    """Set `since` and `views` of numbered values that have a time.
 
     A search often leads straight to a click, and would leak it. So a user's timed link is only in the views that hold
     the whole of the user's next basket.
     """
-    numbered = attributes.join(nodes.select("side", "node_id", "node"), ["side", "node_id"], "inner")
-    numbered = numbered.withColumn("seconds", seconds_of(F.col("time"))).select(*_COLUMNS)
-    timeless = numbered.select("*", F.lit(None).cast("double").alias("since"), F.lit(_ALL_VIEWS).alias("views"))
-    if not timed_links:
-        return timeless
+    training_end = events.where(~F.col("held_out")).agg(F.max("seconds")).collect()[0][0]
+    in_slice = F.coalesce(F.col("seconds") > F.lit(training_end), F.lit(False))
+    views = F.when(in_slice, _VIEWS_WITH_SLICE).otherwise(_ALL_VIEWS)
+    marked = links.withColumns({"since": F.lit(math.inf), "views": views})
 
-    baskets = events.groupBy(F.lit("user").alias("side"), F.col("user").alias("node"), "seconds").agg(
-        F.struct("seconds", F.bit_and(view_bits()).alias("views")).alias("basket")
-    )
-    both = numbered.where(F.col("seconds").isNotNull()).unionByName(baskets, allowMissingColumns=True)
-    backwards = Window.partitionBy("side", "node").orderBy(F.desc("seconds"), F.desc("basket"))
-    following = F.last("basket", ignorenulls=True).over(backwards.rowsBetween(Window.unboundedPreceding, 0))
-    user_has_slice = F.max(~has_view(F.col("basket.views"), VALIDATION)).over(Window.partitionBy("side", "node"))
-    training_end = events.agg(F.max(F.when(~F.col("held_out"), F.col("seconds"))).alias("training_end"))
-    in_slice = (F.col("next").isNull() & F.col("user_has_slice")) | (F.col("seconds") > F.col("training_end"))
-    allowed = F.when(in_slice, _VIEWS_WITH_SLICE).otherwise(_ALL_VIEWS)
-    views = F.coalesce("next.views", F.lit(_ALL_VIEWS)).bitwiseAND(allowed)
-    timed = (
-        both.withColumns({"next": following, "user_has_slice": user_has_slice})
-        .where(F.col("basket").isNull())
-        .crossJoin(F.broadcast(training_end))
-        .select(*_COLUMNS, F.coalesce("next.seconds", F.lit(math.inf)).alias("since"), views.alias("views"))
-    )
-    return timeless.where(F.col("seconds").isNull()).union(timed)
+    def mark(rows: pa.Table) -> pa.Table:
+        own, rows = files.read(rows["part"][0].as_py(), "seconds"), rows.drop_columns(["part"]).sort_by("seconds")
+        if own is None:
+            return rows
+        baskets = _baskets(own)
+        found = pd.merge_asof(
+            rows.select(["node", "seconds"]).to_pandas(), baskets, on="seconds", by="node", direction="forward"
+        )
+        has_slice = found.node.isin(baskets.node[baskets.views.to_numpy() >> VALIDATION & 1 == 0])
+        after_last = np.where(has_slice, _VIEWS_WITH_SLICE, _ALL_VIEWS)
+        held = np.where(found.views.isna(), after_last, found.views).astype(np.int32) & rows["views"].to_numpy()
+        rows = rows.select(_COLUMNS).append_column("since", pa.array(found.since.fillna(math.inf), pa.float64()))
+        return rows.append_column("views", pa.array(held))
+
+    of_users = marked.where("side = 'user'").withColumn("part", files.users.of(F.col("node")))
+    return marked.where("side = 'item'").union(apply_in_arrow(of_users, ["part"], mark, _SCHEMA))
+
+
+def _baskets(events: pa.Table) -> pd.DataFrame:
+    """Each basket's node, time, and the views that hold all of it, ordered by time."""
+    events = events.sort_by([("seconds", "ascending"), ("user", "ascending")])
+    users, seconds, views = (events[name].to_numpy() for name in ("user", "seconds", "views"))
+    starts = np.flatnonzero((np.diff(users, prepend=-1) != 0) | (np.diff(seconds, prepend=np.nan) != 0))
+    times = dict.fromkeys(("seconds", "since"), seconds[starts])
+    return pd.DataFrame({"node": users[starts], **times, "views": np.bitwise_and.reduceat(views, starts)})
 
 
 def number_carried_attributes(entries: DataFrame, events: DataFrame) -> DataFrame:

@@ -5,54 +5,55 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame, Window
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from intentgc.config import Config, Side
-from intentgc.dataset.events import view_bits
+from intentgc.dataset.events import EventFiles
 from intentgc.dataset.views import FULL, HALF_LIVES, VALIDATION, VIEWS
 from intentgc.spark.frames import apply_in_arrow
+from intentgc.spark.packed_rows import PACKED, pack_rows, unpack_rows
 from intentgc.storage.node_files import save_node_rows
 from intentgc.storage.paths import StoragePath
-from intentgc.utils.ragged import Ragged, matrix_to_arrow, positions_in_rows
+from intentgc.utils.ragged import Ragged, hash64, matrix_to_arrow, positions_in_rows
 from intentgc.utils.ranges import Ranges
 
 _UNIT = 2**24  # sums are of whole numbers, because a sum of fractions would depend on the order of the rows
 _HISTORY = ("item", "seconds", "weight", "is_first", "fold")
-_COUNTED = "item int, views int, is_first boolean, age double, gain double, trained int"
+_COUNTED = ["item", "views", "is_first", "age", "gain", "trained"]
 
 
-def save_behaviour(events: DataFrame, ranges: dict[Side, Ranges], config: Config, folder: StoragePath) -> None:
-    """Write `histories` and `activity`. Events are grouped by ranges of users, and from there by ranges of items."""
-    share = config.validation.latest_share
+def save_behaviour(events: DataFrame, files: EventFiles, items: Ranges, config: Config, folder: StoragePath) -> None:
+    """Write `histories` and `activity`. Tasks read the events of ranges of users, and send them to ranges of items."""
+    share, mean_weight = config.validation.latest_share, _mean_weight(events) if config.interactions.weights else None
 
-    def of_users(rows: pa.Table) -> pa.Table:
-        rows = rows.sort_by([(name, "ascending") for name in ("user", "seconds", "tie", "item", "weight", "is_first")])
-        save_node_rows(_histories(rows), folder / "histories")
-        owners = np.unique(rows["user"].to_numpy(), return_inverse=True)[1]
-        trained = np.bincount(owners, rows["is_first"].to_numpy() & ~rows["held_out"].to_numpy()).astype(np.int32)
-        counted = rows.append_column("trained", pa.array(trained[owners])).filter(rows["gain"].to_numpy() > 0)
-        _save_activity(counted, "user", share, folder)
-        return counted.select(["item", "views", "is_first", "age", "gain", "trained"])
+    def of_users(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for part in (part for batch in batches for part in batch["id"].to_pylist()):
+            if (rows := files.read(part, "item", "seconds", "weight", "is_first", "age")) is None:
+                continue
+            save_node_rows(_histories(rows), folder / "histories")
+            owners, is_first = np.unique(rows["user"].to_numpy(), return_inverse=True)[1], rows["is_first"].to_numpy()
+            trained = np.bincount(owners, is_first & ~rows["held_out"].to_numpy()).astype(np.int32)[owners]
+            gains = _gains(rows) / mean_weight if mean_weight else is_first.astype(float)
+            rows = rows.append_column("trained", pa.array(trained)).append_column("gain", pa.array(gains))
+            rows = rows.filter(gains > 0)
+            _save_activity(rows, "user", share, folder)
+            yield from pack_rows(rows.select(_COUNTED), items.of_numbers(rows["item"].to_numpy())).to_batches()
 
     def of_items(rows: pa.Table) -> pa.Table:
-        _save_activity(rows, "item", share, folder)
+        _save_activity(unpack_rows(rows["packed_rows"]), "item", share, folder)
         return rows.select(["part"])[:1]
 
-    gained = _with_gain(events) if config.interactions.weights else events.withColumn("gain", F.col("is_first"))
-    rows = gained.select(
-        *("user", *_HISTORY, "held_out", "age"),
-        F.col("gain").cast("double"),
-        view_bits().alias("views"),
-        F.hash("user", "item").alias("tie"),  # the order within a basket, so that no item is always last
-        ranges["user"].of(F.col("user")).alias("part"),
-    )
-    counted = apply_in_arrow(rows, ["part"], of_users, _COUNTED).withColumn("part", ranges["item"].of(F.col("item")))
-    apply_in_arrow(counted, ["part"], of_items, "part int").collect()
+    sent = events.sparkSession.range(0, files.users.count, 1, files.users.count).mapInArrow(of_users, PACKED)
+    apply_in_arrow(sent, ["part"], of_items, "part int").collect()
 
 
 def _histories(events: pa.Table) -> pa.Table:
-    """A row for each user of the sorted events. The first `trained` of a user's events are not held out."""
+    """A row for each user, with the events oldest first. The first `trained` of them are not held out."""
+    # Within a basket the order follows a hash, so that no item is always last.
+    pairs = (events["user"].to_numpy().astype(np.int64) << 32) + events["item"].to_numpy()
+    events = events.append_column("tie", pa.array(hash64(pairs)))
+    events = events.sort_by([(name, "ascending") for name in ("user", "seconds", "tie", "item", "weight", "is_first")])
     users, starts, lengths = np.unique(events["user"].to_numpy(), return_index=True, return_counts=True)
     trained = lengths - np.add.reduceat(events["held_out"].to_numpy(), starts, dtype=np.int64)
     lists = {name: Ragged.from_lengths(lengths, events[name].to_numpy()).to_arrow() for name in _HISTORY}
@@ -87,15 +88,18 @@ def _save_activity(rows: pa.Table, side: Side, latest_share: float, folder: Stor
         save_node_rows(pa.table(columns), folder / "activity" / f"side={side}" / f"view={view}")
 
 
-def _with_gain(events: DataFrame) -> DataFrame:
-    """Add `gain`: by how much an event raises its pair's highest weight. A pair's gains add up to 1 on average."""
-    of_pair = Window.partitionBy("user", "item").orderBy("seconds", "weight", F.desc("is_first"))
-    before = F.max("weight").over(of_pair.rowsBetween(Window.unboundedPreceding, -1))
-    rises = events.withColumn("gain", F.greatest(F.col("weight") - F.coalesce(before, F.lit(0.0)), F.lit(0.0)))
-    # Summed as decimals, because a sum of floats would depend on the order of the rows.
-    total = F.sum(F.col("gain").cast("decimal(38,18)")).cast("double")
-    mean = rises.agg((total / F.count_if("is_first")).alias("mean"))
-    return rises.crossJoin(F.broadcast(mean)).withColumn("gain", F.col("gain") / F.col("mean"))
+def _gains(events: pa.Table) -> np.ndarray:
+    """By how much each event raises the highest weight of its pair."""
+    rows = events.select(["user", "item", "seconds", "weight", "is_first"]).to_pandas()
+    rows = rows.sort_values(["seconds", "weight", "is_first"], ascending=[True, True, False])
+    highest = rows.groupby(["user", "item"]).weight.cummax()
+    return (highest - highest.groupby([rows.user, rows["item"]]).shift(fill_value=0)).sort_index().to_numpy()
+
+
+def _mean_weight(events: DataFrame) -> float:
+    """Of each pair's heaviest event. It is summed as decimals, so that the order of the rows does not matter."""
+    heaviest = events.groupBy("user", "item").agg(F.max("weight").cast("decimal(38,18)").alias("weight"))
+    return heaviest.agg(F.sum("weight").cast("double") / F.count("*")).collect()[0][0]
 
 
 def repeat_rows(histories: DataFrame) -> DataFrame:

@@ -1,37 +1,95 @@
 """Put events in order, and mark which views hold them."""
 
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from intentgc.config.settings import Validation
+from intentgc.dataset.ids import BUCKETS, bucket_of
 from intentgc.dataset.views import FOLDS, FULL, VALIDATION, VIEWS, left_out
+from intentgc.spark.frames import apply_in_arrow
+from intentgc.storage.node_files import read_node_rows, save_node_rows
+from intentgc.storage.paths import StoragePath
+from intentgc.utils.ranges import Ranges
 
 _TICKS = 50_000
 
 
-def number_events(
-    events: DataFrame, users: DataFrame, items: DataFrame, span: tuple[float, float], settings: Validation
-) -> DataFrame:
-    """Add to each event its user and item from the id maps, its seconds, and
+@dataclass(frozen=True)
+class EventFiles:
+    """The numbered events. A task reads those of a range of users straight from here, with no shuffle."""
+
+    folder: StoragePath
+    users: Ranges
+
+    def read(self, part: int, *columns: str) -> pa.Table | None:
+        """`user`, the columns, and `views` as in `view_bits`. None if these users have no events."""
+        batches = list(read_node_rows(self.folder, [*columns, "held_out", "fold"], self.users[part], "user"))
+        if not batches:
+            return None
+        rows = pa.Table.from_batches(batches).combine_chunks()
+        held_out, fold = rows["held_out"].to_numpy(), rows["fold"].to_numpy()
+        views = sum((((view > VALIDATION) | ~held_out) & (fold != left_out(view))) << view for view in VIEWS)
+        return rows.append_column("views", pa.array(views, pa.int32()))
+
+
+def save_events(
+    events: DataFrame,
+    users: DataFrame,
+    items: DataFrame,
+    span: tuple[float, float],
+    settings: Validation,
+    files: EventFiles,
+    has_times: bool = True,
+) -> None:
+    """Write the events by ranges of users. Each gets its user and item from the id maps, its seconds, and
 
     age       the share of all events that came later, so that time is measured in traffic and not in days
     is_first  whether it is the user's first with this item
     held_out  whether it is in the validation slice, which is always the end of a user's history
     fold      which training view leaves it out
+
+    `span` has the first and the last seconds.
     """
     timed = _with_age(events.withColumn("seconds", seconds_of(F.col("time"))), span)
-    numbered = timed.join(items, "item_id", "inner").join(users, "user_id", "inner")
-    of_user = Window.partitionBy("user_id")  # as the join leaves them, which saves a shuffle
-    of_pair, seconds = Window.partitionBy("user_id", "item").orderBy("seconds", "weight"), F.col("seconds")
-    # A user's events at one moment are a basket, which stays whole.
-    ends_history = (seconds == F.max(seconds).over(of_user)) & (seconds > F.min(seconds).over(of_user))
-    sampled = F.pmod(F.xxhash64("user_id", F.lit("validation")), F.lit(10_000)) < settings.user_share * 10_000
-    held_out = (F.col("middle_age") < settings.latest_share) | (ends_history & sampled)
-    return numbered.withColumn("held_out", held_out).select(
-        *("user_id", "item_id", "time", "weight", "type", "user", "item", "seconds", "age", "held_out"),
-        (F.row_number().over(of_pair) == 1).alias("is_first"),
+    timed = timed if has_times else timed.withColumn("age", F.lit(0.0))
+    rows = timed.join(items, "item_id", "inner").select(
+        *("user_id", "item_id", "time", "weight", "type", "item", "seconds", "age"),
         F.pmod(F.xxhash64("user_id", "item_id"), F.lit(FOLDS)).cast("int").alias("fold"),
+        (F.col("middle_age") < settings.latest_share).alias("is_latest"),
     )
+    sampled = F.pmod(F.xxhash64("user_id", F.lit("validation")), F.lit(10_000)) < settings.user_share * 10_000
+    # The users' numbers travel with their events, which saves the shuffle of a join.
+    rows = rows.unionByName(users.withColumn("is_sampled", sampled), allowMissingColumns=True)
+    parts = Ranges(BUCKETS, min(BUCKETS, files.users.count)).of(bucket_of("user_id"))
+
+    def save(group: pa.Table) -> pa.Table:
+        is_user = pc.is_valid(group["user"])
+        if len(found := group.filter(pc.invert(is_user))):
+            save_node_rows(_numbered(found, group.filter(is_user)), files.folder, "user")
+        return group.select(["part"])[:1]
+
+    apply_in_arrow(rows.withColumn("part", parts), ["part"], save, "part int").collect()
+
+
+def _numbered(events: pa.Table, users: pa.Table) -> pa.Table:
+    owners = pc.index_in(events["user_id"], users["user_id"].combine_chunks()).to_numpy()
+    seconds, first, last = events["seconds"].to_numpy(), np.full(len(users), np.inf), np.full(len(users), -np.inf)
+    np.minimum.at(first, owners, seconds)
+    np.maximum.at(last, owners, seconds)
+    # A user's events at one moment are a basket, which stays whole.
+    ends_history = (seconds == last[owners]) & (seconds > first[owners])
+    held_out = events["is_latest"].to_numpy() | (ends_history & users["is_sampled"].to_numpy()[owners])
+    pairs = (owners.astype(np.int64) << 32) + events["item"].to_numpy()
+    order, is_first = np.lexsort((events["weight"].to_numpy(), seconds, pairs)), np.empty(len(pairs), bool)
+    is_first[order] = np.diff(pairs[order], prepend=-1) != 0
+    kept = {name: events[name] for name in ("user_id", "item_id", "time", "weight", "type", "item", "seconds", "age")}
+    marks = {"user": users["user"].take(owners), "held_out": held_out, "is_first": is_first, "fold": events["fold"]}
+    return pa.table(kept | marks).take(order)
 
 
 def seconds_of(time: Column) -> Column:

@@ -1,9 +1,9 @@
 """Dense integer ids for users and items."""
 
-from pyspark.sql import DataFrame, Window
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-_BUCKETS = 4096
+BUCKETS = 4096
 _MOST_BROADCAST = 1_000_000
 
 
@@ -13,7 +13,7 @@ def number_nodes(nodes: DataFrame) -> DataFrame:
     Nodes are ordered by a hash of their id. So the numbers do not depend on partitioning, no
     single task sorts them all, and a range of numbers is a random sample of the nodes.
     """
-    bucketed = nodes.withColumn("bucket", F.pmod(F.xxhash64("node_id"), F.lit(_BUCKETS)))
+    bucketed = nodes.withColumn("bucket", bucket_of("node_id"))
     before = F.sum("count").over(Window.partitionBy("side").orderBy("bucket")) - F.col("count")
     starts = bucketed.groupBy("side", "bucket").count().select("side", "bucket", before.alias("start"))
     position = F.row_number().over(Window.partitionBy("side", "bucket").orderBy("node_id")) - 1
@@ -22,6 +22,11 @@ def number_nodes(nodes: DataFrame) -> DataFrame:
         .join(F.broadcast(starts), ["side", "bucket"], "inner")
         .select(*nodes.columns, (F.col("start") + F.col("position")).cast("int").alias("node"))
     )
+
+
+def bucket_of(node_id: str) -> Column:
+    """A range of buckets holds a range of node numbers."""
+    return F.pmod(F.xxhash64(node_id), F.lit(BUCKETS))
 
 
 def id_map(nodes: DataFrame, side: str, number: str, name: str, size: int | None = None) -> DataFrame:

@@ -50,10 +50,14 @@ def fit_vocabulary(
 
 def _frequent_values(attributes: DataFrame, events: DataFrame, config: Config) -> pa.Table:
     settings = config.features
+    # Only links and attributes on event rows can give a node the same value twice.
+    may_repeat = F.col("field").isin([*config.links, *(name for side in SIDES for name in config.timed_fields(side))])
+    values = attributes.where(F.col("value").isNotNull()).select("field", "value", "side", "node")
     of_fields = (
-        attributes.where(F.col("value").isNotNull())
+        values.where(~may_repeat)
+        .union(values.where(may_repeat).distinct())
         .groupBy(F.concat(F.lit(FIELD), "field").alias("feature"), "value")
-        .agg(F.count_distinct("side", "node").alias("count"))
+        .count()
         .where(F.col("count") >= settings.min_count)
     )
     of_ids = events.groupBy(F.lit(ITEM_ID).alias("feature"), F.col("item_id").alias("value")).count()

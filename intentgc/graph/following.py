@@ -15,6 +15,7 @@ from intentgc.config.root import NEXT
 from intentgc.dataset.views import FULL, VALIDATION, Relation
 from intentgc.graph.tiles import LIST_COUNTS, Destination, save_lists
 from intentgc.spark.frames import apply_in_arrow
+from intentgc.spark.packed_rows import PACKED, pack_rows, unpack_rows
 from intentgc.utils.compiled import compiled
 from intentgc.utils.ragged import Ragged, positions_in_rows, spans
 from intentgc.utils.ranges import Ranges
@@ -23,9 +24,6 @@ _REACH = 5
 _LARGEST_BASKET = 20  # a larger one says little about any one item, and its pairs grow with the square of its size
 _UNIT = 2**16  # weights are summed as whole numbers, so that the order of the rows does not matter
 _EVENTS_AT_ONCE = 200_000
-# Pairs are shuffled as bytes, many in a row, since Spark pays for each value but little for each byte.
-_PAIR = np.dtype([("node", np.int32), ("neighbor", np.int32), ("units", np.int32), ("is_trained", np.bool_)])
-_PAIR_BATCHES = "relation int, part int, pairs binary"
 
 
 def save_directed_neighbors(
@@ -45,19 +43,19 @@ def save_directed_neighbors(
     def send(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for pairs in (pairs for batch in batches for pairs in _pairs(batch)):
             for relation in relations:
-                yield _by_range(pairs if relation.via == NEXT else _reversed(pairs), relation.number, items)
+                ends = ["node", "neighbor"] if relation.via == NEXT else ["neighbor", "node"]
+                rows = pairs.rename_columns([*ends, "units", "is_trained"])
+                packed = pack_rows(rows, items.of_numbers(rows["node"].to_numpy()))
+                yield from _with_keys(packed, relation=relation.number).to_batches()
 
     def save(rows: pa.Table) -> pa.Table:
-        pairs = np.concatenate([np.frombuffer(batch.as_buffer(), _PAIR) for batch in rows["pairs"]])
-        nodes, counts = items[rows["part"][0].as_py()], []
-        for view, held in ((FULL, pairs), (VALIDATION, pairs[pairs["is_trained"]])):
+        pairs, nodes, counts = unpack_rows(rows["packed_rows"]), items[rows["part"][0].as_py()], []
+        for view, held in ((FULL, pairs), (VALIDATION, pairs.filter(pairs["is_trained"]))):
             lists = _strongest(held, nodes, users_of_items(view), keep)
-            for name, value in (("relation", rows["relation"][0].as_py()), ("view", view)):
-                lists = lists.append_column(name, pa.array(np.full(len(lists), value, np.int32)))
-            counts.append(save_lists(lists, *destinations))
+            counts.append(save_lists(_with_keys(lists, relation=rows["relation"][0].as_py(), view=view), *destinations))
         return pa.concat_tables(counts)
 
-    sent = histories.select("item", "seconds", "trained").mapInArrow(send, _PAIR_BATCHES)
+    sent = histories.select("item", "seconds", "trained").mapInArrow(send, f"{PACKED}, relation int")
     saved = apply_in_arrow(sent, ["relation", "part"], save, LIST_COUNTS).collect()
     return {one.number: sum(row.nodes for row in saved if row[:2] == (one.number, FULL)) for one in relations}
 
@@ -79,37 +77,28 @@ def following_events(lengths: np.ndarray, seconds: np.ndarray) -> Iterator[tuple
         yield earlier, later, 1 / (middles[basket[later]] - middles[basket[earlier]])
 
 
-def _pairs(histories: pa.RecordBatch) -> Iterator[np.ndarray]:
+def _pairs(histories: pa.RecordBatch) -> Iterator[pa.Table]:
     """Yield each item with the other items that follow it."""
     events, seconds = Ragged.from_arrow(histories["item"]), Ragged.from_arrow(histories["seconds"]).values
     is_trained = positions_in_rows(events.lengths) < np.repeat(histories["trained"].to_numpy(), events.lengths)
     for earlier, later, weights in following_events(events.lengths, seconds) if len(seconds) else ():
-        pairs = np.empty(len(later), _PAIR)
-        pairs["node"], pairs["neighbor"] = events.values[earlier], events.values[later]
-        pairs["units"], pairs["is_trained"] = np.round(weights * _UNIT), is_trained[later]
-        yield pairs.compress(pairs["node"] != pairs["neighbor"])
+        firsts, nexts, units = events.values[earlier], events.values[later], np.round(weights * _UNIT).astype(np.int32)
+        pairs = pa.table({"first": firsts, "next": nexts, "units": units, "is_trained": is_trained[later]})
+        yield pairs.filter(firsts != nexts)
 
 
-def _reversed(pairs: np.ndarray) -> np.ndarray:
-    flipped = pairs.copy()
-    flipped["node"], flipped["neighbor"] = pairs["neighbor"], pairs["node"]
-    return flipped
+def _with_keys(rows: pa.Table, **keys: int) -> pa.Table:
+    for name, value in keys.items():
+        rows = rows.append_column(name, pa.array(np.full(len(rows), value, np.int32)))
+    return rows
 
 
-def _by_range(pairs: np.ndarray, relation: int, items: Ranges) -> pa.RecordBatch:
-    parts = pairs["node"].astype(np.int64) * items.count // items.nodes
-    numbers, sizes = np.unique(parts, return_counts=True)
-    pieces = np.split(pairs.take(np.argsort(parts, kind="stable")), np.cumsum(sizes))[:-1]
-    keys = {"relation": np.full(len(numbers), relation, np.int32), "part": numbers.astype(np.int32)}
-    return pa.RecordBatch.from_pydict(keys | {"pairs": pa.array([piece.tobytes() for piece in pieces], pa.binary())})
-
-
-def _strongest(pairs: np.ndarray, nodes: range, users: np.ndarray, keep: int) -> pa.Table:
+def _strongest(pairs: pa.Table, nodes: range, users: np.ndarray, keep: int) -> pa.Table:
     """Add up the pairs of a range of items, and keep each item's strongest as (node, neighbors, weights)."""
-    rows = pairs["node"] - nodes.start
+    node, neighbor, units = (pairs[name].to_numpy() for name in ("node", "neighbor", "units"))
     # Ties go to the numbers that follow the item's own, so that no item wins them everywhere.
-    ahead = (pairs["neighbor"] - pairs["node"]) % len(users)
-    totals = csr_matrix((pairs["units"].astype(float), (rows, ahead)), (len(nodes), len(users)))
+    rows, ahead = node - nodes.start, (neighbor - node) % len(users)
+    totals = csr_matrix((units.astype(float), (rows, ahead)), (len(nodes), len(users)))
     lengths = np.diff(totals.indptr)
     owners = nodes.start + np.repeat(np.arange(len(nodes)), lengths)
     neighbors = ((totals.indices + owners) % len(users)).astype(np.int32)

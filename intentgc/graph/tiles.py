@@ -9,10 +9,10 @@ import pyarrow.compute as pc
 
 from intentgc.config.settings import Translate
 from intentgc.dataset.views import EVERY_VIEW, FULL
-from intentgc.graph.edge_batches import unpack_edge_batches
 from intentgc.graph.kernel import TopNeighbors, merge_neighbors, top_neighbors
 from intentgc.graph.posting_lists import assemble_for_cosines, assemble_posting_lists
 from intentgc.graph.workload import Tiling
+from intentgc.spark.packed_rows import unpack_rows
 from intentgc.storage.node_files import rounded, save_node_rows
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import Ragged
@@ -49,9 +49,9 @@ def translate_tile(tile: pa.Table, task: Task, settings: Translate) -> pa.Table:
     if "edge_batch" not in tile.column_names:
         lists = assemble_posting_lists(tile)
     elif settings.similarity == "count":
-        lists = assemble_posting_lists(unpack_edge_batches(tile))
+        lists = assemble_posting_lists(unpack_rows(tile["edge_batch"]))
     else:
-        lists = assemble_for_cosines(unpack_edge_batches(tile), task.nodes)
+        lists = assemble_for_cosines(unpack_rows(tile["edge_batch"]), task.nodes)
     empty = np.zeros(0, np.int32)
     parts = [_to_table(TopNeighbors(empty, Ragged(empty, empty, empty), empty), relation, 0, is_partial)]
     for view in task.views if len(rows) else ():

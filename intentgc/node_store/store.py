@@ -96,10 +96,10 @@ class NodeStore:
     def __init__(self, files: StoreFiles, scratch: Path, users: range | None = None) -> None:
         """With `users`, it holds just those, and numbers them from 0. Neighbours are renumbered in the same way."""
         self.files, self._scratch, self._users = files, scratch, users
-        self._nodes = {side: range(size) for side, size in files.sizes.items()}
+        self.nodes = {side: range(size) for side, size in files.sizes.items()}
         if users is not None:
-            self._nodes["user"] = users
-        self.sizes = {side: len(nodes) for side, nodes in self._nodes.items()}
+            self.nodes["user"] = users
+        self.sizes = {side: len(nodes) for side, nodes in self.nodes.items()}
         self._opened: dict[tuple[StoragePath, str], Arrays] = {}
 
     def with_relations_of(self, config: Config) -> "NodeStore":
@@ -114,7 +114,7 @@ class NodeStore:
 
     @cached_property
     def histories(self) -> Histories:
-        layout = Layout(self._nodes["user"], {"trained": np.int32}, _HISTORY, {})
+        layout = Layout(self.nodes["user"], {"trained": np.int32}, _HISTORY, {})
         arrays = self._open("user", self.files.prepared / "histories", layout)
         columns = {name: lists.values for name, lists in arrays.lists.items() if name != "item"}
         return Histories(items=arrays.lists["item"], trained=arrays.dense["trained"], **columns)
@@ -122,19 +122,19 @@ class NodeStore:
     @cached_property
     def categories(self) -> dict[str, np.ndarray]:
         """Each item's leaf and root category; -1 for none."""
-        layout = Layout(self._nodes["item"], {"leaf": np.int64, "root": np.int64}, {}, {})
+        layout = Layout(self.nodes["item"], {"leaf": np.int64, "root": np.int64}, {}, {})
         arrays = self._open("item", self.files.prepared / "categories", layout)
         return {level: hashes - 1 for level, hashes in arrays.dense.items()}
 
     @cached_property
     def late_items(self) -> np.ndarray:
         """The items that are known only from the validation slice."""
-        batches = read_node_rows(self.files.prepared / "late_items", [], self._nodes["item"])
+        batches = read_node_rows(self.files.prepared / "late_items", [], self.nodes["item"])
         return np.sort(np.concatenate([np.empty(0, np.int32), *(batch["node"].to_numpy() for batch in batches)]))
 
     def token_times(self, view: int) -> Ragged:
         """For each user token of this view, the time of the first basket whose label it could leak."""
-        layout = Layout(self._nodes["user"], {}, {"since": np.float64}, {})
+        layout = Layout(self.nodes["user"], {}, {"since": np.float64}, {})
         return self._open("user", self.files.tokens / "side=user" / f"view={view}", layout).lists["since"]
 
     def tokens(self, side: Side, view: int) -> list[Ragged]:
@@ -152,13 +152,13 @@ class NodeStore:
 
     def activity(self, side: Side, view: int) -> Activity:
         scalars = {"events": np.int32, "freshness": np.float32}
-        layout = Layout(self._nodes[side], scalars, {}, {"recent": len(HALF_LIVES)})
+        layout = Layout(self.nodes[side], scalars, {}, {"recent": len(HALF_LIVES)})
         folder = self.files.prepared / "activity" / f"side={side}" / f"view={view}"
         return Activity(**self._open(side, folder, layout).dense)
 
     def _weighted(self, path: StoragePath, side: Side, column: str) -> Ragged:
         columns = {column: np.int32, "weights": np.float32}
-        lists = self._open(side, path, Layout(self._nodes[side], {}, columns, {}, lists_of_nodes=("neighbors",))).lists
+        lists = self._open(side, path, Layout(self.nodes[side], {}, columns, {}, lists_of_nodes=("neighbors",))).lists
         return lists[column].with_weights(lists["weights"].values)
 
     def _open(self, side: Side, path: StoragePath, layout: Layout) -> Arrays:

@@ -20,7 +20,7 @@ from intentgc.pipeline import lists
 from intentgc.runs.records import StageRecord
 from intentgc.runs.run import Run
 from intentgc.sources import read_ids, read_items_where
-from intentgc.sources.diagnosis import unmatched_ids
+from intentgc.sources.diagnosis import count_ids, unmatched_ids
 from intentgc.spark.compat import cores_of
 from intentgc.spark.concurrency import run_concurrently
 from intentgc.storage import schema
@@ -48,18 +48,29 @@ def infer(run: Run) -> None:
                 lambda: run.write(schema.USER_EMBEDDINGS, _as_embeddings(users, "user")),
                 lambda: run.write(schema.ITEM_EMBEDDINGS, _as_embeddings(items, "item")),
             )
-        with run.timed("infer", "recommendations"):
-            run.write(schema.RECOMMENDATIONS, _recommendations(run, record, users))
-        with run.timed("infer", "similar"):
-            settings = run.config.recommend
-            if settings.similar_items:
-                run.write(schema.SIMILAR_ITEMS, _similar(run, record, "item", items, eligible, settings.similar_items))
-            if settings.similar_users:
-                known = users.where("informed")
-                similar = _similar(run, record, "user", known, known.select("node"), settings.similar_users)
-                run.write(schema.SIMILAR_USERS, similar)
-            for side in SIDES:  # one query is answered as fast from the embeddings
-                (run.files.of("infer") / f"similar_{side}s").remove()
+        run_concurrently(
+            run.spark,
+            lambda: _write_recommendations(run, record, users),
+            lambda: _write_similar(run, record, users, items, eligible),
+        )
+
+
+def _write_recommendations(run: Run, record: StageRecord, users: DataFrame) -> None:
+    with run.timed("infer", "recommendations"):
+        run.write(schema.RECOMMENDATIONS, _recommendations(run, record, users))
+
+
+def _write_similar(run: Run, record: StageRecord, users: DataFrame, items: DataFrame, eligible: DataFrame) -> None:
+    settings = run.config.recommend
+    with run.timed("infer", "similar"):
+        if settings.similar_items:
+            run.write(schema.SIMILAR_ITEMS, _similar(run, record, "item", items, eligible, settings.similar_items))
+        if settings.similar_users:
+            known = users.where("informed")
+            similar = _similar(run, record, "user", known, known.select("node"), settings.similar_users)
+            run.write(schema.SIMILAR_USERS, similar)
+    for side in SIDES:  # a single query is answered as fast from the embeddings
+        (run.files.of("infer") / f"similar_{side}s").remove()
 
 
 def _as_embeddings(rows: DataFrame, side: Side) -> DataFrame:
@@ -152,7 +163,7 @@ def _read_list(run: Run, source: Source, name: str, **columns: str) -> DataFrame
     for side in sides:
         known, key = run.ids(side, "node", "id").select("id"), f"recommend.{name}.{side}"
         for warning in unmatched_ids(
-            rows.select(names[side]), known, key, f"the run's {side}s", "Is it the right column?"
+            count_ids(rows.select(names[side])), known, key, f"the run's {side}s", "Is it the right column?"
         ):
             log.warning("%s", warning)
     return rows

@@ -5,15 +5,16 @@ import logging
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from intentgc.config import SIDES, Config
-from intentgc.dataset.attributes import late_items, number_attributes, number_carried_attributes
+from intentgc.config import SIDES
+from intentgc.dataset.attributes import late_items, mark_timed_links, number_attributes, number_carried_attributes
 from intentgc.dataset.behaviour import save_behaviour
 from intentgc.dataset.encoding import category_rows, rows_before_window, save_tokens
-from intentgc.dataset.events import in_full_view, number_events, seconds_of
+from intentgc.dataset.events import EventFiles, in_full_view, save_events, seconds_of
 from intentgc.dataset.ids import id_map, number_nodes
 from intentgc.dataset.packing import TokenFiles
 from intentgc.dataset.shards import count_shards
 from intentgc.dataset.vocabulary_fitting import fit_vocabulary
+from intentgc.runs.records import StageRecord
 from intentgc.runs.run import Run
 from intentgc.sources import Inputs, read_inputs
 from intentgc.sources.freshness import as_counts
@@ -36,7 +37,7 @@ def prepare(run: Run) -> None:
             if not run.reuse(record, digest):
                 log.info("Numbering users, items and events")
                 with run.timed("prepare", "graph"):
-                    record.counts |= _save_graph(run, inputs, span)
+                    _save_graph(run, record, inputs, span)
                 log.info("Building features")
                 with run.timed("prepare", "features"):
                     record.counts |= _save_features(run, inputs)
@@ -51,8 +52,10 @@ def prepare(run: Run) -> None:
 
 def write_tables(run: Run) -> None:
     events = run.load("prepare", "events")
-    run.write(INTERACTIONS, events if run.config.interactions.time else events.withColumn("time", F.lit(None)))
-    run.write(REJECTS, run.load("prepare", "rejects"))
+    events = events if run.config.interactions.time else events.withColumn("time", F.lit(None))
+    run_concurrently(
+        run.spark, lambda: run.write(INTERACTIONS, events), lambda: run.write(REJECTS, run.load("prepare", "rejects"))
+    )
 
 
 def input_warnings(run: Run) -> list[str]:
@@ -78,30 +81,34 @@ def _summarize(inputs: Inputs) -> tuple[list[str], tuple[float, float]]:
     return [f"{name} {rows[name][0]}" for name in sorted(rows)], rows["events"][1:]
 
 
-def _save_graph(run: Run, inputs: Inputs, span: tuple[float, float]) -> dict[str, int]:
-    run.save("prepare", "rejects", inputs.rejects)
-    nodes = _save_nodes(run, inputs)
-    counts = {f"{row[0]}s": row[1] for row in nodes.groupBy("side").count().collect()}
-    items = id_map(nodes, "item", "item", "item_id", counts["items"])
-    events = number_events(inputs.events, id_map(nodes, "user", "user", "user_id"), items, span, run.config.validation)
-    events = run.save(
-        "prepare", "events", events if run.config.interactions.time else events.withColumn("age", F.lit(0.0))
+def _save_graph(run: Run, record: StageRecord, inputs: Inputs, span: tuple[float, float]) -> None:
+    nodes, _ = run_concurrently(
+        run.spark, lambda: _save_nodes(run, inputs), lambda: run.save("prepare", "rejects", inputs.rejects)
     )
-    run.save("prepare", "attributes", _attributes(inputs, nodes, events, run.config))
+    counts = {f"{row[0]}s": row[1] for row in nodes.groupBy("side").count().collect()}
+    record.counts |= counts | {"events": inputs.counts["interactions.accepted"]}
+    users, items = id_map(nodes, "user", "user", "user_id"), run.ids("item", "item", "item_id")
+    has_times = bool(run.config.interactions.time)
+    save_events(inputs.events, users, items, span, run.config.validation, _event_files(run), has_times)
+    events = run.load("prepare", "events")
+    run.save("prepare", "attributes", _attributes(run, inputs, events))
     if inputs.vectors is not None:
         numbered = inputs.vectors.join(nodes, ["side", "node_id"], "inner")
         run.save("prepare", "vectors", numbered.select("side", "node", "field", "vector"))
     if inputs.before_window is not None:
         run.save("prepare", "before_window", rows_before_window(inputs.before_window, items))
-    total, held_out = events.agg(F.count("*"), F.count_if("held_out")).collect()[0]
-    counts |= {"events": total, "held_out_events": held_out, "training_events": total - held_out}
-    return counts | {"shards": count_shards(counts["users"], total, run.config.features.shard_users)}
+    total, held_out = record.counts["events"], events.where("held_out").count()
+    record.counts |= {"held_out_events": held_out, "training_events": total - held_out}
+    record.counts["shards"] = count_shards(counts["users"], total, run.config.features.shard_users)
+
+
+def _event_files(run: Run) -> EventFiles:
+    return EventFiles(run.files.of("prepare") / "events", run.files.task_ranges("user"))
 
 
 def _save_nodes(run: Run, inputs: Inputs) -> DataFrame:
-    ends = F.array(*(F.struct(F.lit(s).alias("side"), F.col(f"{s}_id").alias("node_id")) for s in ("user", "item")))
     keys = ["side", "node_id"]
-    mentioned = [inputs.events.select(F.inline(ends)), inputs.nodes.select(keys)]
+    mentioned = [inputs.nodes.select(keys), *(inputs.event_counts[side].select(F.lit(side), "id") for side in SIDES)]
     if run.config.links:
         mentioned.append(inputs.attributes.where(F.col("field").isin(list(run.config.links))).select(keys))
     with cached(union_all(mentioned).distinct()) as nodes:  # numbering reads them twice
@@ -109,15 +116,18 @@ def _save_nodes(run: Run, inputs: Inputs) -> DataFrame:
         return run.save("prepare", "nodes", titled.select(*keys, "title", "node"))
 
 
-def _attributes(inputs: Inputs, nodes: DataFrame, events: DataFrame, config: Config) -> DataFrame:
-    timed_links = any(link.time for link in config.links.values())
-    if inputs.carried is None:
-        return number_attributes(inputs.attributes, nodes, events, timed_links)
+def _attributes(run: Run, inputs: Inputs, events: DataFrame) -> DataFrame:
+    config, side, field = run.config, F.col("side"), F.col("field")
+    users, items = (run.ids(one, "node", "node_id") for one in SIDES)
     # `inputs.attributes` merges the attributes on event rows over all events, but a view may use only its own events.
-    carried = [f"{side} {name}" for side in SIDES for name in config.interactions.carried(side)]
-    others = inputs.attributes.where(~F.concat_ws(" ", "side", "field").isin(carried))
-    numbered = number_attributes(others, nodes, events, timed_links)
-    return numbered.union(number_carried_attributes(inputs.carried, events))
+    varying = [f"{one} {name}" for one in SIDES for name in config.timed_fields(one)]
+    parts = [number_attributes(inputs.attributes.where(~F.concat_ws(" ", side, field).isin(varying)), users, items)]
+    if timed := [name for name, link in config.links.items() if link.time]:
+        links = inputs.attributes.where(field.isin(timed) & F.col("time").isNotNull())
+        parts.append(mark_timed_links(number_attributes(links, users, items), events, _event_files(run)))
+    if inputs.carried is not None:
+        parts.append(number_carried_attributes(inputs.carried, events))
+    return union_all(parts)
 
 
 def _save_features(run: Run, inputs: Inputs) -> dict[str, int]:
@@ -128,7 +138,7 @@ def _save_features(run: Run, inputs: Inputs) -> dict[str, int]:
     vocabulary, *_ = run_concurrently(
         run.spark,
         lambda: fit_vocabulary(in_full_view(attributes), events, config, vectors),
-        lambda: save_behaviour(events, ranges, config, folder),
+        lambda: save_behaviour(events, _event_files(run), ranges["item"], config, folder),
         lambda: run.save("prepare", "categories", category_rows(in_full_view(attributes), config.category)),
         lambda: run.save("prepare", "late_items", late_items(nodes, events, attributes, inputs.catalogue)),
         lambda: (run.files.of("prepare") / _WARNINGS).write_json(inputs.find_warnings()),

@@ -16,7 +16,7 @@ from intentgc.sources.expressions import no_text
 from intentgc.sources.request import Field
 from intentgc.sources.values.lists import SEPARATOR, split_paths
 from intentgc.sources.values.words import words
-from intentgc.spark.compat import nullif
+from intentgc.spark.compat import nullif, try_cache
 from intentgc.spark.frames import union_all
 
 
@@ -24,7 +24,7 @@ def merge_attributes(spark: SparkSession, sources: Sequence[CheckedSource], conf
     """Merge the rows that describe a node into one entry for each attribute.
 
     A kind that unites rows keeps every value. Any other kind keeps the commonest, with ties going to the first in
-    alphabetical order.
+    alphabetical order. The result may be cached.
     """
     described = [
         (source, side)
@@ -36,16 +36,16 @@ def merge_attributes(spark: SparkSession, sources: Sequence[CheckedSource], conf
     if not described:
         return spark.range(0).select(*[no_text().alias(name) for name in (*keys, "packed")])
     entries = union_all(_entries(source, side, config) for source, side in described)
-    # Most catalogues have one row for a node, which then needs no merging.
-    rows = union_all(source.accepted().select(F.lit(side), f"{side}_id") for source, side in described)
-    repeated = rows.toDF(*keys[:2]).groupBy(*keys[:2]).count().where("count > 1")
-    single = entries.join(repeated, keys[:2], "left_anti").select(*keys, "packed")
-    counted = entries.join(repeated, keys[:2], "left_semi").groupBy(*keys, "packed").count()
+    # Most catalogues have one row for a node, and then need no merging.
+    nodes = union_all(source.accepted().select(F.lit(side), f"{side}_id") for source, side in described)
+    if nodes.toDF(*keys[:2]).groupBy(*keys[:2]).count().where("count > 1").isEmpty():
+        return entries.select(*keys, nullif(F.col("packed"), "").alias("packed"))
+    counted = entries.groupBy(*keys, "packed").count()
     votes = F.when(F.col("packed").isNotNull(), F.struct(-F.col("count"), "packed"))
     ranked = counted.groupBy(*keys).agg(F.sort_array(F.collect_list(votes))["packed"].alias("ranked"))
     is_list = kind_is(lambda kind: kind.unites_rows)
     kept = F.when(is_list, F.array_join("ranked", SEPARATOR)).otherwise(F.get("ranked", 0))
-    return single.union(ranked.select(*keys, kept)).withColumn("packed", nullif(F.col("packed"), ""))
+    return try_cache(ranked.select(*keys, nullif(kept, "").alias("packed")))
 
 
 def select_nodes(merged: DataFrame, config: Sources) -> DataFrame:

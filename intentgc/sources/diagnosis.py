@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from intentgc.config import SIDES
+from intentgc.config import SIDES, Side
 from intentgc.sources.checking import CheckedSource
 
 _FEW_MATCHED, _NOTABLE = 0.5, 0.01  # shares of a source's rows
@@ -25,20 +25,27 @@ _NO_TIMES = (
 )
 
 
-def find_warnings(sources: Mapping[str, CheckedSource]) -> list[str]:
+def find_warnings(sources: Mapping[str, CheckedSource], event_counts: Mapping[Side, DataFrame]) -> list[str]:
+    """`event_counts` is `count_ids` of the events."""
     events = sources["interactions"]
-    warnings = [*([] if events.request.time else [_NO_TIMES]), *_dominant_user(events)]
+    warnings = [*([] if events.request.time else [_NO_TIMES]), *_dominant_user(events, event_counts["user"])]
     for key, source in sources.items():
         warnings += [*_times_in_1970(source), *_unread_numbers(source)]
         for side in SIDES:
             if key != f"{side}s" and f"{side}s" in sources and f"{side}_id" in source.request.ids:
-                warnings += _unmatched_in_catalogue(source, sources[f"{side}s"], f"{side}_id")
+                used = event_counts[side] if source is events else count_ids(source.accepted().select(f"{side}_id"))
+                warnings += _unmatched_in_catalogue(source, used, sources[f"{side}s"], f"{side}_id")
     return warnings
 
 
-def _dominant_user(events: CheckedSource) -> Iterator[str]:
-    counts, total = events.accepted().groupBy("user_id").count(), events.statistics.counts["accepted"]
-    (count, user), users = counts.agg(F.max(F.struct("count", "user_id")), F.count("*")).collect()[0]
+def count_ids(ids: DataFrame) -> DataFrame:
+    """Return (id, count) for a frame of one column."""
+    return ids.toDF("id").groupBy("id").count()
+
+
+def _dominant_user(events: CheckedSource, counts: DataFrame) -> Iterator[str]:
+    total = events.statistics.counts["accepted"]
+    (count, user), users = counts.agg(F.max(F.struct("count", "id")), F.count("*")).collect()[0]
     if count >= max(_USER_SHARE * total, _USER_EVENTS, _USER_RATIO * (total - count) / max(users - 1, 1)):
         yield (
             f"The user {user!r} has {count / total:.0%} of all events. That is likely an id for guests, a bot or a "
@@ -62,16 +69,18 @@ def _unread_numbers(source: CheckedSource) -> Iterator[str]:
         yield f"{one.description}: values that are not numbers count as missing: {found}."
 
 
-def _unmatched_in_catalogue(source: CheckedSource, catalogue: CheckedSource, name: str) -> Iterator[str]:
+def _unmatched_in_catalogue(
+    source: CheckedSource, used: DataFrame, catalogue: CheckedSource, name: str
+) -> Iterator[str]:
     key, other = source.request.ids[name].key, catalogue.request.key
     hint = f", or {other}.where leaves them out" if catalogue.request.source.where else ""
     cause = f"Likely {key} and {other}.id name different kinds of id{hint}."
-    return unmatched_ids(source.accepted().select(name), catalogue.accepted().select(name), key, other, cause)
+    return unmatched_ids(used, catalogue.accepted().select(name), key, other, cause)
 
 
-def unmatched_ids(ids: DataFrame, known: DataFrame, key: str, other: str, usual_cause: str) -> Iterator[str]:
-    """Warn if most rows of `ids` are not `known`, or if some would be with another spelling. Each has one column."""
-    used, listed = ids.toDF("id").groupBy("id").count(), known.toDF("listed").distinct()
+def unmatched_ids(used: DataFrame, known: DataFrame, key: str, other: str, usual_cause: str) -> Iterator[str]:
+    """Warn if most rows that `count_ids` found are not `known`, or if some would be with another spelling."""
+    listed = known.toDF("listed").distinct()
     joined, is_unknown = used.join(listed, F.col("id") == F.col("listed"), "full"), F.col("listed").isNull()
     unknown_id = F.when(is_unknown, F.col("id"))
     total, rows, example = joined.agg(

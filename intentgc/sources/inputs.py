@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
 
+from intentgc.config import Side
 from intentgc.spark.compat import uncache
 
 # DataFrames that stand in for sources, keyed "interactions", "items", "users" or "links.<name>".
@@ -23,6 +24,7 @@ class Inputs:
 
     date: dt.date
     events: DataFrame  # EVENTS: accepted and within the window; a log without times gets made-up ones
+    event_counts: dict[Side, DataFrame]  # (id, count): the users, and the items, of the events
     nodes: DataFrame  # NODES: one row for each id in the items and users sources
     attributes: DataFrame  # ATTRIBUTES: a row for each word, label, hierarchy level or number
     rejects: DataFrame  # REJECTS

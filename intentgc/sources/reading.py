@@ -14,7 +14,7 @@ from intentgc.config.sources import Source, Sources
 from intentgc.errors import InputError
 from intentgc.sources.attributes import event_attribute_entries, explode_attributes, merge_attributes, select_nodes
 from intentgc.sources.checking import CheckedSource, check_source
-from intentgc.sources.diagnosis import find_warnings
+from intentgc.sources.diagnosis import count_ids, find_warnings
 from intentgc.sources.inputs import EVENTS, Frames, Inputs
 from intentgc.sources.request import NamedColumn, Period, Request, events_request, link_request, nodes_request
 from intentgc.sources.vectors import read_vectors
@@ -112,13 +112,15 @@ def build_inputs(spark: SparkSession, checked: CheckedSources, config: Sources) 
     sources = checked.sources.values()
     links = [source for source in sources if source.request.needs_value]
     described = [source for source in sources if not source.request.needs_value]
-    merged = try_cache(merge_attributes(spark, described, config))
+    merged = merge_attributes(spark, described, config)
     events = checked.sources["interactions"].accepted()
     if not config.interactions.time:
         events = events.withColumn("time", _shuffled_time())
+    counted = {side: try_cache(count_ids(events.select(f"{side}_id"))) for side in SIDES}
     inputs = Inputs(
         date=checked.date,
         events=events.select(*_EVENT_COLUMNS),
+        event_counts=counted,
         nodes=select_nodes(merged, config),
         attributes=explode_attributes(merged, links),
         rejects=union_all([source.rejected() for source in sources]),
@@ -129,8 +131,8 @@ def build_inputs(spark: SparkSession, checked: CheckedSources, config: Sources) 
         catalogue=checked.sources["items"].accepted().select("item_id") if "items" in checked.sources else None,
         carried=event_attribute_entries(events, checked.sources["interactions"].request.fields),
         described={s.request.key: s.accepted() for s in sources if s.request.fields or s.request.key != "interactions"},
-        find_warnings=partial(find_warnings, checked.sources),
-        cached=(merged, *[source.rows for source in sources]),
+        find_warnings=partial(find_warnings, checked.sources, counted),
+        cached=(merged, *counted.values(), *[source.rows for source in sources]),
     )
     if (vectors := read_vectors(merged, config)) is None:
         return inputs

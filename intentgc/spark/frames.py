@@ -12,6 +12,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from intentgc.spark.compat import arrow_schema, try_cache, uncache
+from intentgc.spark.packed_rows import to_bytes
 
 
 @contextmanager
@@ -75,10 +76,7 @@ def collect_arrow(frame: DataFrame) -> pa.Table:
 
     def serialize(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:
-            stream = pa.BufferOutputStream()
-            with pa.ipc.new_stream(stream, batch.schema) as writer:
-                writer.write_batch(batch)
-            yield pa.RecordBatch.from_pydict({"batch": [stream.getvalue().to_pybytes()]})
+            yield pa.RecordBatch.from_pydict({"batch": [to_bytes(batch)]})
 
     parts = [pa.ipc.open_stream(row[0]).read_all() for row in frame.mapInArrow(serialize, "batch binary").collect()]
     return pa.concat_tables(parts) if parts else arrow_schema(frame).empty_table()

@@ -17,25 +17,27 @@ NODES_IN_A_FILE = 65_536
 _NAME = re.compile(r"nodes-(\d+)-(\d+)\.parquet")
 
 
-def save_node_rows(rows: pa.Table, folder: StoragePath) -> None:
-    """Write rows with a column `node`. Names follow from the content, so a second attempt leaves the same files."""
+def save_node_rows(rows: pa.Table, folder: StoragePath, key: str = "node") -> None:
+    """Write rows whose node is `key`. Names follow from the content, so a second attempt leaves the same files."""
     if not len(rows):
         return
-    rows = rows.sort_by("node")
-    nodes = rows["node"].to_numpy()
+    rows = rows.sort_by(key)
+    nodes = rows[key].to_numpy()
     for start, end in pairwise([0, *np.flatnonzero(np.diff(nodes // NODES_IN_A_FILE)) + 1, len(nodes)]):
         (folder / f"nodes-{nodes[start]}-{nodes[end - 1]}.parquet").write_table(rows[start:end], compression="zstd")
 
 
-def read_node_rows(folder: StoragePath, columns: list[str], nodes: range) -> Iterator[pa.RecordBatch]:
-    """Yield `node` and the columns, for the rows of some nodes. A file that Spark wrote may hold any node."""
-    system, key = folder.resolve()
+def read_node_rows(
+    folder: StoragePath, columns: list[str], nodes: range, key: str = "node"
+) -> Iterator[pa.RecordBatch]:
+    """Yield `key` and the columns, for the rows of some nodes. A file that Spark wrote may hold any node."""
+    system, path = folder.resolve()
     for name in folder.names():
         if (held := _NAME.fullmatch(name)) and (int(held[2]) < nodes.start or int(held[1]) >= nodes.stop):
             continue
-        with (folder / name).checked(pa.ArrowInvalid), system.open_input_file(f"{key}/{name}") as file:
-            for batch in pq.ParquetFile(file).iter_batches(16_384, columns=["node", *columns], use_threads=False):
-                numbers = batch["node"].to_numpy()
+        with (folder / name).checked(pa.ArrowInvalid), system.open_input_file(f"{path}/{name}") as file:
+            for batch in pq.ParquetFile(file).iter_batches(16_384, columns=[key, *columns], use_threads=False):
+                numbers = batch[key].to_numpy()
                 is_wanted = (numbers >= nodes.start) & (numbers < nodes.stop)
                 if is_wanted.any():
                     yield batch if is_wanted.all() else batch.filter(is_wanted)

@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 _SHORTEST_EPOCH = 25  # steps; validation scores closer together than this differ mostly by noise
 _MIN_GAIN = 1.01
 _MIN_PATIENCE = 100  # steps, unless a pass over all examples takes fewer
-_USUAL_FINAL_EPOCHS = 6
+_FEWEST_FINAL_EPOCHS, _MOST_FINAL_EPOCHS, _FINAL_STEPS = 3.5, 6, 500  # short epochs need more of them
 _WARM_UP = 10
 _DECAY = 1.5  # the rate falls to nothing over the last 1 / _DECAY of the last phase
 _WARM_SHARE = 0.3  # of the last phase, which is all that a warm start runs
@@ -168,7 +168,8 @@ class Trainer:
             return self.settings.final_epochs
         best = self.progress.best_step / self.epoch
         overfits_at_once = best == 1 and len(self.progress.curve) > 1
-        return 1 if overfits_at_once else max(_USUAL_FINAL_EPOCHS, best)
+        usual = min(max(_FEWEST_FINAL_EPOCHS, _FINAL_STEPS / self.epoch), _MOST_FINAL_EPOCHS)
+        return 1 if overfits_at_once else max(usual, best)
 
     def _train_on_all_events(self) -> None:
         progress = self.progress

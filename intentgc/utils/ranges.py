@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 if TYPE_CHECKING:
     from pyspark.sql import Column
 
@@ -34,3 +36,6 @@ class Ranges:
     def of(self, node: "Column") -> "Column":
         """The number of the range that holds each node."""
         return (node.cast("long") * self.count / self.nodes).cast("int")
+
+    def of_numbers(self, nodes: np.ndarray) -> np.ndarray:
+        return nodes.astype(np.int64) * self.count // self.nodes

@@ -52,7 +52,8 @@ def saved(spark, folder, partitions, keep):
     folders = {StoragePath(str(folder / str(length))): length for length in keep}
     destinations = [Destination(*one) for one in folders.items()]
     save_directed_neighbors(frame, RELATIONS, Ranges(ITEMS, partitions), users.get, destinations)
-    return views, [pd.read_parquet(str(path)).explode(["neighbors", "weights"]) for path in folders]
+    tables = (pd.read_parquet(str(path)).sort_values(["relation", "view", "node"]) for path in folders)
+    return views, [table.explode(["neighbors", "weights"]) for table in tables]
 
 
 def test_both_directions_of_both_views_equal_brute_force_under_any_partitioning(spark, tmp_path):

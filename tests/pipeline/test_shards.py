@@ -77,15 +77,13 @@ def test_a_shard_holds_its_own_users_with_their_closest_among_them_and_leaves_no
 
 @pytest.mark.parametrize("ranks", [1, 3, 8])
 def test_in_an_epoch_the_ranks_read_every_shard_and_never_the_same_user_at_once(sharded, tmp_path, ranks):
-    drawn, first_events = [], sharded.store(tmp_path).histories
-    firsts = {first_events.seconds[first_events.items.starts[user]]: user for user in range(400)}
+    drawn = []
     for rank in range(ranks):
         trainer = trainer_of(sharded, tmp_path, context=DistributedContext(rank, ranks))
         feed = trainer.feed(FULL)
         for step in range(trainer.epoch):
             store, stream = feed.at(step)
-            users = stream.draw(step)[0].users
-            drawn += [(step, rank, firsts[time]) for time in store.histories.seconds_at(users, 0 * users)]
+            drawn += [(step, rank, store.nodes["user"][user]) for user in stream.draw(step)[0].users]
             assert store.sizes["user"] == 100
 
     rows = pd.DataFrame(drawn, columns=["step", "rank", "user"])

@@ -1,4 +1,6 @@
 import datetime as dt
+import gc
+from pathlib import Path
 
 import pytest
 from pyspark.sql import functions as F
@@ -155,6 +157,16 @@ def test_delta_tables_and_frames_of_any_partitioning_agree(read, spark, tmp_path
 def test_other_rows_settle_day_and_month(read, write):
     path = write("log.csv", "user,item,time\nu,a,01/02/2024\nu,b,01/13/2024 9:05 PM\n")
     assert [event[2] for event in read({"path": path}).events()] == ["2024-01-02 00:00", "2024-01-13 21:05"]
+
+
+def test_a_source_is_read_once_however_often_its_rows_are_used(read, write):
+    path = write("log.csv", "user,item,time\nu,a,2024-01-01\n")
+    inputs = read({"path": path})
+    gc.collect()
+
+    Path(path).write_text("user,item,time\nv,b,2024-01-01\n")
+
+    assert [event[:2] for event in inputs.events()] == [("u", "a")]
 
 
 @pytest.mark.parametrize(

@@ -101,9 +101,13 @@ def test_the_boost_lifts_items_without_events_and_no_others(trainer):
     torch.testing.assert_close(logits(1.5) - logits(0), torch.tensor([[0, 1.5]]))
 
 
-@pytest.mark.parametrize(("best", "tried", "final"), [(1, 2, 1), (1, 1, 6), (2, 3, 6), (9, 12, 9), (0, 0, 6)])
-def test_the_last_phase_follows_the_best_epoch_of_the_first(trainer, best, tried, final):
+@pytest.mark.parametrize(
+    ("epoch", "best", "tried", "final"),
+    [(25, 1, 2, 1), (25, 1, 1, 6), (25, 2, 3, 6), (25, 9, 12, 9), (25, 0, 0, 6), (100, 2, 3, 5), (900, 2, 3, 3.5)],
+)
+def test_the_last_phase_follows_the_best_epoch_of_the_first(trainer, epoch, best, tried, final):
     training = trainer("train.final_epochs=null")
+    training.epoch = epoch
     training.progress.best_step, training.progress.curve = best * training.epoch, [{}] * tried
 
     assert training._final_epochs() == final
