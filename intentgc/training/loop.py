@@ -143,8 +143,8 @@ class Trainer:
         log.info("epoch %.3g: loss %.3f%s", point["epoch"], point["loss"], quality)
 
     def _keep_as_best(self) -> None:
-        self.best = {}  # free the old copy first, or a large table would be in memory three times
-        self.best = _copy(self.model.state_dict())
+        for name, tensor in self.model.state_dict().items():
+            self.best[name].copy_(tensor)  # in place, since a table can be large
 
     def _calibrate(self) -> None:
         """Restore the best weights, calibrate them on validation, and choose the length of the last phase."""

@@ -20,6 +20,7 @@ from intentgc.paths.walks import inner_products
 from intentgc.paths.weights import PathWeights
 from intentgc.training.batches import BatchBuilder
 from intentgc.training.examples import held_out_pairs
+from intentgc.training.snapshot import Snapshot
 from intentgc.utils.ragged import Ragged, positions_in_rows
 from intentgc.utils.ranks import top_of_rows
 
@@ -71,11 +72,14 @@ def _embeddings(
     model: DualIntentNet, folder: ModelFolder, store: NodeStore, users: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     config = folder.config()
-    builder, reader = BatchBuilder(store, config, folder.vocabulary()), ViewReader(store, VALIDATION, config)
+    vocabulary, reader = folder.vocabulary(), ViewReader(store, VALIDATION, config)
+    builder, snapshot = BatchBuilder(store, config, vocabulary), Snapshot(model, store, config, vocabulary)
+    snapshot.take(store, VALIDATION)
 
     def embed(side: Side, nodes: np.ndarray) -> np.ndarray:
         parts = np.array_split(nodes, -(-len(nodes) // _NODES_AT_ONCE))
-        return np.nan_to_num(np.concatenate([builder.embed(model, reader, side, part) for part in parts]), copy=False)
+        vectors = [builder.embed(model, reader, side, part, snapshot=snapshot) for part in parts]
+        return np.nan_to_num(np.concatenate(vectors), copy=False)
 
     return embed("user", users), embed("item", np.arange(store.sizes["item"]))
 
