@@ -30,7 +30,9 @@ def explain(run: PublishedRun, user_id: str, item_id: str, most: int) -> Explana
     user, item, folder = run.require("user", user_id), run.require("item", item_id), run.files.model()
     vocabulary = folder.vocabulary()
     explainer = Explainer(folder.load(), vocabulary, run.store, folder.config())
-    attribution, paths = _with_paths(explainer.explain(user, item), run, user, item)
+    # The lists were scored with the stored embeddings, which are rounded.
+    towers = replace(explainer.explain(user, item), score=float(run.vector("user", user) @ run.vector("item", item)))
+    attribution, paths = _with_paths(towers, run, user, item)
     strongest = sorted(attribution.history, key=lambda node: -attribution.history[node])[:most]
     items = [item, *strongest]
     events = run.rows("prepare", "events", pc.field("item").isin(items) & (pc.field("user") != user))

@@ -137,11 +137,14 @@ class PublishedRun:
 
     def similar(self, side: Side, node_id: str, k: int) -> list[Entry]:
         node, width = self.require(side, node_id), self.files.vectors().config.model.dense[-1]
-        query = unit_rows(matrix_from_arrow(self._embedding(side, node)["vector"])[:, :width])
+        query = unit_rows(self.vector(side, node)[None, :width])
         vectors, nodes = self.matrix(embeddings_name(side)), self._similar_candidates(side)
         shards = [Shard(exact_index(unit_rows(vectors[nodes, :width])), nodes)]
         found = search(shards, query, one_row(np.array([node])), k)
         return self.entries(side, found.nodes[0], found.scores[0])
+
+    def vector(self, side: Side, node: int) -> np.ndarray:
+        return matrix_from_arrow(self._embedding(side, node)["vector"])[0]
 
     def demand(self) -> np.ndarray:
         return self.store.activity("item", FULL).demand

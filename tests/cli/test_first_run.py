@@ -40,6 +40,7 @@ def test_from_files_to_lists_with_the_ids_as_given(intentgc, write, tmp_path):
 
     config = ("--config", "intentgc.yaml")
     report = intentgc("check", *config)
+    assert re.search(r"local disk of each machine \d+", report)
     assert "interactions 33 32 0 1 2024-01-10 23:30 to 2024-01-26 23:30" in report
     assert "no id for interactions.item 1 7;;15.01.2024" in report
     assert "item-Title-item 24 10 112 0 0 café (8)" in report

@@ -16,7 +16,7 @@ def test_the_extremes_are_a_giant_brand_a_bot_and_a_long_title(tmp_path):
 
 
 def test_a_large_catalogue_gets_one_item_with_thousands_of_words():
-    shop = _Shop(2_000_000, np.random.default_rng(0))
+    shop = _Shop(2_000_000, 100_000, np.random.default_rng(0))
 
     titles = shop.with_extreme_items(shop.items())["title"].to_pylist()
 

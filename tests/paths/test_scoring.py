@@ -39,7 +39,7 @@ def test_walks_equal_a_matrix_product():
     everything, rows = Ragged.from_padded(np.tile(np.arange(ITEMS)[::-1], (30, 1))), ragged(history)
 
     found = strongest_reached(rows, ragged(table), allowed, ragged(excluded), 60)
-    sums, sources = path_sums(rows, rows.weights[:, None] * [1, 2], ragged(table), everything, len(table))
+    sums, sources = path_sums(rows, rows.weights[:, None] * [1, 2], ragged(table), everything, ITEMS)
 
     for listed, scores in zip(found, dense * allowed * (excluded.toarray() == 0), strict=True):
         assert listed.tolist() == [item if scores[item] else -1 for item in np.argsort(-scores)[:60]]

@@ -55,9 +55,17 @@ def test_rules_under_approximate_search_leave_every_list_full(spark, shop, outpu
         eligible.item_id
     )
     run = PublishedRun(config)
-    assert run.shards("index")[0].probes < run.shards("index")[0].cells
+    assert run.item_shards()[0].probes < run.item_shards()[0].cells
     for user in ("u7", "stranger"):
         assert [entry.id for entry in run.recommend(user, 20)[0]] == lists[lists.user_id == user].item_id.tolist()
+
+
+def test_only_eligible_items_count_towards_the_size_of_the_index(spark, shop, output_copy):
+    config, _ = inferred(spark, output_copy, "recommend.where=in_stock", "recommend.exact_below=200")
+
+    [shard] = PublishedRun(config).item_shards()
+
+    assert (len(shard.nodes), shard.cells) == (shop_table(shop, "items").in_stock.sum(), 1)
 
 
 def test_an_earlier_model_serves_new_users_and_items_without_training(spark, shop, output_copy, tmp_path, caplog):
