@@ -85,7 +85,7 @@ def memory_now(job: psutil.Process, workers: list[psutil.Process]) -> Counter:
 def disk_now(workers: list[psutil.Process]) -> Counter:
     """IntentGC's scratch files, with those that are deleted but still mapped, and Spark's own shuffles and spills."""
     folders = [Path(worker.environ()["SPARK_LOCAL_DIRS"]) for worker in workers]
-    scratch, mapped = sum(size_of(path) for folder in folders for path in folder.glob("*/*/intentgc")), {}
+    scratch, mapped = sum(size_of(folder, within="/intentgc/") for folder in folders), {}
     for process in (process for worker in workers for process in worker.children(recursive=True)):
         with suppress(OSError):
             for line in Path(f"/proc/{process.pid}/maps").read_text().splitlines():
@@ -95,10 +95,10 @@ def disk_now(workers: list[psutil.Process]) -> Counter:
     return Counter(scratch_disk=scratch + sum(mapped.values()), spark_disk=sum(map(size_of, folders)) - scratch)
 
 
-def size_of(folder: Path) -> int:
+def size_of(folder: Path, within: str = "") -> int:
     total = 0
     for parent, _, names in os.walk(folder):
-        for name in names:
+        for name in names if within in parent.removeprefix(str(folder)) else ():
             with suppress(OSError):  # Spark has just deleted it
                 total += Path(parent, name).stat().st_size
     return total

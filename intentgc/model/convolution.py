@@ -47,17 +47,18 @@ class VectorWiseConvolution(nn.Module):
         return plain_convolution(x, x_neighbors, rarity, filters, gate, merge, floor)
 
     @torch.no_grad()
-    def keep_cold_start(self, relations: list[int]) -> None:
+    def keep_cold_start(self, relations: list[int], has_longer_neighbors: bool = False) -> None:
         """Keep the output of a node with no events on the side of its inputs: its own, and those of these relations.
 
         A fit on nodes with events can make those weights cancel or turn negative, which would invert its embedding.
+        If its neighbours' vectors are much longer than its own, any negative weight can.
         """
         if self.gate is None or not self.linear:
             return
         columns = [0, *(1 + relation for relation in relations)]
         weights = self.merge @ (self.filters + self.gate)
         own = weights[columns]
-        if own.sum() <= _CANCELLED * own.abs().sum():
+        if own.sum() <= _CANCELLED * own.abs().sum() or (has_longer_neighbors and own.min() < 0):
             wanted = own.clamp(min=0)
             wanted[0] = max(wanted[0], _CANCELLED * weights.abs().max())
             self.gate[:, columns] += torch.outer(self.merge, wanted - own) / self.merge.square().sum()

@@ -113,16 +113,20 @@ def reachable_labels(candidates: Ragged, labels: Ragged) -> tuple[np.ndarray, Ra
 
 
 def saved_losses(known: Sequence[np.ndarray], extras: Sequence[np.ndarray], gains: Ragged) -> list[float]:
-    """By how much each extra term lowers a user's mean loss, once the known terms have been fitted."""
+    """By how much each extra term lowers a user's mean loss, once the known terms have been fitted.
+
+    A term that gets a negative weight saves nothing: it only marks the poor candidates that it has brought itself.
+    """
     examples, penalty = _Examples(np.stack(known, axis=1, dtype=np.float32), gains), _PENALTIES[0]
     logits = examples.terms @ _fit_softmax(examples, np.zeros(len(known)), penalty).astype(np.float32)
 
-    def loss(*terms: np.ndarray) -> float:
+    def fit(*terms: np.ndarray) -> tuple[float, np.ndarray]:
         fitted = _Examples(np.stack([logits, *terms], axis=1, dtype=np.float32), gains)
-        return fitted.loss(_fit_softmax(fitted, np.eye(1 + len(terms))[0], penalty))[0] / fitted.user_weights.sum()
+        weights = _fit_softmax(fitted, np.eye(1 + len(terms))[0], penalty)
+        return fitted.loss(weights)[0] / fitted.user_weights.sum(), weights
 
-    without = loss()
-    return [float(without - loss(extra)) for extra in extras]
+    without, _ = fit()
+    return [float(without - loss) if weights[1] > 0 else 0.0 for loss, weights in map(fit, extras)]
 
 
 def _fit_halves(halves: Sequence[_Examples]) -> tuple[float, list[np.ndarray]]:

@@ -43,7 +43,7 @@ def shortages(spark: SparkSession, config: Config, sizes: Sizes, tokens: int | N
         free = shutil.disk_usage(next(one for one in folder.parents if one.exists())).free / MB
         if (needed := _LEAST_SHARE_OF_OUTPUT * disk_mb(config, sizes)["output"]) > free:
             yield (
-                f"The run needs at least {needed:,.0f} MB of disk for {config.output}, and {free:,.0f} are free. "
+                f"The run needs at least {needed:,.1f} MB of disk for {config.output}, and has {free:,.1f}. "
                 "Run `intentgc clean`, set `output` to a larger disk, or lower recommend.k or `window`."
             )
 

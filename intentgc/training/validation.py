@@ -96,7 +96,7 @@ class Validator:
             relations = [position for position, via in vias if via in self._config.fields(side)]
             for layer in self._model.net(side).layers:
                 if isinstance(layer, VectorWiseConvolution):
-                    layer.keep_cold_start(relations)
+                    layer.keep_cold_start(relations, has_longer_neighbors=side == "user")  # they have histories
 
     def _embed(self, side: Side, without: str | None = None) -> np.ndarray:
         reader, objective = ViewReader(self._store, VALIDATION, self._config, without), self._objective

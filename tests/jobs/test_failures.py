@@ -73,7 +73,7 @@ def test_a_full_disk_leaves_the_good_run(spark, published, output_copy, tmp_path
     script = """
         mkdir small && mount -t tmpfs -o size=64m none small && cp -r output small/ || exit 9
         fallocate -l $(( $(df -k --output=avail small | tail -1) - 300 ))k small/filler || exit 9
-        intentgc run --config config.yaml --output small/output --date 2025-04-20
+        intentgc run --config config.yaml --output small/output --date 2025-04-20 --force  # or it is refused at once
         status=$?
         intentgc export recommendations --config config.yaml --output small/output --to lists.parquet
         cp -r small/output after

@@ -91,3 +91,14 @@ def test_a_node_with_no_events_keeps_the_direction_of_its_attributes(gate, chang
 
     assert (layer(x, torch.stack([0 * x, x]), torch.ones(1)) > 0).all()
     assert (not torch.equal(layer.gate, before)) == changes
+
+
+def test_a_user_with_no_events_is_not_inverted_by_neighbours_with_longer_vectors():
+    layer, x = VectorWiseConvolution(1, Model(filters=1)), torch.ones(1, 4)
+    layer.filters.data[:] = torch.tensor([0.13, -0.09])
+    inputs = x, 5 * x[None], torch.ones(1)
+    assert (layer(*inputs) < 0).all()
+
+    layer.keep_cold_start([0], has_longer_neighbors=True)
+
+    assert (layer(*inputs) > 0).all()

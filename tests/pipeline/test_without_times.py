@@ -22,7 +22,7 @@ def test_a_log_without_times_gives_lists_and_says_what_it_does(spark, shop, tmp_
     assert abs(result.date - dt.date.today()).days <= 1
     assert {split for split, _, _ in result.metrics} == {"validation"}
     ndcg = {model: value for (_, model, metric), value in result.metrics.items() if metric == "ndcg@10"}
-    assert ndcg["intentgc"] > ndcg["popularity"] == pytest.approx(ndcg["trending"], rel=0.05)
+    assert ndcg["published"] / 1.2 > ndcg["popularity"] == pytest.approx(ndcg["trending"], rel=0.05)
     assert intentgc.read("interactions", config, spark).where("time is not null").isEmpty()
     assert "The events have no times" in caplog.text
     assert "The events have no times" in intentgc.report_html(config)
