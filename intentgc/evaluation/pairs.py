@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from intentgc.inference.ranking.seen import SeenItems
 from intentgc.paths.events import EVENT_COLUMNS
+from intentgc.sources.expressions import let
 
 
 def held_out_users(pairs: DataFrame, seen: SeenItems, view: int, exclude_seen: bool, most: int) -> DataFrame:
@@ -24,8 +25,11 @@ def held_out_users(pairs: DataFrame, seen: SeenItems, view: int, exclude_seen: b
     users = typed.groupBy("node", "user_id").agg(F.sort_array(F.collect_list(pair)).alias("pairs"))
     users = seen.added_to(users, "user_id", view)
     if exclude_seen:
-        unseen = F.filter("pairs", lambda one: one.is_unknown | ~F.array_contains("seen", one["item"]))
-        users = users.withColumn("pairs", unseen)
+
+        def unseen(seen: Column) -> Column:
+            return F.filter("pairs", lambda one: one.is_unknown | ~F.array_contains(seen, one["item"]))
+
+        users = users.withColumn("pairs", let(F.col("seen"), unseen))  # or Spark would compute `seen` for each pair
     users = users.withColumn("wanted", F.array_compact("pairs.item")).select(
         "node",
         "user_id",
