@@ -61,7 +61,7 @@ def _histories(events: pa.Table) -> pa.Table:
 
 
 def _save_activity(rows: pa.Table, side: Side, latest_share: float, folder: StoragePath) -> None:
-    """Write each view's (node, events, freshness, visitor_events, recent).
+    """Write each view's (node, events, freshness, visitor_events), and for items `recent`.
 
     A user-item pair counts once. `recent` is that count under each half-life of decay. If events have weights, a pair
     adds the weight of its heaviest event to `recent`. `visitor_events` is the mean number of items of an item's users.
@@ -76,15 +76,16 @@ def _save_activity(rows: pa.Table, side: Side, latest_share: float, folder: Stor
             age = np.maximum(age - latest_share, 0)
         youngest, events = np.ones(len(nodes)), np.bincount(owners, is_first)
         np.minimum.at(youngest, owners, age)
-        decayed = (np.floor(np.exp(age * (math.log(0.5) / life)) * gain * _UNIT) for life in HALF_LIVES)
-        recent = np.column_stack([np.bincount(owners, units) for units in decayed]) / _UNIT
         columns = {
             "node": nodes,
             "events": events.astype(np.int32),
             "freshness": (1 - youngest).astype(np.float32),
             "visitor_events": np.bincount(owners, trained * is_first) / np.maximum(events, 1),
-            "recent": matrix_to_arrow(recent.astype(np.float32)),
         }
+        if side == "item":
+            decayed = (np.floor(np.exp(age * (math.log(0.5) / life)) * gain * _UNIT) for life in HALF_LIVES)
+            recent = np.column_stack([np.bincount(owners, units) for units in decayed]) / _UNIT
+            columns["recent"] = matrix_to_arrow(recent.astype(np.float32))
         save_node_rows(pa.table(columns), folder / "activity" / f"side={side}" / f"view={view}")
 
 

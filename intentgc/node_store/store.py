@@ -78,7 +78,7 @@ class Histories:
 @dataclass(frozen=True)
 class Activity:
     events: np.ndarray  # the distinct items of a user, or users of an item
-    recent: np.ndarray  # the same, under each half-life of decay
+    recent: np.ndarray  # for items, the same under each half-life of decay
     freshness: np.ndarray  # 1 if the latest event is the view's last, falling to 0 at its first
 
     def __getitem__(self, nodes: np.ndarray) -> "Activity":
@@ -152,9 +152,9 @@ class NodeStore:
 
     def activity(self, side: Side, view: int) -> Activity:
         scalars = {"events": np.int32, "freshness": np.float32}
-        layout = Layout(self.nodes[side], scalars, {}, {"recent": len(HALF_LIVES)})
+        layout = Layout(self.nodes[side], scalars, {}, {"recent": len(HALF_LIVES)} if side == "item" else {})
         folder = self.files.prepared / "activity" / f"side={side}" / f"view={view}"
-        return Activity(**self._open(side, folder, layout).dense)
+        return Activity(**{"recent": np.empty((self.sizes[side], 0))} | self._open(side, folder, layout).dense)
 
     def _weighted(self, path: StoragePath, side: Side, column: str) -> Ragged:
         columns = {column: np.int32, "weights": np.float32}

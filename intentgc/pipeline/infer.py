@@ -191,7 +191,8 @@ def _recommendations(run: Run, record: StageRecord, users: DataFrame) -> DataFra
 def _trending_lists(run: Run, users: DataFrame, eligible: DataFrame) -> DataFrame:
     settings, folder = run.config.recommend, run.files.of("infer") / "trending"
     steps, users = ranking_steps(settings), users.withColumn("vector", F.array(F.lit(1.0).cast("float")))
-    pool = eligibility.trending_candidates(eligible, run.load("prepare", "activity"), settings.k, steps)
+    activity = run.load("prepare", "activity", "node int, recent array<float>, side string, view int")
+    pool = eligibility.trending_candidates(eligible, activity, settings.k, steps)
     index = build_index(pool, run.size("item"), 1, users, settings.k, settings, folder, steps, exact=True)
     return search_index(users, index, settings.k, steps)
 

@@ -5,7 +5,7 @@ import pyarrow.dataset as ds
 import torch
 
 from intentgc.config import Config
-from intentgc.dataset.views import FULL, HALF_LIVES
+from intentgc.dataset.views import FULL
 from intentgc.inference.layers import LayerComputer
 from intentgc.inference.passes import HISTORY_MESSAGES, history_items_name, layer_name
 from intentgc.model.batch import Hop, UserBatch, UserFeatures
@@ -76,9 +76,7 @@ def embed_user(
     if has_times and len(firsts) and "clock" in arrays:
         times, ages = arrays["clock"]
         freshness = 1 - float(np.interp(events.seconds[firsts.max()], times, ages, right=0))
-    return model.with_trend(
-        "user", vector, Activity(count, np.zeros((1, len(HALF_LIVES))), np.array([freshness]))
-    ).numpy()
+    return model.with_trend("user", vector, Activity(count, np.empty((1, 0)), np.array([freshness]))).numpy()
 
 
 def _fit_neighbors(run: PublishedRun, config: Config, x_items: np.ndarray) -> np.ndarray:

@@ -9,11 +9,13 @@ from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from intentgc.storage.paths import StoragePath
 
 NODES_IN_A_FILE = 65_536
+_REPEATS_FOR_DICTIONARY = 5
 _NAME = re.compile(r"nodes-(\d+)-(\d+)\.parquet")
 
 
@@ -24,7 +26,27 @@ def save_node_rows(rows: pa.Table, folder: StoragePath, key: str = "node") -> No
     rows = rows.sort_by(key)
     nodes = rows[key].to_numpy()
     for start, end in pairwise([0, *np.flatnonzero(np.diff(nodes // NODES_IN_A_FILE)) + 1, len(nodes)]):
-        (folder / f"nodes-{nodes[start]}-{nodes[end - 1]}.parquet").write_table(rows[start:end], compression="zstd")
+        file, part = folder / f"nodes-{nodes[start]}-{nodes[end - 1]}.parquet", rows[start:end]
+        file.write_table(part, compression="zstd", **_encodings(part, key))
+
+
+def _encodings(rows: pa.Table, key: str) -> dict[str, object]:
+    """Choose among the encodings that every Spark reads. A dictionary, the default, only enlarges varied values."""
+    in_dictionary, as_differences = [], []
+    for name, values in zip(rows.column_names, rows.columns, strict=True):
+        if pa.types.is_list(values.type):
+            name, values = f"{name}.list.element", pc.list_flatten(values)
+        if name != key and _most_distinct(values) * _REPEATS_FOR_DICTIONARY <= len(values):
+            in_dictionary.append(name)
+        elif pa.types.is_integer(values.type) or pa.types.is_timestamp(values.type):
+            as_differences.append(name)
+    return {"use_dictionary": in_dictionary, "column_encoding": dict.fromkeys(as_differences, "DELTA_BINARY_PACKED")}
+
+
+def _most_distinct(values: pa.ChunkedArray) -> int:
+    if not pa.types.is_integer(values.type):
+        return pc.count_distinct(values).as_py()
+    return (pc.max(values).as_py() or 0) - (pc.min(values).as_py() or 0) + 1  # far quicker than counting
 
 
 def read_node_rows(

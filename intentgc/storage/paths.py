@@ -210,9 +210,9 @@ class StoragePath:
         with self.checked(pa.ArrowInvalid):
             return pq.ParquetFile(pa.BufferReader(self.read())).read(use_threads=False)
 
-    def write_table(self, table: pa.Table, compression: str = "snappy") -> None:
+    def write_table(self, table: pa.Table, **options: object) -> None:
         sink = pa.BufferOutputStream()
-        pq.write_table(table, sink, compression=compression)
+        pq.write_table(table, sink, **options)
         self.write(memoryview(sink.getvalue()))
 
     def remove(self) -> None:

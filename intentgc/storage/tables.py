@@ -104,6 +104,7 @@ class Tables:
         run_id = F.col("run_id").alias("run_id", metadata={VERSION_KEY: FORMAT_VERSION})
         rows = frame.select(*columns.values(), "run_date", run_id, *added)
         writer = rows.write.format("delta").mode("overwrite" if replace_where else "append")
+        writer = writer.option("compression", "zstd")
         if added:
             writer = writer.option("mergeSchema", "true")
         if table is not RUNS:

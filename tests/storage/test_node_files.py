@@ -1,8 +1,10 @@
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from intentgc.storage.node_files import NODES_IN_A_FILE, read_node_rows, rounded, save_node_rows
 from intentgc.storage.paths import StoragePath
+from intentgc.utils.ragged import matrix_to_arrow
 
 
 def test_a_range_is_read_without_opening_the_files_of_other_nodes(tmp_path):
@@ -22,3 +24,19 @@ def test_rounding_is_that_of_half_precision_but_keeps_large_values():
 
     assert rounded(values, 11).tolist() == values.astype(np.float16).tolist()
     assert rounded(np.array([0, 2.0**40 + 2.0**20]), 11).tolist() == [0, 2.0**40]
+
+
+def test_node_numbers_take_no_room_and_spark_reads_every_encoding(spark, tmp_path):
+    random, nodes = np.random.default_rng(0), np.arange(50_000, dtype=np.int32)
+    lists = {"varied": random.integers(10**6, size=(50_000, 2), dtype=np.int32), "few": np.ones((50_000, 2), "f")}
+    times = pa.array(random.integers(10**15, size=50_000), pa.timestamp("us", "UTC"))
+    rows = pa.table({"node": nodes, "time": times} | {name: matrix_to_arrow(one) for name, one in lists.items()})
+
+    save_node_rows(rows, StoragePath(str(tmp_path)))
+
+    [file] = tmp_path.iterdir()
+    sizes = [column["total_compressed_size"] for column in pq.read_metadata(file).row_group(0).to_dict()["columns"]]
+    assert max(sizes[0], sizes[3]) < 1000
+    assert sizes[2] < 2.75 * lists["varied"].size
+    found = spark.read.parquet(str(tmp_path)).selectExpr("node", "unix_micros(time)", *lists).collect()
+    assert found == [tuple(row.values()) for row in rows.set_column(1, "time", times.cast("int64")).to_pylist()]

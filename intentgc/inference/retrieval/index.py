@@ -81,7 +81,7 @@ def approximate_index(
     if cells < 2 or not ((truth[::2] >= 0).any() and (truth[1::2] >= 0).any()):
         return exact_index(vectors), 1.0
     centres, cell_of = _cluster(vectors, cells, np.sqrt(np.square(queries).mean(axis=0)))
-    index: Any = faiss.index_factory(width, f"IVF{cells},Flat", faiss.METRIC_INNER_PRODUCT)
+    index = _inverted_lists(width, cells, in_half_precision=_fits_half_precision(vectors))
     index.quantizer.add(centres)
     index.is_trained = True
     index.add_core(size, faiss.swig_ptr(vectors), None, faiss.swig_ptr(cell_of))
@@ -103,6 +103,21 @@ def matrix_products() -> Iterator[None]:
         yield
     finally:
         faiss.cvar.distance_compute_blas_threshold = usual
+
+
+def _inverted_lists(width: int, cells: int, in_half_precision: bool) -> Any:
+    centroids, metric = faiss.IndexFlatIP(width), faiss.METRIC_INNER_PRODUCT
+    if not in_half_precision:
+        return faiss.IndexIVFFlat(centroids, width, cells, metric)
+    by_residual = False  # a vector's difference from its centroid would be rounded again
+    return faiss.IndexIVFScalarQuantizer(centroids, width, cells, faiss.ScalarQuantizer.QT_fp16, metric, by_residual)
+
+
+def _fits_half_precision(vectors: np.ndarray) -> bool:
+    """Whether 16 bits would lose nothing, as for embeddings that were rounded. Tiny values may lose their last bits."""
+    parts = np.array_split(vectors, math.ceil(len(vectors) / _VECTORS_AT_ONCE))
+    with np.errstate(over="ignore"):
+        return all(np.abs(part.astype(np.float16) - part).max() < 1e-7 for part in parts)
 
 
 def _cluster(vectors: np.ndarray, cells: int, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ from intentgc.inference.ranking.cap import GroupCap
 from intentgc.inference.ranking.step import RankingStep
 from intentgc.inference.retrieval.index import Shard, exact_index
 from intentgc.inference.retrieval.search import Sample, search, tuned_shard
+from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import Ragged
 
 
@@ -166,3 +167,17 @@ def test_a_step_that_changes_scores_is_applied_once_however_many_shards_there_ar
 
     assert lists.nodes.tolist() == [[0, 2, 3, -1]]
     assert lists.scores.tolist() == [[4, 3.5, 1.25, -np.inf]]
+
+
+@pytest.mark.parametrize(("kind", "most_bytes"), [(np.float16, 2.7), (np.float32, 4.7)])
+def test_an_index_of_rounded_vectors_is_half_as_large_and_scores_stay_exact(tmp_path, kind, most_bytes):
+    random = np.random.default_rng(0)
+    centres = random.normal(size=(50, 16))
+    items, queries = clustered(random, 8000, centres).astype(kind).astype("f"), clustered(random, 400, centres)
+    index, _ = tuned_index(items, queries, k=20, recall=0.95, searches=400)
+    Shard(index, np.arange(8000, dtype=np.int32)).save(StoragePath(str(tmp_path)))
+
+    nodes, scores = search([Shard.load(StoragePath(str(tmp_path)))], queries, ragged([[]] * 400), 20)
+
+    assert (tmp_path / "index.faiss").stat().st_size < most_bytes * items.size
+    np.testing.assert_allclose(scores, np.take_along_axis(queries @ items.T, nodes, axis=1), atol=2e-5)
