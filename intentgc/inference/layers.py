@@ -1,7 +1,6 @@
 """Layer-wise inference: every node is computed in one layer before any is computed in the next."""
 
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 import torch
@@ -33,7 +32,6 @@ class LayerComputer:
         """`stored` returns an array by name: one of items from an earlier pass, or the `neighbor_means` of a layer."""
         self.model, self.reader, self._is_id = model, reader, vocabulary.is_id
         self._stored = lambda name: torch.from_numpy(stored(name))
-        self._tokens = cache(lambda side: model.table(side).whole())
 
     @torch.no_grad()
     def compute(self, name: str, nodes: np.ndarray) -> np.ndarray:
@@ -55,14 +53,14 @@ class LayerComputer:
         if side == "item":
             return self.model.item_tower(ItemBatch(len(nodes), hops), self._item_inputs("item", nodes))
         messages = self._stored(HISTORY_MESSAGES) if self.model.history_conv else None
-        batch = UserBatch(self._user_features(nodes), hops, messages)
-        return self.model.user_tower(batch, self._tokens("user"), self._history_items())
+        users, tokens = self._user_features(nodes)
+        return self.model.user_tower(UserBatch(users, hops, messages), tokens, self._history_items())
 
     def _layer(self, side: Side, depth: int, nodes: np.ndarray) -> Tensor:
         if side == "item":
             x = self._item_inputs("item", nodes)
         else:
-            x, _ = self.model.user_inputs(self._user_features(nodes), self._tokens("user"), self._history_items())
+            x, _ = self.model.user_inputs(*self._user_features(nodes), self._history_items())
         return self.model.net(side).convolve(x, self._hops(side, depth, nodes))
 
     def _hops(self, side: Side, depth: int, nodes: np.ndarray) -> list[Hop]:
@@ -77,11 +75,17 @@ class LayerComputer:
         means = Ragged.from_lengths(ones.astype(int), positions, ones)
         return [Hop(rows, means, rarity, self._stored(means_name(layer))) for layer in range(depth)]
 
-    def _user_features(self, users: np.ndarray) -> UserFeatures:
-        return UserFeatures(self.reader.tokens("user", users), self.reader.history(users))
+    def _user_features(self, users: np.ndarray) -> tuple[UserFeatures, Tensor]:
+        rows, tokens = self._look_up("user", self.reader.tokens("user", users))
+        return UserFeatures(rows, self.reader.history(users)), tokens
 
     def _item_inputs(self, table: Side, items: np.ndarray) -> Tensor:
-        return pool(self.reader.item_tokens(items, self._is_id), self._tokens(table))
+        return pool(*self._look_up(table, self.reader.item_tokens(items, self._is_id)))
+
+    def _look_up(self, table: Side, rows: Ragged) -> tuple[Ragged, Tensor]:
+        """The vectors of just these tokens, and the rows as positions among them."""
+        tokens, positions = np.unique(rows.values, return_inverse=True)
+        return rows.with_values(positions), self.model.table(table)(torch.from_numpy(tokens))
 
     def _history_items(self) -> Tensor:
         return self._stored(history_items_name(self.reader.config))

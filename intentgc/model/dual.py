@@ -26,12 +26,12 @@ class DualIntentNet(nn.Module):
     Each x is `model.width` wide, and each z `model.dense[-1]`. The history convolution is not in the paper.
     """
 
-    def __init__(self, config: Config, vocabulary: Vocabulary) -> None:
+    def __init__(self, config: Config, vocabulary: Vocabulary, blank_tables: bool = False) -> None:
         super().__init__()
         settings = self.settings = config.model
         self.temperature, self.through_users = config.train.temperature, config.train.through_users
         self.low_precision = False  # whether to multiply matrices in bfloat16
-        self.tables = nn.ModuleDict(_tables(config, vocabulary))
+        self.tables = nn.ModuleDict(_tables(config, vocabulary, blank_tables))
         self.history = build_history_pooling(settings)
         item_relations = len(config.auxiliaries("item"))
         self.user_net = IntentNet(len(config.auxiliaries("user")), settings)
@@ -112,7 +112,7 @@ class DualIntentNet(nn.Module):
         }
 
 
-def _tables(config: Config, vocabulary: Vocabulary) -> dict[str, TokenTable]:
+def _tables(config: Config, vocabulary: Vocabulary, is_blank: bool) -> dict[str, TokenTable]:
     feature_of_token = torch.from_numpy(vocabulary.feature_of_token)
     of_items = features_of(config, "item")
     layouts: dict[str, list[str] | None] = {"shared": None}
@@ -122,8 +122,8 @@ def _tables(config: Config, vocabulary: Vocabulary) -> dict[str, TokenTable]:
     tables = {}
     for name, features in layouts.items():
         positions = None if features is None else [vocabulary.features.index(feature) for feature in features]
-        table = tables[name] = TokenTable(feature_of_token, positions, config.model)
-        if config.model.start == "identity":
+        table = tables[name] = TokenTable(feature_of_token, positions, config.model, is_blank)
+        if config.model.start == "identity" and not is_blank:
             # Ids and behavioural features start small, so that attributes lead at first.
             learned_late = [
                 n for n, feature in enumerate(vocabulary.features) if not feature.startswith((FIELD, VECTOR))

@@ -17,10 +17,17 @@ class TokenTable(nn.Module):
     feature_of_token: Tensor
     columns: Tensor | None
 
-    def __init__(self, feature_of_token: Tensor, concatenated: Sequence[int] | None, settings: Model) -> None:
+    def __init__(
+        self, feature_of_token: Tensor, concatenated: Sequence[int] | None, settings: Model, is_blank: bool = False
+    ) -> None:
+        """A blank table is left unfilled, for stored weights to replace."""
         super().__init__()
-        self.embedding = nn.Embedding(len(feature_of_token), settings.width, sparse=True)
-        nn.init.normal_(self.embedding.weight, std=settings.embedding_std)
+        shape = len(feature_of_token), settings.width
+        if is_blank:
+            self.embedding = nn.Embedding.from_pretrained(torch.empty(shape), sparse=True)
+        else:
+            self.embedding = nn.Embedding(*shape, sparse=True)
+            nn.init.normal_(self.embedding.weight, std=settings.embedding_std)
         columns = None
         if concatenated is not None:
             columns = torch.zeros(int(feature_of_token.max()) + 1, settings.width)
@@ -38,6 +45,7 @@ class TokenTable(nn.Module):
         return self._masked(self.embedding.weight.detach(), slice(None))
 
     def _masked(self, vectors: Tensor, tokens: Tensor | slice) -> Tensor:
+        vectors = vectors.float() if vectors.dtype == torch.float16 else vectors  # a stored table stays in 16 bits
         if self.columns is None:
             return vectors
         return vectors * self.columns.index_select(0, self.feature_of_token[tokens])

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from intentgc.model.dual import DualIntentNet
 
 FINAL, BEFORE_SLICE = "weights", "validation_weights"
+_LARGEST_HALF = 65_504
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class ModelFolder:
 
         for name, tensors in weights.items():
             with (self.path / f"{name}.safetensors").writing() as path:
-                safetensors.save_file({key: _compact(key, tensor) for key, tensor in tensors.items()}, path)
+                safetensors.save_file({key: compact(key, tensor) for key, tensor in tensors.items()}, path)
         vocabulary.save(self.vocabulary_file)
         # model.json is written last, so a folder that has it is complete.
         settings = config.model_dump(mode="json", exclude={"spark", "mlflow"})
@@ -85,18 +86,21 @@ class ModelFolder:
         return Vocabulary.load(self.vocabulary_file)
 
     def weights(self, which: str = FINAL) -> dict[str, "Tensor"]:
-        from safetensors import torch as safetensors
-
-        with self._weights_file(which) as path:
-            return {name: tensor.float() for name, tensor in safetensors.load_file(path).items()}
+        return {name: tensor.float() for name, tensor in self._stored_weights(which).items()}
 
     def load(self, which: str = FINAL) -> "DualIntentNet":
         """The model, ready for inference."""
         from intentgc.model.dual import DualIntentNet
 
-        model = DualIntentNet(self.config(), self.vocabulary())
-        model.load_state_dict(self.weights(which), assign=True)
+        model = DualIntentNet(self.config(), self.vocabulary(), blank_tables=True)
+        model.load_state_dict(self._stored_weights(which), assign=True)
         return model.requires_grad_(False).eval()
+
+    def _stored_weights(self, which: str) -> dict[str, "Tensor"]:
+        from safetensors import torch as safetensors
+
+        with self._weights_file(which) as path:  # copied, or they would change with the file that they map
+            return {name: tensor.clone() for name, tensor in safetensors.load_file(path).items()}
 
     @contextmanager
     def _weights_file(self, which: str) -> Iterator[Path]:
@@ -105,8 +109,8 @@ class ModelFolder:
             yield path
 
 
-def _compact(name: str, tensor: "Tensor") -> "Tensor":
+def compact(name: str, tensor: "Tensor") -> "Tensor":
     """Store an embedding table in 16 bits, unless its values are too large for that."""
-    if name.startswith("tables.") and (half := tensor.half()).isfinite().all():
-        return half
+    if name.startswith("tables.") and max(map(abs, tensor.aminmax())) <= _LARGEST_HALF:
+        return tensor.half()
     return tensor

@@ -15,6 +15,7 @@ from intentgc.dataset.views import FULL, VALIDATION, without_fold
 from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.errors import TrainingDiverged
 from intentgc.model.dual import DualIntentNet
+from intentgc.model.folder import compact
 from intentgc.node_store.store import NodeStore
 from intentgc.storage.paths import StoragePath
 from intentgc.training.batches import BatchBuilder
@@ -278,4 +279,5 @@ def scaled_for_ranks(settings: Train, ranks: int, examples: int) -> tuple[int, f
 
 
 def _copy(weights: Weights) -> Weights:
-    return {name: tensor.detach().to("cpu", copy=True) for name, tensor in weights.items()}
+    """Tables are copied in the precision that they will be stored in."""
+    return {name: compact(name, tensor).detach().to("cpu", copy=True) for name, tensor in weights.items()}

@@ -8,7 +8,9 @@ from intentgc.dataset.views import FULL
 from intentgc.inference.layers import LayerComputer
 from intentgc.inference.neighbor_means import NeighborMeans
 from intentgc.inference.passes import embeddings_name, layer_name, means_name, plan_passes, side_of
+from intentgc.model.folder import ModelFolder
 from intentgc.node_store.reader import ViewReader
+from intentgc.storage.paths import StoragePath
 from intentgc.training.batches import BatchBuilder
 from intentgc.training.snapshot import Snapshot
 from tests.model.recursive import Recursive
@@ -113,3 +115,17 @@ def test_concatenated_features_keep_to_their_own_columns(published):
 
     assert columns.sum(dim=0).tolist() == [1] * 32
     assert model.table("item") is not model.table("user")
+
+
+def test_a_loaded_table_stays_in_16_bits_and_outlives_a_change_of_its_file(published, tmp_path):
+    folder = ModelFolder(StoragePath(str(tmp_path)))
+    published.run.files.model().copy_to(folder.path)
+    wanted = published.run.files.model().weights()
+
+    model = folder.load()
+    with (tmp_path / "weights.safetensors").open("r+b") as file:
+        file.write(bytes((tmp_path / "weights.safetensors").stat().st_size))
+
+    assert model.table("item").embedding.weight.dtype == torch.float16
+    torch.testing.assert_close(model.state_dict(), wanted, check_dtype=False)
+    torch.testing.assert_close(model.table("item")(torch.arange(9)), wanted["tables.shared.embedding.weight"][:9])
