@@ -28,10 +28,11 @@ class Explanation:
 
 def explain(run: PublishedRun, user_id: str, item_id: str, most: int) -> Explanation:
     user, item, folder = run.require("user", user_id), run.require("item", item_id), run.files.model()
-    vocabulary = folder.vocabulary()
-    explainer = Explainer(folder.load(), vocabulary, run.store, folder.config())
+    vocabulary, store = folder.vocabulary(), run.store_around(user)
+    explainer = Explainer(folder.load(), vocabulary, store, folder.config())
+    towers = explainer.explain(user - store.nodes["user"].start, item)
     # The lists were scored with the stored embeddings, which are rounded.
-    towers = replace(explainer.explain(user, item), score=float(run.vector("user", user) @ run.vector("item", item)))
+    towers = replace(towers, score=float(run.vector("user", user) @ run.vector("item", item)))
     attribution, paths = _with_paths(towers, run, user, item)
     strongest = sorted(attribution.history, key=lambda node: -attribution.history[node])[:most]
     items = [item, *strongest]
@@ -53,7 +54,7 @@ def explain(run: PublishedRun, user_id: str, item_id: str, most: int) -> Explana
 
     def through(name: str) -> str:
         side = SIDES[name.startswith("item-")]
-        neighbors = run.store.neighbors(side, FULL)[name]
+        neighbors = store.neighbors(side, FULL)[name]
         if side == "user":
             users = run.entries(side, neighbors[user], neighbors[user])
             found = sum(entry.id in shoppers[item] for entry in users)

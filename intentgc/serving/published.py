@@ -50,6 +50,12 @@ class PublishedRun:
     def store(self) -> NodeStore:
         return NodeStore(self.files.model_store(), Path(self._scratch.name))
 
+    def store_around(self, user: int) -> NodeStore:
+        """A store that can embed one user. It holds no other, unless the model reads neighbours."""
+        if self.files.model().config().layers("user"):
+            return self.store
+        return NodeStore(self.files.model_store(), Path(self._scratch.name), range(user, user + 1))
+
     @cached_property
     def path_weights(self) -> PathWeights | None:
         return self.files.path_weights(self.config)
@@ -155,7 +161,7 @@ class PublishedRun:
         if side == "item" and settings.similar_items and (infer / "eligible").exists():
             return np.sort(self.rows("infer", "eligible")["node"].to_numpy())
         if side == "user" and settings.similar_users:
-            informed = _rows(self.files.vectors().path(FULL, embeddings_name(side)), pc.field("informed"))
+            informed = _rows(self.files.vectors().path(FULL, embeddings_name(side)), pc.field("informed"), ["node"])
             return np.sort(informed["node"].to_numpy())
         return np.arange(self.files.sizes[side], dtype=np.int32)
 
@@ -175,7 +181,7 @@ def one_row(*parts: np.ndarray) -> Ragged:
     return Ragged.from_row(np.concatenate([np.empty(0, np.int32), *parts]))
 
 
-def _rows(path: StoragePath, condition: pc.Expression | None) -> pa.Table:
+def _rows(path: StoragePath, condition: pc.Expression | None, columns: list[str] | None = None) -> pa.Table:
     system, key = path.resolve()
     with path.checked(pa.ArrowInvalid):
-        return ds.dataset(key, filesystem=system, format="parquet").to_table(filter=condition)
+        return ds.dataset(key, filesystem=system, format="parquet").to_table(columns, condition)

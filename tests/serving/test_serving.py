@@ -17,7 +17,7 @@ from intentgc.serving.explanation import explain
 from intentgc.serving.published import PublishedRun
 from intentgc.serving.user_tower import embed_user, user_tower_arrays
 from intentgc.training.batches import BatchBuilder
-from tests.support import clean_environment, run_command, shop_table
+from tests.support import CUT, clean_environment, run_command, shop_table
 
 
 @pytest.fixture(scope="module")
@@ -196,3 +196,18 @@ def test_given_attributes_get_the_tokens_that_the_daily_job_gave(shop, published
 def test_a_mistake_in_an_ad_hoc_history_is_named(folder, options, message):
     with pytest.raises(InputError, match=message):
         intentgc.Recommender.load(folder).recommend(["i1", "i2"], **options)
+
+
+def test_explain_unpacks_one_user_if_the_model_reads_no_other(spark, output_copy):
+    config = intentgc.load_config(output_copy, ["relations=[item-brand-item]", "train.max_steps=10"])
+    intentgc.run(config, spark, CUT)
+    run = PublishedRun(config)
+    user, item = run.require("user", "u30"), run.require("item", "i5")
+    folder = run.files.model()
+    among_all = Explainer(folder.load(), folder.vocabulary(), run.store, folder.config()).explain(user, item)
+
+    found = explain(run, "u30", "i5", 3)
+
+    assert user > 0
+    assert run.store_around(user).sizes["user"] == 1
+    assert {name: gain for name, gain, _ in found.relations} == pytest.approx(among_all.relations)
