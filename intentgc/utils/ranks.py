@@ -5,15 +5,27 @@ import numpy as np
 from intentgc.utils.ragged import Ragged, positions_in_rows
 
 UNRANKED = np.iinfo(np.int32).max
+_ITEMS_TO_SORT = 20  # with so many to rank in one row, sorting it is quicker than counting for each
 
 
 def exact_ranks(scores: np.ndarray, rows: np.ndarray, items: np.ndarray) -> np.ndarray:
     """Rank each item in its row, from 1. The lower item number wins a tie, and a NaN score gives UNRANKED."""
-    ranks = np.empty(len(rows), np.int64)
-    for pair, (row, item) in enumerate(zip(rows.tolist(), items.tolist(), strict=True)):
-        line = scores[row]
+    ranks, order = np.zeros(len(rows), np.int64), np.argsort(rows, kind="stable")
+    distinct, starts, counts = np.unique(rows[order], return_index=True, return_counts=True)
+    for position in np.flatnonzero(counts >= _ITEMS_TO_SORT):
+        line, pairs = scores[distinct[position]], order[starts[position] : starts[position] + counts[position]]
+        ranks[pairs] = _untied_ranks(line, items[pairs])
+    for pair in np.flatnonzero(ranks == 0).tolist():
+        line, item = scores[rows[pair]], items[pair]
         ranks[pair] = 1 + np.count_nonzero(line[:item] >= line[item]) + np.count_nonzero(line[item:] > line[item])
     return np.where(np.isnan(scores[rows, items]), UNRANKED, ranks)
+
+
+def _untied_ranks(line: np.ndarray, items: np.ndarray) -> np.ndarray:
+    """0 for an item whose score another shares."""
+    ordered = np.sort(-line)
+    ahead, through = (np.searchsorted(ordered, -line[items], side) for side in ("left", "right"))
+    return np.where(through - ahead == 1, through, 0)
 
 
 def top_of_rows(scores: np.ndarray, k: int) -> Ragged:
