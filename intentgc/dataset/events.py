@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 
 from intentgc.config.settings import Validation
 from intentgc.dataset.ids import BUCKETS, bucket_of
-from intentgc.dataset.views import FOLDS, FULL, VALIDATION, VIEWS, left_out
+from intentgc.dataset.views import FOLDS, FULL, VIEWS, holds
 from intentgc.spark.frames import apply_in_arrow
 from intentgc.storage.node_files import read_node_rows, save_node_rows
 from intentgc.storage.paths import StoragePath
@@ -33,7 +33,7 @@ class EventFiles:
             return None
         rows = pa.Table.from_batches(batches).combine_chunks()
         held_out, fold = rows["held_out"].to_numpy(), rows["fold"].to_numpy()
-        views = sum((((view > VALIDATION) | ~held_out) & (fold != left_out(view))) << view for view in VIEWS)
+        views = sum(holds(view, held_out, fold) << view for view in VIEWS)
         return rows.append_column("views", pa.array(views, pa.int32()))
 
 
@@ -45,7 +45,7 @@ def save_events(
     settings: Validation,
     files: EventFiles,
     has_times: bool = True,
-) -> None:
+) -> int:
     """Write the events by ranges of users. Each gets its user and item from the id maps, its seconds, and
 
     age       the share of all events that came later, so that time is measured in traffic and not in days
@@ -53,7 +53,7 @@ def save_events(
     held_out  whether it is in the validation slice, which is always the end of a user's history
     fold      which training view leaves it out
 
-    `span` has the first and the last seconds.
+    `span` has the first and the last seconds. Returns how many events are held out.
     """
     timed = _with_age(events.withColumn("seconds", seconds_of(F.col("time"))), span)
     timed = timed if has_times else timed.withColumn("age", F.lit(0.0))
@@ -69,11 +69,12 @@ def save_events(
 
     def save(group: pa.Table) -> pa.Table:
         is_user = pc.is_valid(group["user"])
-        if len(found := group.filter(pc.invert(is_user))):
-            save_node_rows(_numbered(found, group.filter(is_user)), files.folder, "user")
-        return group.select(["part"])[:1]
+        found = _numbered(group.filter(pc.invert(is_user)), group.filter(is_user))
+        save_node_rows(found, files.folder, "user")
+        return pa.table({"held_out": [pc.sum(found["held_out"], min_count=0).as_py()]})
 
-    apply_in_arrow(rows.withColumn("part", parts), ["part"], save, "part int").collect()
+    saved = apply_in_arrow(rows.withColumn("part", parts), ["part"], save, "held_out long").collect()
+    return sum(row.held_out for row in saved)
 
 
 def _numbered(events: pa.Table, users: pa.Table) -> pa.Table:
@@ -110,15 +111,10 @@ def _with_age(events: DataFrame, span: tuple[float, float]) -> DataFrame:
     return ticked.join(F.broadcast(ages), "tick", "inner")
 
 
-def in_view(view: Column) -> Column:
-    """Whether a row with held_out and fold is in a view."""
-    fold = F.lit([left_out(number) for number in VIEWS])[view]
-    return ((view > VALIDATION) | ~F.col("held_out")) & (F.col("fold") != fold)
-
-
 def view_bits() -> Column:
     """A bit mask for a row with held_out and fold, in which bit v is set if view v holds the row."""
-    return sum((F.when(in_view(F.lit(view)), 1 << view).otherwise(0) for view in VIEWS), F.lit(0))
+    held_out, fold = F.col("held_out"), F.col("fold")
+    return sum((F.when(holds(view, held_out, fold), 1 << view).otherwise(0) for view in VIEWS), F.lit(0))
 
 
 def has_view(views: Column, view: Column | int) -> Column:

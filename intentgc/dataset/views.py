@@ -7,6 +7,7 @@ view that leaves that fold out.
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any
 
 from intentgc.config import SIDES, Config, Side, relation_name
 
@@ -27,6 +28,11 @@ TRENDING_HALF_LIFE = 1  # a position in HALF_LIVES
 def left_out(view: int) -> int:
     """The fold that a view leaves out. For VALIDATION and FULL it is FOLDS, which matches no event."""
     return view % (FOLDS + 1)
+
+
+def holds(view: int, held_out: Any, fold: Any) -> Any:
+    """Whether a view holds events with these marks, which are NumPy arrays or Spark columns."""
+    return (~held_out | (view > VALIDATION)) & (fold != left_out(view))
 
 
 def whole_of(view: int) -> int:

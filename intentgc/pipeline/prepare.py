@@ -89,7 +89,7 @@ def _save_graph(run: Run, record: StageRecord, inputs: Inputs, span: tuple[float
     record.counts |= counts | {"events": inputs.counts["interactions.accepted"]}
     users, items = id_map(nodes, "user", "user", "user_id"), run.ids("item", "item", "item_id")
     has_times = bool(run.config.interactions.time)
-    save_events(inputs.events, users, items, span, run.config.validation, _event_files(run), has_times)
+    held_out = save_events(inputs.events, users, items, span, run.config.validation, _event_files(run), has_times)
     events = run.load("prepare", "events")
     run.save("prepare", "attributes", _attributes(run, inputs, events))
     if inputs.vectors is not None:
@@ -97,7 +97,7 @@ def _save_graph(run: Run, record: StageRecord, inputs: Inputs, span: tuple[float
         run.save("prepare", "vectors", numbered.select("side", "node", "field", "vector"))
     if inputs.before_window is not None:
         run.save("prepare", "before_window", rows_before_window(inputs.before_window, items))
-    total, held_out = record.counts["events"], events.where("held_out").count()
+    total = record.counts["events"]
     record.counts |= {"held_out_events": held_out, "training_events": total - held_out}
     record.counts["shards"] = count_shards(counts["users"], total, run.config.features.shard_users)
 

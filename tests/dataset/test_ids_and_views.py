@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 from intentgc.config import SIDES
 from intentgc.config.settings import Validation
 from intentgc.dataset.attributes import late_items, mark_timed_links, number_attributes, number_carried_attributes
-from intentgc.dataset.events import EventFiles, in_view, save_events
+from intentgc.dataset.events import EventFiles, has_view, save_events, view_bits
 from intentgc.dataset.ids import id_map, number_nodes
 from intentgc.dataset.views import FULL, VALIDATION, VIEWS
 from intentgc.sources.inputs import ATTRIBUTES, EVENTS
@@ -47,7 +47,7 @@ def with_numbers(attributes, nodes):
 
 
 def by_view(events):
-    return events.withColumn("view", F.explode(F.lit(list(VIEWS)))).where(in_view(F.col("view")))
+    return events.withColumn("view", F.explode(F.lit(list(VIEWS)))).where(has_view(view_bits(), F.col("view")))
 
 
 def views_of_values(attributes):
