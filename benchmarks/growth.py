@@ -13,7 +13,7 @@ from pathlib import Path
 from common import report
 from on_cluster import generate, run_daily
 
-EXECUTOR = {"executor.memory": "2500m", "executor.cores": 2, "cores.max": 2}
+EXECUTOR = {"executor.memory": "1800m", "executor.cores": 2, "cores.max": 2}
 # The rank runs on an executor, as it would on a real cluster, and has the machine's cores.
 SETTINGS = ["train.max_steps=300", "train.place=executors", f"train.threads={os.cpu_count()}", "recommend.k=10"]
 

@@ -1,6 +1,7 @@
 """Run the daily job on the cluster of scripts/cluster, and watch its memory and local disk."""
 
 import os
+import re
 import subprocess
 import sys
 import time
@@ -70,7 +71,7 @@ def memory_now(job: psutil.Process, workers: list[psutil.Process]) -> Counter:
     driver, sizes = {job, *job.children()}, Counter()
     of_executors = {process for worker in workers for process in worker.children(recursive=True)}
     for process in workers[0].parent().children(recursive=True):
-        with suppress(psutil.Error):
+        with suppress(psutil.Error, OSError):
             roles = ["whole"] * (process.pid != os.getpid()) + ["driver"] * (process in driver)
             if process in of_executors:
                 is_rank = "RANK" in process.environ()
@@ -78,7 +79,10 @@ def memory_now(job: psutil.Process, workers: list[psutil.Process]) -> Counter:
                     "executor",
                     "rank" if is_rank else "executor_java" if process.name() == "java" else "executor_python",
                 ]
-            sizes.update(dict.fromkeys(roles, process.memory_full_info().pss))
+            rollup = Path(f"/proc/{process.pid}/smaps_rollup").read_text()
+            kilobytes = {name: int(size) for name, size in re.findall(r"(\w+): +(\d+) kB", rollup)}
+            sizes.update(dict.fromkeys(roles, 1024 * kilobytes.get("Pss", 0)))
+            sizes["whole_without_files"] += 1024 * kilobytes.get("Pss_Anon", 0) * ("whole" in roles)
     return sizes
 
 
