@@ -10,7 +10,7 @@ from intentgc.paths.events import Events
 from intentgc.paths.graph import PathGraph
 from intentgc.paths.terms import group_terms
 from intentgc.paths.weights import Group, PathWeights
-from intentgc.utils.ragged import Ragged, positions_in_rows, spans
+from intentgc.utils.ragged import Ragged, positions_in_rows
 
 _PENALTIES = (5.0, 20.0, 80.0, 320.0)  # on the square of each weight, beside a loss that is summed over users
 _FEWEST_USERS = 40  # with a label among their candidates
@@ -26,7 +26,9 @@ class _Examples:
     gains: Ragged  # a row a user: the weight of each candidate's label, or 0
 
     def take(self, users: np.ndarray) -> "_Examples":
-        return _Examples(self.terms[spans(self.gains.starts[users], self.gains.lengths[users])], self.gains.take(users))
+        """Some consecutive users. Their terms are not copied."""
+        first, gains = self.gains.starts[users[0]], self.gains.take(users)
+        return _Examples(self.terms[first : first + len(gains.values)], gains)
 
     def towers_alone(self) -> "_Examples":
         return _Examples(self.terms[:, :1].copy(), self.gains)
@@ -65,17 +67,17 @@ def fit_weights(
         return PathWeights()
     candidates, events = candidates.take(users), events.take(users)
     spread = max(float(candidates.weights.std()), 1e-6)
-    terms = {group: group_terms(group, graph, events, candidates) for group in groups}
-    columns = [candidates.weights / spread, *(column for one in terms.values() for column in one.values.values())]
-    examples = _Examples(np.stack(columns, axis=1, dtype=np.float32), gained)
+    terms, unfitted = _term_matrix(groups, graph, events, candidates.with_weights(candidates.weights / spread))
+    examples = _Examples(terms, gained)
 
-    halves = [examples.take(np.arange(half, len(users), 2)) for half in (0, 1)]
+    rows = np.array_split(np.arange(len(users)), 2)  # users are in the order of a hash
+    halves = [examples.take(half) for half in rows]
     penalty, fitted = _fit_halves(halves)
     ideal = np.cumsum(1 / np.log2(np.arange(_K) + 2))[np.minimum(labels.lengths, _K) - 1]
     (with_paths, alone), saved_loss = np.zeros((2, len(labels))), 0.0
     for half, (scored, weights) in enumerate(zip(halves, reversed(fitted), strict=True)):
-        with_paths[users[half::2]] = _dcg(scored.gains, scored.terms @ weights.astype(np.float32))
-        alone[users[half::2]] = _dcg(scored.gains, scored.terms[:, 0])
+        with_paths[users[rows[half]]] = _dcg(scored.gains, scored.terms @ weights.astype(np.float32))
+        alone[users[rows[half]]] = _dcg(scored.gains, scored.terms[:, 0])
         scale = _fit_softmax(halves[1 - half].towers_alone(), np.ones(1), penalty)
         saved_loss += scored.towers_alone().loss(scale)[0] - scored.loss(weights)[0]
     with_paths, alone = with_paths / ideal, alone / ideal
@@ -86,8 +88,8 @@ def fit_weights(
     return PathWeights(
         towers=towers / spread,
         groups={
-            group: Group(weights={name: next(rest) for name in one.values}, scales=one.scales)
-            for group, one in terms.items()
+            group: Group(weights={name: next(rest) for name in one.weights}, scales=one.scales)
+            for group, one in unfitted.items()
         },
         is_used=bool(with_paths.mean() > alone.mean() and saved_loss > _LEAST_SAVED_LOSS),
         figures={
@@ -99,6 +101,16 @@ def fit_weights(
             "users": len(labels),
         },
     )
+
+
+def _term_matrix(
+    groups: Sequence[str], graph: PathGraph, events: Events, candidates: Ragged
+) -> tuple[np.ndarray, dict[str, Group]]:
+    """Return (pairs, terms), with the towers' score first, and each group's names and scales with weights of 0."""
+    terms = {group: group_terms(group, graph, events, candidates) for group in groups}
+    columns = [candidates.weights, *(column for one in terms.values() for column in one.values.values())]
+    unfitted = {group: Group(weights=dict.fromkeys(one.values, 0), scales=one.scales) for group, one in terms.items()}
+    return np.stack(columns, axis=1, dtype=np.float32), unfitted
 
 
 def reachable_labels(candidates: Ragged, labels: Ragged) -> tuple[np.ndarray, Ragged]:
@@ -151,8 +163,9 @@ def _fit_softmax(examples: _Examples, start: np.ndarray, penalty: float) -> np.n
         return loss + penalties @ weights**2 / 2, shares
 
     weights, (loss, shares) = start, evaluate(start)
+    weighted = np.empty_like(terms)
     for _ in range(_NEWTON_STEPS):
-        weighted = terms * shares[:, None]
+        np.multiply(terms, shares[:, None], out=weighted)
         means = np.add.reduceat(weighted, examples.gains.starts).astype(float)
         hessian = weighted.T @ terms - (means / users[:, None]).T @ means + np.diag(penalties)
         step = np.linalg.solve(hessian, (shares - targets) @ terms + penalties * weights)
