@@ -18,13 +18,18 @@ class HeldOut:
 
     def __init__(self, store: NodeStore, config: Config, since: float | None = None) -> None:
         """With `since`, only held-out events from that time on count."""
-        self._histories, self._seen_seconds = store.histories, config.recommend.seen_seconds
-        pairs = held_out_pairs(store.histories, config, since)
+        histories, seen_seconds = store.histories, config.recommend.seen_seconds
+        pairs = held_out_pairs(histories, config, since)
         # Nodes are numbered in hash order, so the lowest numbers are a random sample.
         self.users = np.unique(pairs.users)[: config.validation.users]
         self._scored = pairs[np.flatnonzero(np.isin(pairs.users, self.users))]
         sample = np.arange(min(store.sizes["item"], config.validation.items))
         self.items = np.setdiff1d(np.union1d(sample, self._scored.labels), store.late_items)
+        self._column_of = np.full(store.sizes["item"], -1)
+        self._column_of[self.items] = np.arange(len(self.items))
+        seen = histories.seen(self.users, histories.trained[self.users] * (seen_seconds > 0), seen_seconds)
+        seen = seen.with_values(self._column_of[seen.values])
+        self._seen = seen.where(seen.values >= 0)
         # Divide by the user's number of pairs, so that heavy users do not dominate calibration.
         shared = replace(pairs, weights=pairs.weights / np.bincount(pairs.users)[pairs.users])
         self.examples = shared[np.flatnonzero(~np.isin(pairs.labels, store.late_items))]
@@ -34,25 +39,16 @@ class HeldOut:
 
         NDCG@100 chooses among models, so a hit counts there by the weight of its event. NDCG@10 is as in the metrics.
         """
-        owners = np.searchsorted(self.users, self._scored.users)
-        columns, is_ranked = self._columns(self._scored.labels)
+        owners, columns = np.searchsorted(self.users, self._scored.users), self._column_of[self._scored.labels]
         ranks, step = np.empty(len(owners)), max(1, _SCORES_AT_ONCE // len(self.items))
         for start in range(0, len(self.users), step):
-            users = self.users[start : start + step]
             scores = (torch.from_numpy(user_vectors[start : start + step]) @ torch.from_numpy(item_vectors).T).numpy()
-            if self._seen_seconds:
-                seen = self._histories.seen(users, self._histories.trained[users], self._seen_seconds)
-                positions, ranked = self._columns(seen.values)
-                scores[seen.row_ids()[ranked], positions[ranked]] = -np.inf
+            seen = self._seen.take(start + np.arange(len(scores)))
+            scores[seen.row_ids(), seen.values] = -np.inf
             pairs = slice(*np.searchsorted(owners, [start, start + step]))
-            ranks[pairs] = exact_ranks(scores, owners[pairs] - start, columns[pairs])
-        ranks[~is_ranked] = UNRANKED
+            ranks[pairs] = exact_ranks(scores, owners[pairs] - start, np.maximum(columns[pairs], 0))
+        ranks[columns < 0] = UNRANKED
         return {"ndcg@10": _ndcg(ranks, owners, 10), "ndcg@100": _ndcg(ranks, owners, 100, self._scored.weights)}
-
-    def _columns(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each item's position in `self.items`, and whether it has one."""
-        positions = np.minimum(np.searchsorted(self.items, items), len(self.items) - 1)
-        return positions, self.items[positions] == items
 
 
 def _ndcg(ranks: np.ndarray, owners: np.ndarray, k: int, weights: np.ndarray | float = 1) -> float:
