@@ -32,7 +32,8 @@ def left_out(view: int) -> int:
 
 def holds(view: int, held_out: Any, fold: Any) -> Any:
     """Whether a view holds events with these marks, which are NumPy arrays or Spark columns."""
-    return (~held_out | (view > VALIDATION)) & (fold != left_out(view))
+    in_folds = fold != left_out(view)
+    return in_folds if view > VALIDATION else in_folds & ~held_out
 
 
 def whole_of(view: int) -> int:

@@ -16,7 +16,7 @@ _SCORES_MB = 400  # a batch of users, scored against the catalogue
 _COPIES_TO_BUILD_INDEX = 3  # Spark's rows, the sorted vectors, and the index
 _COPIES_TO_TRAIN = 6  # the weights, Adam's two moments, the gradient, the best so far, and a checkpoint
 _SHUFFLED_BYTES_AN_EVENT = 800
-_STORED_BYTES = {"user": 800, "item": 5200, "event": 70, "listed": 12}
+_STORED_BYTES = {"user": 650, "item": 4400, "event": 40, "listed": 9}
 
 
 @dataclass(frozen=True)

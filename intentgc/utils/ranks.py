@@ -5,7 +5,7 @@ import numpy as np
 from intentgc.utils.ragged import Ragged, positions_in_rows
 
 UNRANKED = np.iinfo(np.int32).max
-_ITEMS_TO_SORT = 20  # with so many to rank in one row, sorting it is quicker than counting for each
+_ITEMS_TO_SORT = 20  # with so many to rank in one row, as on a log of baskets, one sort is quicker than counting
 
 
 def exact_ranks(scores: np.ndarray, rows: np.ndarray, items: np.ndarray) -> np.ndarray:
