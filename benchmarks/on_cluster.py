@@ -59,7 +59,9 @@ def watch(command: list[str]) -> dict[str, float]:
     workers = [psutil.Process(int(pid)) for pid in os.environ["SPARK_WORKER_PIDS"].split()]
     while job.poll() is None:
         with suppress(psutil.Error):
-            peaks |= memory_now(job, workers) + disk_now(workers)
+            peaks |= memory_now(job, workers)
+            for worker in workers:  # disk is that of the fullest one
+                peaks |= disk_now(worker)
         time.sleep(3)
     if job.returncode:
         raise subprocess.CalledProcessError(job.returncode, command)
@@ -86,17 +88,17 @@ def memory_now(job: psutil.Process, workers: list[psutil.Process]) -> Counter:
     return sizes
 
 
-def disk_now(workers: list[psutil.Process]) -> Counter:
+def disk_now(worker: psutil.Process) -> Counter:
     """IntentGC's scratch files, with those that are deleted but still mapped, and Spark's own shuffles and spills."""
-    folders = [Path(worker.environ()["SPARK_LOCAL_DIRS"]) for worker in workers]
-    scratch, mapped = sum(size_of(folder, within="/intentgc/") for folder in folders), {}
-    for process in (process for worker in workers for process in worker.children(recursive=True)):
+    folder = Path(worker.environ()["SPARK_LOCAL_DIRS"])
+    scratch, mapped = size_of(folder, within="/intentgc/"), {}
+    for process in worker.children(recursive=True):
         with suppress(OSError):
             for line in Path(f"/proc/{process.pid}/maps").read_text().splitlines():
-                if line.endswith("(deleted)") and any(str(folder) in line for folder in folders):
+                if line.endswith("(deleted)") and str(folder) in line:
                     start, end = (int(address, 16) for address in line.split()[0].split("-"))
                     mapped[line.split()[4]] = end - start
-    return Counter(scratch_disk=scratch + sum(mapped.values()), spark_disk=sum(map(size_of, folders)) - scratch)
+    return Counter(scratch_disk=scratch + sum(mapped.values()), spark_disk=size_of(folder) - scratch)
 
 
 def size_of(folder: Path, within: str = "") -> int:
