@@ -74,6 +74,10 @@ class Histories:
         seconds = self.seconds[spans(self.items.starts[users] + ends - items.lengths, items.lengths)]
         return items.where(seconds >= np.repeat(self.seconds_at(users, ends) - seen_seconds, items.lengths))
 
+    def seen_before_slice(self, users: np.ndarray, seen_seconds: float) -> Ragged:
+        """What a list for the start of the validation slice must leave out. The users have events in the slice."""
+        return self.seen(users, self.trained[users] * (seen_seconds > 0), seen_seconds)
+
 
 @dataclass(frozen=True)
 class Activity:

@@ -25,9 +25,9 @@ class _Examples:
     terms: np.ndarray  # (pairs, terms), a user's pairs together
     gains: Ragged  # a row a user: the weight of each candidate's label, or 0
 
-    def take(self, users: np.ndarray) -> "_Examples":
-        """Some consecutive users. Their terms are not copied."""
-        first, gains = self.gains.starts[users[0]], self.gains.take(users)
+    def take(self, users: slice) -> "_Examples":
+        """A range of the users. Their terms are not copied."""
+        first, gains = self.gains.starts[users.start], self.gains.take(np.arange(len(self.gains))[users])
         return _Examples(self.terms[first : first + len(gains.values)], gains)
 
     def towers_alone(self) -> "_Examples":
@@ -70,7 +70,8 @@ def fit_weights(
     terms, unfitted = _term_matrix(groups, graph, events, candidates.with_weights(candidates.weights / spread))
     examples = _Examples(terms, gained)
 
-    rows = np.array_split(np.arange(len(users)), 2)  # users are in the order of a hash
+    middle = (len(users) + 1) // 2
+    rows = [slice(0, middle), slice(middle, None)]  # users are in the order of a hash
     halves = [examples.take(half) for half in rows]
     penalty, fitted = _fit_halves(halves)
     ideal = np.cumsum(1 / np.log2(np.arange(_K) + 2))[np.minimum(labels.lengths, _K) - 1]

@@ -18,8 +18,7 @@ class HeldOut:
 
     def __init__(self, store: NodeStore, config: Config, since: float | None = None) -> None:
         """With `since`, only held-out events from that time on count."""
-        histories, seen_seconds = store.histories, config.recommend.seen_seconds
-        pairs = held_out_pairs(histories, config, since)
+        pairs = held_out_pairs(store.histories, config, since)
         # Nodes are numbered in hash order, so the lowest numbers are a random sample.
         self.users = np.unique(pairs.users)[: config.validation.users]
         self._scored = pairs[np.flatnonzero(np.isin(pairs.users, self.users))]
@@ -27,7 +26,7 @@ class HeldOut:
         self.items = np.setdiff1d(np.union1d(sample, self._scored.labels), store.late_items)
         self._column_of = np.full(store.sizes["item"], -1)
         self._column_of[self.items] = np.arange(len(self.items))
-        seen = histories.seen(self.users, histories.trained[self.users] * (seen_seconds > 0), seen_seconds)
+        seen = store.histories.seen_before_slice(self.users, config.recommend.seen_seconds)
         seen = seen.with_values(self._column_of[seen.values])
         self._seen = seen.where(seen.values >= 0)
         # Divide by the user's number of pairs, so that heavy users do not dominate calibration.

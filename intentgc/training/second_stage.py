@@ -48,9 +48,9 @@ def fit_second_stage(
     user_vectors, item_vectors = _embeddings(model, folder, store, users)
     allowed = np.ones(len(item_vectors), bool)
     allowed[store.late_items] = False
-    histories, seen_seconds = store.histories, config.recommend.seen_seconds
-    seen = histories.seen(users, histories.trained[users] * (seen_seconds > 0), seen_seconds)
-    groups, graph, events = plan_groups(config), files.open(VALIDATION, scratch), Events.before_slice(histories, users)
+    seen = store.histories.seen_before_slice(users, config.recommend.seen_seconds)
+    groups, graph = plan_groups(config), files.open(VALIDATION, scratch)
+    events = Events.before_slice(store.histories, users)
     found = _top_items(user_vectors, item_vectors, allowed, seen)
     candidates = Ragged.from_padded(with_reached(found, groups, graph, events, allowed, seen, config.paths.candidates))
     candidates = candidates.with_weights(inner_products(user_vectors, item_vectors, candidates))

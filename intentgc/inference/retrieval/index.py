@@ -115,9 +115,13 @@ def _inverted_lists(width: int, cells: int, in_half_precision: bool) -> Any:
 
 def _fits_half_precision(vectors: np.ndarray) -> bool:
     """Whether 16 bits would lose nothing, as for embeddings that were rounded. Tiny values may lose their last bits."""
-    parts = np.array_split(vectors, math.ceil(len(vectors) / _VECTORS_AT_ONCE))
     with np.errstate(over="ignore"):
-        return all(np.abs(part.astype(np.float16) - part).max() < 1e-7 for part in parts)
+        return all(np.abs(part.astype(np.float16) - part).max() < 1e-7 for part in _in_parts(vectors))
+
+
+def _in_parts(vectors: np.ndarray) -> list[np.ndarray]:
+    """Split the vectors, so that temporary copies stay small."""
+    return np.array_split(vectors, math.ceil(len(vectors) / _VECTORS_AT_ONCE))
 
 
 def _cluster(vectors: np.ndarray, cells: int, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,8 +135,7 @@ def _cluster(vectors: np.ndarray, cells: int, scale: np.ndarray) -> tuple[np.nda
     sample = np.random.default_rng(0).permutation(len(vectors))[:points]
     kmeans, scaled = faiss.Kmeans(vectors.shape[1], cells, niter=_ROUNDS, spherical=True), vectors[sample] * scale
     kmeans.train(scaled)
-    parts = np.array_split(vectors, math.ceil(len(vectors) / _VECTORS_AT_ONCE))
-    cell_of = np.concatenate([kmeans.index.assign(part * scale, 1).ravel() for part in parts])
+    cell_of = np.concatenate([kmeans.index.assign(part * scale, 1).ravel() for part in _in_parts(vectors)])
     # Give each centroid its members' mean length. A wide cell's mean vector is short, so it would be probed too late.
     members = np.maximum(np.bincount(cell_of[sample], minlength=cells), 1)
     lengths = np.bincount(cell_of[sample], np.linalg.norm(scaled, axis=1), cells) / members
