@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from intentgc.model.dual import DualIntentNet
 
 FINAL, BEFORE_SLICE = "weights", "validation_weights"
-_LARGEST_HALF = 65_504
 
 
 @dataclass(frozen=True)
@@ -39,9 +38,13 @@ class ModelFolder:
     ) -> None:
         from safetensors import torch as safetensors
 
+        from intentgc.model.precision import in_8_bits, in_16_bits
+
         for name, tensors in weights.items():
+            # The weights from before the slice only score it, and no published vector comes from them.
+            stored = in_8_bits(tensors) if name == BEFORE_SLICE else in_16_bits(tensors)
             with (self.path / f"{name}.safetensors").writing() as path:
-                safetensors.save_file({key: compact(key, tensor) for key, tensor in tensors.items()}, path)
+                safetensors.save_file(stored, path)
         vocabulary.save(self.vocabulary_file)
         # model.json is written last, so a folder that has it is complete.
         settings = config.model_dump(mode="json", exclude={"spark", "mlflow"})
@@ -99,18 +102,13 @@ class ModelFolder:
     def _stored_weights(self, which: str) -> dict[str, "Tensor"]:
         from safetensors import torch as safetensors
 
+        from intentgc.model.precision import restored
+
         with self._weights_file(which) as path:  # copied, or they would change with the file that they map
-            return {name: tensor.clone() for name, tensor in safetensors.load_file(path).items()}
+            return restored(safetensors.load_file(path))
 
     @contextmanager
     def _weights_file(self, which: str) -> Iterator[Path]:
         file = self.path / f"{which}.safetensors"
         with file.checked(SafetensorError), file.reading() as path:
             yield path
-
-
-def compact(name: str, tensor: "Tensor") -> "Tensor":
-    """Store an embedding table in 16 bits, unless its values are too large for that."""
-    if name.startswith("tables.") and max(map(abs, tensor.aminmax())) <= _LARGEST_HALF:
-        return tensor.half()
-    return tensor

@@ -6,11 +6,9 @@ from dataclasses import asdict, dataclass, field
 import torch
 from safetensors import SafetensorError
 from safetensors import torch as safetensors
-from torch import Tensor
 
+from intentgc.model.precision import Weights
 from intentgc.storage.paths import StoragePath
-
-Weights = dict[str, Tensor]
 
 
 @dataclass

@@ -15,11 +15,11 @@ from intentgc.dataset.views import FULL, VALIDATION, without_fold
 from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.errors import TrainingDiverged
 from intentgc.model.dual import DualIntentNet
-from intentgc.model.folder import compact
+from intentgc.model.precision import Weights, storage_type
 from intentgc.node_store.store import NodeStore
 from intentgc.storage.paths import StoragePath
 from intentgc.training.batches import BatchBuilder
-from intentgc.training.checkpoint import Progress, Weights, load_checkpoint, save_checkpoint
+from intentgc.training.checkpoint import Progress, load_checkpoint, save_checkpoint
 from intentgc.training.distributed import DistributedContext
 from intentgc.training.examples import Examples, examples_of
 from intentgc.training.feed import Feed
@@ -145,7 +145,8 @@ class Trainer:
 
     def _keep_as_best(self) -> None:
         for name, tensor in self.model.state_dict().items():
-            self.best[name].copy_(tensor)  # in place, since a table can be large
+            # In place, since a table can be large, unless its values have outgrown their type.
+            self.best[name] = self.best[name].to(storage_type(name, tensor)).copy_(tensor)
 
     def _calibrate(self) -> None:
         """Restore the best weights, calibrate them on validation, and choose the length of the last phase."""
@@ -279,5 +280,4 @@ def scaled_for_ranks(settings: Train, ranks: int, examples: int) -> tuple[int, f
 
 
 def _copy(weights: Weights) -> Weights:
-    """Tables are copied in the precision that they will be stored in."""
-    return {name: compact(name, tensor).detach().to("cpu", copy=True) for name, tensor in weights.items()}
+    return {name: tensor.to("cpu", storage_type(name, tensor), copy=True) for name, tensor in weights.items()}

@@ -113,6 +113,15 @@ def test_the_last_phase_follows_the_best_epoch_of_the_first(trainer, epoch, best
     assert training._final_epochs() == final
 
 
+def test_the_best_weights_stay_finite_when_a_table_outgrows_16_bits(trainer):
+    training = trainer()
+    training.model.table("item").embedding.weight.data[0] = 1e6
+
+    training._keep_as_best()
+
+    assert (training.best["tables.shared.embedding.weight"][0].float() == 1e6).all()
+
+
 def test_a_budget_covers_both_phases(trainer):
     by_steps = trainer("train.max_steps=20", "model.trend=false").train().progress
     by_time = trainer("train.max_minutes=1e-9", "model.trend=false").train().progress
