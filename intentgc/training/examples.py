@@ -47,21 +47,22 @@ def examples_of(
     Without `with_slice`, held-out repeats are ignored.
 
     An example's history is the user's earlier baskets.
-    In a user's first basket it is the part of that basket stored before the label, which is all there is.
+    In a user's first basket it is the part of that basket stored before the label's item, which is all there is.
     """
     lengths = histories.items.lengths[users]
     indices, positions = spans(histories.items.starts[users], lengths), positions_in_rows(lengths)
     seconds = histories.seconds[indices]
     opens_basket = (positions == 0) | (np.diff(seconds, prepend=np.nan) != 0)
-    flat = np.arange(len(indices))
-    basket_starts = positions - (flat - np.maximum.accumulate(flat * opens_basket))
+    labels, basket_starts = histories.items.values[indices], positions - _since_last(opens_basket)
+    # A basket's copies of an item lie together.
+    first_copies = positions - _since_last(opens_basket | (np.diff(labels, prepend=-1) != 0))
     owners = np.repeat(users, lengths).astype(np.int32)
     held_out = positions >= histories.trained[owners]
     usable, weights = _labels(histories, indices, owners, seen_seconds, counted=with_slice | ~held_out)
     found = Examples(
         owners,
-        histories.items.values[indices],
-        np.where(basket_starts > 0, basket_starts, positions).astype(np.int32),
+        labels,
+        np.where(basket_starts > 0, basket_starts, first_copies).astype(np.int32),
         weights * np.repeat(np.minimum(1, _HEAVIEST_USER / np.maximum(lengths, 1), dtype=np.float32), lengths),
         histories.fold[indices],
         held_out,
@@ -92,6 +93,12 @@ def held_out_pairs(histories: Histories, config: Config, since: float | None) ->
     weights = found.weights / found.weights.mean() if weighted and len(found) else np.ones(len(found))
     views = np.full(len(found), VALIDATION)
     return replace(found, ends=histories.trained[found.users], weights=weights, views=views)
+
+
+def _since_last(marks: np.ndarray) -> np.ndarray:
+    """How far each position is from the last mark at or before it."""
+    positions = np.arange(len(marks))
+    return positions - np.maximum.accumulate(positions * marks)
 
 
 def _labels(

@@ -30,6 +30,20 @@ def test_a_history_holds_only_what_came_before_the_label():
     assert found.held_out.tolist() == [False, False, False, True]
 
 
+@pytest.mark.parametrize("seen_seconds", [0, 5, math.inf])
+def test_an_item_that_a_first_basket_holds_twice_is_not_its_own_history(seen_seconds):
+    histories = replace(
+        HISTORIES,
+        items=HISTORIES.items.with_values(np.array([10, 10, 11, 11, 12, 13])),
+        seconds=np.array([1.0, 1, 1, 1, 2, 3]),
+        is_first=np.array([False, True, False, True, True, True]),
+    )
+
+    found = examples_of(histories, np.array([0]), seen_seconds, without_history=False)
+
+    assert set(zip(found.labels, found.ends, strict=True)) == {(11, 2), (12, 4), (13, 5)}
+
+
 def test_repeats_and_first_events_are_labels_when_they_can_be_predicted():
     found = examples_of(HISTORIES, np.array([0]), seen_seconds=0, without_history=True)
 
