@@ -44,6 +44,12 @@ def held_out_users(pairs: DataFrame, seen: SeenItems, view: int, exclude_seen: b
     return users.where(F.size("wanted") + F.col("unknown") > 0).orderBy("node").limit(most)
 
 
+def unknown_before(events: DataFrame, since: float, exclude_seen: bool) -> DataFrame:
+    """The events that a model of that time has not seen. With `exclude_seen`, repeats of its pairs do not count."""
+    later = events.where(F.col("seconds") >= since)
+    return later.join(later.where("is_first"), ["user", "item"], "left_semi") if exclude_seen else later
+
+
 def with_vectors(users: DataFrame, vectors: Mapping[str, DataFrame]) -> DataFrame:
     """Add the column `vectors`, a struct with a field for each model, from each model's frame of (node, vector)."""
     columns = users.columns

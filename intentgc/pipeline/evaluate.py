@@ -14,7 +14,7 @@ from pyspark.sql import functions as F
 from intentgc.dataset.views import FULL, SHARED_USERS, VALIDATION
 from intentgc.evaluation.lists import Lister, given_lists, item_knn, own_most_bought
 from intentgc.evaluation.metrics import ITEM_KNN, MODEL, MOST_BOUGHT, POPULARITY, PUBLISHED, TRENDING, all_metrics
-from intentgc.evaluation.pairs import held_out_users, with_vectors
+from intentgc.evaluation.pairs import held_out_users, unknown_before, with_vectors
 from intentgc.evaluation.ranking import Catalogue, rank_items
 from intentgc.inference.embedding import Embedder, embed, read_embeddings
 from intentgc.inference.passes import Vectors, embeddings_name
@@ -69,9 +69,7 @@ def held_out(run: Run, maybe_later: bool) -> tuple[str, int, DataFrame | None]:
         return "validation", VALIDATION, None
     events = run.load("prepare", "events").where("held_out")
     if since := run.stages["train"].counts.get("warm_since"):
-        # The earlier model has seen the pairs from before the warm start, so their repeats do not count either.
-        unseen = F.col("is_first") | F.lit(not run.config.recommend.exclude_seen)
-        events = events.where((F.col("seconds") >= since) & unseen)
+        events = unknown_before(events, since, run.config.recommend.exclude_seen)
     pairs = events.withColumnRenamed("user", "node")
     if (late := run.load_if_saved("prepare", "late_items")) is not None:
         pairs = pairs.join(late.select(F.col("node").alias("late")), F.col("item") == F.col("late"), "left")
