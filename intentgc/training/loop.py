@@ -11,9 +11,9 @@ import torch
 
 from intentgc.config import Config
 from intentgc.config.settings import Train
-from intentgc.dataset.views import FULL, VALIDATION, without_fold
+from intentgc.dataset.views import FOLDS, FULL, VALIDATION, without_fold
 from intentgc.dataset.vocabulary import Vocabulary
-from intentgc.errors import TrainingDiverged
+from intentgc.errors import InputError, TrainingDiverged
 from intentgc.model.dual import DualIntentNet
 from intentgc.model.precision import Weights, storage_type
 from intentgc.node_store.store import NodeStore
@@ -80,11 +80,18 @@ class Trainer:
         self._step_seconds = deque[float](maxlen=_STEPS_TIMED)
         # The first shard is a random sample, so it tells how many examples all have.
         sample, shards = self._examples(store, np.arange(store.sizes["user"]), False), store.files.shards.count
+        if not len(sample):
+            raise InputError(
+                f"None of the {store.sizes['user']:,} users in the first shard has an event, so there is nothing to "
+                "validate on. Raise features.shard_users."
+            )
         self._can_hold_out = not sample.held_out.all()
         in_an_epoch = shards * min(len(sample), _EXAMPLES_OF_A_USER * store.sizes["user"])
         self.batch_size, self.learning_rate = scaled_for_ranks(self.settings, context.size, in_an_epoch)
         self._pass = shards * len(sample) / self.batch_size  # in steps, as is an epoch
-        self.epoch = max(_SHORTEST_EPOCH, math.ceil(in_an_epoch / self.batch_size))
+        # A batch comes from one fold of one shard, however few examples that has.
+        visits = FOLDS * math.ceil(shards / context.size)
+        self.epoch = max(_SHORTEST_EPOCH, visits, math.ceil(in_an_epoch / self.batch_size))
         self._clock = self._saved = time.monotonic()
 
     def train(self) -> Trained:

@@ -1,9 +1,12 @@
 """The shop's 400 users in four shards, beside the same run in one."""
 
 import itertools
+import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 import torch
 
@@ -12,10 +15,13 @@ from intentgc.config import load_config
 from intentgc.config.settings import Translate
 from intentgc.dataset.shards import count_shards
 from intentgc.dataset.views import FULL, VALIDATION
+from intentgc.errors import InputError
+from intentgc.node_store.store import NodeStore
 from intentgc.runs.publishing import open_published
 from intentgc.storage.paths import StoragePath
 from intentgc.training.distributed import DistributedContext
 from intentgc.training.loop import Trainer
+from intentgc.utils.ranges import Ranges
 from tests.graph.test_translation import assert_closest, brute_force
 from tests.model.recursive import Recursive
 from tests.support import CUT, Published, rows_of
@@ -89,6 +95,31 @@ def test_in_an_epoch_the_ranks_read_every_shard_and_never_the_same_user_at_once(
     rows = pd.DataFrame(drawn, columns=["step", "rank", "user"])
     assert rows.user.nunique() > 380
     assert rows.groupby(["step", "user"])["rank"].nunique().max() == 1
+
+
+def test_an_epoch_covers_shards_that_are_too_small_to_fill_a_batch(published, tmp_path):
+    files = replace(published.run.files.store(), shards=Ranges(400, 40), relations=())
+    config, model = published.untrained("relations=[]")
+    trainer = Trainer(model, NodeStore(files, tmp_path), published.vocabulary(), config, DistributedContext())
+    feed, users = trainer.feed(FULL), set()
+
+    for step in range(trainer.epoch):
+        store, stream = feed.at(step)
+        users |= {store.nodes["user"][user] for user in stream.draw(step)[0].users}
+
+    assert len(users) > 380
+
+
+def test_a_first_shard_without_events_is_refused(published, tmp_path):
+    shutil.copytree(str(published.run.files.of("prepare")), tmp_path / "prepared")
+    for file in (tmp_path / "prepared/histories").glob("*.parquet"):
+        pq.write_table(pq.read_table(file, filters=[("node", ">=", 10)]), file)
+    files = replace(published.run.files.store(), prepared=StoragePath(str(tmp_path / "prepared")))
+    files = replace(files, shards=Ranges(400, 40), relations=())
+    config, model = published.untrained("relations=[]")
+
+    with pytest.raises(InputError, match=r"None of the 10 users .* Raise features\.shard_users"):
+        Trainer(model, NodeStore(files, tmp_path), published.vocabulary(), config, DistributedContext())
 
 
 def test_a_training_that_is_resumed_in_a_later_shard_equals_an_unbroken_one(sharded, tmp_path, monkeypatch):
