@@ -20,14 +20,15 @@ _NAME = re.compile(r"nodes-(\d+)-(\d+)\.parquet")
 
 
 def save_node_rows(rows: pa.Table, folder: StoragePath, key: str = "node") -> None:
-    """Write rows whose node is `key`. Names follow from the content, so a second attempt leaves the same files."""
+    """Write rows whose node is `key`. Names follow from the content, so a second attempt finds its files there."""
     if not len(rows):
         return
     rows = rows.sort_by(key)
     nodes = rows[key].to_numpy()
     for start, end in pairwise([0, *np.flatnonzero(np.diff(nodes // NODES_IN_A_FILE)) + 1, len(nodes)]):
         file, part = folder / f"nodes-{nodes[start]}-{nodes[end - 1]}.parquet", rows[start:end]
-        file.write_table(part, compression="zstd", **_encodings(part, key))
+        if not file.exists():  # HDFS deletes a file to replace it, and a speculative task may be killed in between
+            file.write_table(part, compression="zstd", **_encodings(part, key))
 
 
 def _encodings(rows: pa.Table, key: str) -> dict[str, object]:

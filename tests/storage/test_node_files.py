@@ -40,3 +40,13 @@ def test_node_numbers_take_no_room_and_spark_reads_every_encoding(spark, tmp_pat
     assert sizes[2] < 2.75 * lists["varied"].size
     found = spark.read.parquet(str(tmp_path)).selectExpr("node", "unix_micros(time)", *lists).collect()
     assert found == [tuple(row.values()) for row in rows.set_column(1, "time", times.cast("int64")).to_pylist()]
+
+
+def test_a_second_attempt_leaves_a_finished_file_alone(tmp_path):
+    rows, folder = pa.table({"node": [1, 2], "value": [3, 4]}), StoragePath(str(tmp_path))
+    save_node_rows(rows, folder)
+    first = (tmp_path / "nodes-1-2.parquet").stat().st_ino
+
+    save_node_rows(rows, folder)
+
+    assert (tmp_path / "nodes-1-2.parquet").stat().st_ino == first
