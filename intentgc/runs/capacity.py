@@ -3,6 +3,7 @@
 import re
 import shutil
 from collections.abc import Iterator
+from dataclasses import replace
 
 from pyspark.sql import SparkSession
 
@@ -33,7 +34,8 @@ def shortages(spark: SparkSession, config: Config, sizes: Sizes, tokens: int | N
                 f"Training needs at least {needed:,.0f} MB of memory, and has {memory:,.0f}. Lower model.width, "
                 f"features.max_item_ids, features.max_vocabulary or train.processes{'' if on_driver else advice}."
             )
-    needed = _LEAST_PROCESS_MB + 2 * index_mb(config, sizes)
+    rules = config.recommend  # they may leave few items to index, and few users to list for
+    needed = _LEAST_PROCESS_MB + 2 * index_mb(config, replace(sizes, items=0) if rules.where or rules.allow else sizes)
     if of_executor and needed > of_executor:
         yield (
             f"Building the index needs at least {needed:,.0f} MB of memory, and has {of_executor:,.0f}. "
@@ -42,7 +44,7 @@ def shortages(spark: SparkSession, config: Config, sizes: Sizes, tokens: int | N
     root = Records(config).root
     if config.files is None and root.on_plain_disk and (folder := root.local_path):
         free = shutil.disk_usage(next(one for one in folder.parents if one.exists())).free / MB
-        if (needed := _LEAST_SHARE_OF_OUTPUT * disk_mb(config, sizes)["output"]) > free:
+        if (needed := _LEAST_SHARE_OF_OUTPUT * disk_mb(config, sizes, with_lists=not rules.users)["output"]) > free:
             yield (
                 f"The run needs at least {needed:,.1f} MB of disk for {config.output}, and has {free:,.1f}. "
                 "Run `intentgc clean`, set `output` to a larger disk, or lower recommend.k or `window`."

@@ -44,9 +44,9 @@ def memory_overhead_mb(config: Config, sizes: Sizes, executor_cores: int) -> dic
     return {"driver": _rounded_up(driver), "executor": _rounded_up(executor)}
 
 
-def disk_mb(config: Config, sizes: Sizes) -> dict[str, int]:
+def disk_mb(config: Config, sizes: Sizes, with_lists: bool = True) -> dict[str, int]:
     """The "scratch" folder of each machine, Spark's "shuffle" over all executors, and the "output" of one run."""
-    listed = sizes.users * min(config.recommend.k, sizes.items)
+    listed = sizes.users * min(config.recommend.k, sizes.items) if with_lists else 0
     units = {"user": sizes.users, "item": sizes.items, "event": sizes.events, "listed": listed}
     return {
         "scratch": math.ceil(_catalogue_mb(config, sizes) + _shard_mb(config, sizes)),

@@ -41,3 +41,13 @@ def test_an_index_and_an_output_that_cannot_fit_name_their_settings(spark, tmp_p
     assert "Lower recommend.index_memory_mb." in index
     assert "lower recommend.k" in disk
     assert not list(shortages(spark, config, Sizes(1000, 1000, 10_000), 1000))
+
+
+def test_rules_that_shrink_the_index_and_the_lists_are_not_refused_for_the_whole(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(capacity, "usable_memory", lambda: 2**31)
+    sizes = Sizes(shutil.disk_usage(tmp_path).free // 1000, 2 * 10**6, 1000)
+    config = load_config(PLAIN, ["recommend.k=1000"], str(tmp_path / "output"))
+    rules = ["recommend.allow={path: a.csv, item: item}", "recommend.users={path: b.csv, user: user}"]
+
+    assert len(list(shortages(spark, config, sizes, None))) == 2
+    assert not list(shortages(spark, load_config(config, rules), sizes, None))
