@@ -110,6 +110,10 @@ class Config(Sources):
         """Count a tower's convolution layers. A tower with no relations has none."""
         return self.model.layers if self.auxiliaries(side) else 0
 
+    def has_network_of(self, other: "Config") -> bool:
+        """Whether a model of the other config has weights of the same shape and meaning, its vocabulary aside."""
+        return self.model == other.model and all(self.auxiliaries(side) == other.auxiliaries(side) for side in SIDES)
+
     @property
     def scores_repeats(self) -> bool:
         """Whether the second stage scores a user's own items by how often and how lately they had them."""

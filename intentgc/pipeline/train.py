@@ -65,9 +65,12 @@ def _paths_to_fit(run: Run) -> PathFiles | None:
 
 def _with_kept_relations(run: Run, earlier: RunFiles | None) -> Config:
     """Leave out the relations that validation dropped. A warm start also keeps to the earlier model's choice."""
-    dropped = run.stages["translate"].dropped_relations
-    if earlier and run.config.relations is None and earlier.stages["infer"].config["relations"] is None:
+    config, dropped = run.config, run.stages["translate"].dropped_relations
+    is_selected = config.relations is None and config.translate.select_relations
+    if earlier and is_selected and earlier.stages["infer"].config["relations"] is None:
         then = earlier.model().config()
         lacking = relations_of(then.model_copy(update={"relations": None})) - relations_of(then)
-        dropped |= {name for name in lacking if name.startswith("user-") and run.config.translate.select_relations}
-    return without_relations(run.config, dropped)
+        as_then = without_relations(config, dropped | {name for name in lacking if name.startswith("user-")})
+        if as_then.has_network_of(then):  # otherwise training starts from scratch
+            return as_then
+    return without_relations(config, dropped)

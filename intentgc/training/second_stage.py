@@ -33,7 +33,7 @@ def fit_second_stage(
     folder: ModelFolder, config: Config, files: PathFiles, scratch: Path, since: float | None = None
 ) -> PathWeights:
     """Towers and paths both lack the slice's labels. With `since`, only labels from that time on count."""
-    store = NodeStore(files.store, scratch).shard(0)
+    store = NodeStore(files.store.with_relations_of(config), scratch).shard(0)
     pairs = held_out_pairs(store.histories, config, since)
     # Nodes are numbered in hash order, so the lowest numbers are a random sample.
     users, counts = np.unique(pairs.users, return_counts=True)

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import torch
 
-from intentgc.config import SIDES, Config
+from intentgc.config import Config
 from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.model.dual import DualIntentNet
 from intentgc.model.folder import ModelFolder
@@ -15,8 +15,7 @@ log = logging.getLogger(__name__)
 
 def warm_start(model: DualIntentNet, config: Config, vocabulary: Vocabulary, earlier: ModelFolder) -> bool:
     """Copy the network, and the embedding of every token that both models have. False if the networks differ."""
-    then = earlier.config()
-    if then.model != config.model or any(then.auxiliaries(side) != config.auxiliaries(side) for side in SIDES):
+    if not config.has_network_of(earlier.config()):
         log.warning("Training from scratch: the model or the relations have changed since %s", earlier.path)
         return False
     known = earlier.vocabulary()
