@@ -34,6 +34,7 @@ class SecondStage:
     graph: PathGraph
     item_vectors: np.ndarray
     candidates: int  # from each relation
+    depth: int  # the length of a published list; a shorter one needs as many candidates from the towers
     allowed: np.ndarray  # whether each item is in the index
     columns: dict[str, np.ndarray]  # what the ranking steps read, for each item
 
@@ -44,6 +45,7 @@ class SecondStage:
         graph: PathGraph,
         item_vectors: np.ndarray,
         candidates: int,
+        depth: int,
         shards: Iterable[tuple[np.ndarray, dict[str, np.ndarray]]],
     ) -> "SecondStage":
         """`shards` gives the nodes and the columns of each shard, so that paths obey the same rules as the index."""
@@ -52,7 +54,7 @@ class SecondStage:
             allowed[nodes] = True
             for name, column in values.items():
                 columns.setdefault(name, np.zeros(len(allowed), column.dtype))[nodes] = column
-        return cls(weights, graph, item_vectors, candidates, allowed, columns)
+        return cls(weights, graph, item_vectors, candidates, depth, allowed, columns)
 
     def rescore(
         self,
@@ -101,7 +103,7 @@ def make_lists(
         nodes, scores = search(shards, vectors, excluded, k, steps)
         return ReasonedLists(nodes, scores, np.full_like(nodes, -1), np.full_like(nodes, -1))
     k = min(k, len(stage.allowed))
-    found, parts = search(shards, vectors, excluded, max(k, FROM_TOWERS), steps).nodes, []
+    found, parts = search(shards, vectors, excluded, max(k, stage.depth, FROM_TOWERS), steps).nodes, []
     for start in range(0, len(found), _USERS_AT_ONCE):
         rows = np.arange(start, min(len(found), start + _USERS_AT_ONCE))
         parts.append(stage.rescore(found[rows], vectors[rows], events.take(rows), excluded.take(rows), k, steps))

@@ -56,11 +56,11 @@ def model_lists(
 def _stage_opener(
     run: Run, weights: PathWeights, vectors: Vectors, view: int, index: Index
 ) -> Callable[[], SecondStage]:
-    paths, candidates = run.files.paths(), run.config.paths.candidates
+    paths, candidates, depth = run.files.paths(), run.config.paths.candidates, run.config.recommend.k
 
     def open_stage() -> SecondStage:
         scratch = executor_scratch()
         graph, items = paths.open(view, scratch), vectors.matrix(view, embeddings_name("item"), scratch)
-        return SecondStage.for_index(weights, graph, items, candidates, map(read_nodes, index.shards))
+        return SecondStage.for_index(weights, graph, items, candidates, depth, map(read_nodes, index.shards))
 
     return open_stage

@@ -3,6 +3,7 @@
 import datetime as dt
 import math
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from zoneinfo import ZoneInfo
 
@@ -64,5 +65,9 @@ def _weights(types: Sequence[str] | None, count: int, by_type: Mapping[str, floa
         return np.full(count, min(by_type.values(), default=1), np.float32)
     if not by_type:
         raise InputError("This model was trained without event types (interactions.type), so it takes no `types`.")
-    plain = {name.strip().lower(): weight for name, weight in by_type.items()}
-    return np.array([plain.get(str(name).strip().lower().removesuffix(".0"), 0) for name in types], np.float32)
+    plain = {_plain(name): weight for name, weight in by_type.items()}
+    return np.array([plain.get(_plain(name), 0) for name in types], np.float32)
+
+
+def _plain(name: object) -> str:
+    return re.sub(r"^(\d+)\.0+$", r"\1", str(name).strip().lower())

@@ -68,7 +68,9 @@ class PublishedRun:
             return None
         vectors, most = self.matrix(embeddings_name("item")), self.config.paths.candidates
         parts = [(shard.nodes, shard.columns) for shard in shards]
-        return SecondStage.for_index(self.path_weights, self.path_graph(), vectors, most, parts)
+        return SecondStage.for_index(
+            self.path_weights, self.path_graph(), vectors, most, self.config.recommend.k, parts
+        )
 
     @property
     def now(self) -> float:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from safetensors import SafetensorError
 from safetensors import numpy as safetensors
 
-from intentgc.config import ConfigLike, load_config
+from intentgc.config import Config, ConfigLike, load_config
 from intentgc.config.settings import Recommend
 from intentgc.errors import DamagedFile, InputError
 from intentgc.inference.passes import embeddings_name
@@ -38,7 +38,7 @@ class Recommender:
         self, model: ModelFolder, items: pa.Table, arrays: dict[str, np.ndarray], shards: list[Shard], rules: dict
     ) -> None:
         self._folder, self._items, self._arrays, self._shards, self._rules = model, items, arrays, shards, rules
-        self._model, self._config = model.load(), model.config()
+        self._model, self._config = model.load(), _reading_as_the_run(model.config(), rules)
         self._settings = _settings_of(rules)
         self._steps, self._encoder = ranking_steps(self._settings), UserEncoder(model.vocabulary(), self._config)
         self._ids, self._titles = items["item_id"].to_pylist(), items["title"].to_pylist()
@@ -48,7 +48,12 @@ class Recommender:
             graph = {name.removeprefix(_PATHS): array for name, array in arrays.items() if name.startswith(_PATHS)}
             parts = [(shard.nodes, shard.columns) for shard in shards]
             self._stage = SecondStage.for_index(
-                weights, PathGraph.from_arrays(graph), arrays["embeddings"], rules["candidates"], parts
+                weights,
+                PathGraph.from_arrays(graph),
+                arrays["embeddings"],
+                rules["candidates"],
+                self._settings.k,
+                parts,
             )
 
     @classmethod
@@ -57,7 +62,8 @@ class Recommender:
         run = PublishedRun(load_config(config), parse_date(date))
         arrays = user_tower_arrays(run) | {"demand": np.array(run.demand())}
         rules = run.config.recommend.model_dump(mode="json", exclude={"where", "allow", "deny", "users"})
-        rules["now"] = run.now
+        rules |= run.config.model_dump(mode="json", include={"timezone", "placeholders"})
+        rules |= {"now": run.now, "weights": run.config.interactions.weights}
         if run.path_weights:
             arrays |= {_PATHS + name: array for name, array in run.path_graph().to_arrays().items()}
             arrays["embeddings"] = np.array(run.matrix(embeddings_name("item")))
@@ -135,6 +141,15 @@ class Recommender:
     @cached_property
     def _trending(self) -> list[Shard]:
         return trending_shards(self._shards, self._arrays["demand"])
+
+
+def _reading_as_the_run(config: Config, rules: dict) -> Config:
+    """A run may apply an earlier model, but reads events by its own settings. Earlier folders do not store those."""
+    if "weights" not in rules:
+        return config
+    interactions = config.interactions.model_copy(update={"weights": rules["weights"]})
+    reading = {name: rules[name] for name in ("timezone", "placeholders")}
+    return config.model_copy(update=reading | {"interactions": interactions})
 
 
 def _settings_of(rules: dict) -> Recommend:

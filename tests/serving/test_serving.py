@@ -12,8 +12,10 @@ from intentgc.errors import InputError
 from intentgc.inference.attribution import Explainer
 from intentgc.model.pooling import pool
 from intentgc.node_store.reader import ViewReader
+from intentgc.paths.weights import Group, PathWeights
 from intentgc.serving.attributes import UserEncoder
 from intentgc.serving.explanation import explain
+from intentgc.serving.history import read_history
 from intentgc.serving.published import PublishedRun
 from intentgc.serving.user_tower import embed_user, user_tower_arrays
 from intentgc.training.batches import BatchBuilder
@@ -211,3 +213,36 @@ def test_explain_unpacks_one_user_if_the_model_reads_no_other(spark, output_copy
     assert user > 0
     assert run.store_around(user).sizes["user"] == 1
     assert {name: gain for name, gain, _ in found.relations} == pytest.approx(among_all.relations)
+
+
+@pytest.mark.parametrize("types", [[4.0, 4.5, 5.0], [4, 4.5, 5], ["4", "4.5", " 5.00"]])
+def test_a_type_that_is_a_number_matches_however_it_is_written(types):
+    columns = {"user": "user", "item": "item", "time": "time", "type": "stars", "weights": {4.0: 1, 4.5: 2, 5: 3}}
+    config = intentgc.load_config({"interactions": columns})
+
+    events = read_history(["a", "b", "c"], None, types, 0, {"a": 0, "b": 1, "c": 2}, config)
+
+    assert events.items.weights.tolist() == [1, 2, 3]
+
+
+def test_a_history_is_read_by_the_runs_settings_and_not_by_those_of_an_earlier_model(spark, output_copy, tmp_path):
+    config = intentgc.load_config(output_copy, ["timezone=Asia/Tokyo"])
+    intentgc.run(config, spark, CUT, model="latest", force=True)
+    intentgc.Recommender.published(config).save(tmp_path / "serving")
+    recommender = intentgc.Recommender.load(tmp_path / "serving")
+
+    def listed(zone):
+        return recommender.recommend(["i1", "i2"], times=["2025-04-01T08:00+00:00", f"2025-04-01T12:00{zone}"])
+
+    assert listed("") == listed("+09:00") != listed("+00:00")
+
+
+def test_a_short_list_is_the_top_of_the_published_one_when_that_is_long(published):
+    run = PublishedRun(published.config)
+    run.config = intentgc.load_config(run.config, ["recommend.k=200", "paths.candidates=1"])
+    # The rarest items win, and those are far down the towers' list.
+    demand = Group(weights={"all": -1.0}, scales=[])
+    run.path_weights = PathWeights(towers=0.001, groups={"demand": demand}, is_used=True)
+
+    for user in (f"u{number}" for number in range(5)):
+        assert run.recommend(user, 10)[0] == run.recommend(user, 200)[0][:10]
