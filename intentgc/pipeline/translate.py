@@ -79,7 +79,8 @@ def _save_neighbors(run: Run, record: StageRecord, needed: set[str]) -> None:
     by_vector = [relation for relation in relations if config.is_by_vector(relation.side, relation.via)]
     may_be_judged = run.stages["prepare"].counts["held_out_events"] >= USERS_TO_JUDGE <= run.size("user")
     judged = [one for one in _selectable(config) if may_be_judged and one.name not in needed]
-    actions = [partial(_save_by_shared_nodes, run, [one for one in relations if one not in (*by_vector, *judged)])]
+    certain, compared = [one for one in relations if one not in (*by_vector, *judged)], list[Workload]()
+    actions = [partial(_save_by_shared_nodes, run, certain, compared)]
     actions += [partial(_save_by_vector, run, relation, relation in paths) for relation in by_vector]
     if directed := [relation for relation in paths if relation.is_directed]:
         actions.append(partial(_save_directed, run, directed))
@@ -90,7 +91,8 @@ def _save_neighbors(run: Run, record: StageRecord, needed: set[str]) -> None:
     if judged:
         with run.timed("translate", "selection"):
             record.figures = _judge(run, judged)
-        record.counts |= _save_by_shared_nodes(run, [one for one in judged if one.name not in record.dropped_relations])
+        kept = [one for one in judged if one.name not in record.dropped_relations]
+        record.counts |= _save_by_shared_nodes(run, kept, compared)
 
 
 def _judge(run: Run, relations: Sequence[Relation]) -> dict[str, float]:
@@ -110,7 +112,8 @@ def _judge(run: Run, relations: Sequence[Relation]) -> dict[str, float]:
     return figures
 
 
-def _save_by_shared_nodes(run: Run, relations: Sequence[Relation]) -> dict[str, int]:
+def _save_by_shared_nodes(run: Run, relations: Sequence[Relation], compared: list[Workload]) -> dict[str, int]:
+    """`compared` is the stage's work so far, which counts towards `translate.max_pairs`. This adds its own."""
     if not relations:
         return {}
     settings, shards = run.config.translate, run.files.shards.count
@@ -123,7 +126,8 @@ def _save_by_shared_nodes(run: Run, relations: Sequence[Relation]) -> dict[str, 
             workloads = {relation.number: Workload.empty() for relation in relations}
             workloads |= measure(degrees, settings.max_degree)
         counts = _report_work(relations, workloads)
-        require_affordable(list(workloads.values()), settings.max_pairs)
+        compared += workloads.values()
+        require_affordable(compared, settings.max_pairs)
 
         def tasks(views: Mapping[Relation, tuple[int, ...]], keep: int) -> dict[int, Task]:
             sizes, work = {r.number: run.size(r.side) for r in views}, {r.number: workloads[r.number] for r in views}
@@ -154,11 +158,12 @@ def _save_by_shared_nodes(run: Run, relations: Sequence[Relation]) -> dict[str, 
 def _save_by_vector(run: Run, relation: Relation, has_paths: bool) -> dict[str, int]:
     vectors = vectors_of(run.load("prepare", "vectors"), relation.side, relation.via)
     index, shards = run.files.of("translate") / f"index-{relation.number}", run.files.shards
+    save = partial(save_vector_neighbors, scratch=index, memory_mb=run.config.translate.block_memory_mb)
     for users in shards if relation.side == "user" and shards.count > 1 else ():
         of_shard = vectors.where(F.col("node").between(users.start, users.stop - 1))
-        save_vector_neighbors(of_shard, relation.number, [_destination(run, SHARD_NEIGHBORS)], index)
+        save(of_shard, relation.number, [_destination(run, SHARD_NEIGHBORS)])
     destinations = [_destination(run, name) for name in ("neighbors", "paths")[: 1 + has_paths]]
-    return _count_alone(run, relation, save_vector_neighbors(vectors, relation.number, destinations, index))
+    return _count_alone(run, relation, save(vectors, relation.number, destinations))
 
 
 def _save_directed(run: Run, relations: Sequence[Relation]) -> dict[str, int]:

@@ -130,7 +130,8 @@ class Run:
         """Add the time of one step to a stage's record."""
         started = time.monotonic()
         yield
-        self.stages[stage].timings[f"{stage}.{step}"] = round(time.monotonic() - started, 2)
+        timings, name = self.stages[stage].timings, f"{stage}.{step}"
+        timings[name] = round(timings.get(name, 0) + time.monotonic() - started, 2)
 
     def new_record(self, stage: str, status: str) -> StageRecord:
         prepared = self.stages.get("prepare")

@@ -13,15 +13,16 @@ from intentgc.config.settings import Recommend
 from intentgc.inference.ranking import RankingStep
 from intentgc.inference.retrieval.index import Shard, exact_index
 from intentgc.inference.retrieval.search import Sample, tuned_shard
-from intentgc.inference.second_stage import SecondStage, make_lists
+from intentgc.inference.second_stage import ReasonedLists, SecondStage, make_lists
 from intentgc.paths.events import EVENT_COLUMNS, Events
 from intentgc.spark.frames import apply_in_arrow, collect_arrow
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import Ragged, matrix_from_arrow, positions_in_rows, rebatch
 
 RECALL_SAMPLE = 400
-# Shards are loaded one at a time, once for this many queries.
-_QUERIES_AT_ONCE = 50_000
+# Shards are loaded one at a time, once for this many queries, or for fewer if their lists are long.
+_QUERIES_AT_ONCE, _ENTRIES_AT_ONCE = 50_000, 5_000_000
+_ROWS_IN_A_BATCH = 100_000
 
 
 @dataclass(frozen=True)
@@ -82,21 +83,28 @@ def search_index(
     """
 
     def search_partition(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for rows in rebatch(batches, _QUERIES_AT_ONCE):
+        for rows in rebatch(batches, min(_QUERIES_AT_ONCE, 1 + _ENTRIES_AT_ONCE // k)):
             vectors, excluded = matrix_from_arrow(rows["vector"]), Ragged.from_arrow(rows["excluded"])
             stage, events = (open_stage(), Events.from_arrow(rows)) if open_stage else (None, None)
             lists = make_lists(map(Shard.load, index.shards), vectors, excluded, k, steps, stage, events)
-            real = lists.nodes >= 0
-            lengths = real.sum(axis=1)
-            found = {
-                "key": rows["key"].take(np.repeat(np.arange(len(rows)), lengths)),
-                "rank": (positions_in_rows(lengths) + 1).astype(np.int32),
-                "found": lists.nodes[real],
-                "score": lists.scores[real],
-                "group": lists.reasons[real].astype(np.int32),
-                "because": lists.sources[real].astype(np.int32),
-            }
-            yield from pa.table(found).to_batches(500_000)
+            yield from list_rows(rows["key"], lists)
 
     chosen = queries.select("key", "vector", "excluded", *(EVENT_COLUMNS if open_stage else ()))
     return chosen.mapInArrow(search_partition, "key string, rank int, found int, score float, group int, because int")
+
+
+def list_rows(keys: pa.ChunkedArray, lists: ReasonedLists) -> Iterator[pa.RecordBatch]:
+    """Yield a row for each entry. Keys are repeated a batch at a time, since an Arrow array holds only 2 GB of text."""
+    real = lists.nodes >= 0
+    lengths = real.sum(axis=1)
+    found = {
+        "key": np.repeat(np.arange(len(keys)), lengths),
+        "rank": (positions_in_rows(lengths) + 1).astype(np.int32),
+        "found": lists.nodes[real],
+        "score": lists.scores[real],
+        "group": lists.reasons[real].astype(np.int32),
+        "because": lists.sources[real].astype(np.int32),
+    }
+    for start in range(0, int(lengths.sum()), _ROWS_IN_A_BATCH):
+        part = {name: column[start : start + _ROWS_IN_A_BATCH] for name, column in found.items()}
+        yield from pa.table(part | {"key": keys.take(part["key"])}).to_batches()

@@ -13,6 +13,7 @@ from safetensors import numpy as safetensors
 
 from intentgc.storage.paths import StoragePath
 
+COPIES_TO_BUILD = 3  # Spark's rows, the sorted vectors, and the index
 _POINTS_PER_CELL = 40  # FAISS's own minimum for training a cell is 39
 _MOST_POINTS_PER_CELL = 256  # FAISS drops the rest
 _ROUNDS = 8
@@ -35,12 +36,15 @@ class Shard:
         return getattr(self.index, "nprobe", 1)
 
     def search(self, queries: np.ndarray, depth: int, probes: int) -> tuple[np.ndarray, np.ndarray]:
-        """Scores and positions, best first. A position is -1 where the probed cells ran out of items."""
-        parameters = None
+        """The scores and positions of the best. A position is -1 where the probed cells ran out of items."""
+        queries, parameters = np.ascontiguousarray(queries, np.float32), None
         if self.cells > 1:
             parameters = faiss.SearchParametersIVF()
             parameters.nprobe = int(probes)
-        return self.index.search(np.ascontiguousarray(queries, np.float32), int(depth), params=parameters)
+        scores, positions = self.index.search(queries, int(depth), params=parameters)
+        if isinstance(self.index, faiss.IndexFlat):
+            _score_each_pair(self.index, queries, positions, scores)
+        return scores, positions
 
     def save(self, folder: StoragePath) -> None:
         with (folder / "index.faiss").writing() as path, path.open("wb") as file:
@@ -53,6 +57,14 @@ class Shard:
         with (folder / "index.faiss").checked(RuntimeError), (folder / "index.faiss").open() as stream:
             index = faiss.read_index(faiss.PyCallbackIOReader(stream.read))  # type: ignore[attr-defined]
         return cls(index, *read_nodes(folder))
+
+
+def _score_each_pair(index: Any, queries: np.ndarray, positions: np.ndarray, scores: np.ndarray) -> None:
+    """Overwrite the scores of a search, which FAISS rounds differently in small and large batches."""
+    count, depth = positions.shape
+    index.compute_distance_subset(
+        count, faiss.swig_ptr(queries), depth, faiss.swig_ptr(scores), faiss.swig_ptr(positions)
+    )
 
 
 def read_nodes(folder: StoragePath) -> tuple[np.ndarray, dict[str, np.ndarray]]:

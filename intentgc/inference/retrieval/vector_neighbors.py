@@ -11,7 +11,7 @@ from intentgc.config.settings import Recommend
 from intentgc.dataset.views import EVERY_VIEW
 from intentgc.graph.tiles import LIST_COUNTS, Destination, save_lists
 from intentgc.inference.retrieval.distributed import build_index
-from intentgc.inference.retrieval.index import Shard
+from intentgc.inference.retrieval.index import COPIES_TO_BUILD, Shard
 from intentgc.inference.retrieval.search import search
 from intentgc.spark.frames import apply_in_arrow
 from intentgc.storage.paths import StoragePath
@@ -21,9 +21,9 @@ _NODES_AT_ONCE = 16_384
 
 
 def save_vector_neighbors(
-    vectors: DataFrame, relation: int, destinations: Sequence[Destination], scratch: StoragePath
+    vectors: DataFrame, relation: int, destinations: Sequence[Destination], scratch: StoragePath, memory_mb: int
 ) -> int:
-    """Write the neighbours of rows of (node, vector of length 1).
+    """Write the neighbours of rows of (node, vector of length 1). A task builds its index within about `memory_mb`.
 
     A neighbour needs a cosine above 0. Returns how many nodes have a list.
     """
@@ -31,7 +31,8 @@ def save_vector_neighbors(
     if not size:
         return 0
     queries, keep = vectors.withColumn("excluded", F.array("node")), max(one.keep for one in destinations)
-    shards = build_index(vectors, size, width, queries, keep, Recommend(), scratch).shards
+    settings = Recommend(index_memory_mb=max(1, memory_mb // COPIES_TO_BUILD))
+    shards = build_index(vectors, size, width, queries, keep, settings, scratch).shards
 
     def save(rows: pa.Table) -> pa.Table:
         rows = rows.sort_by("node")

@@ -181,3 +181,17 @@ def test_an_index_of_rounded_vectors_is_half_as_large_and_scores_stay_exact(tmp_
 
     assert (tmp_path / "index.faiss").stat().st_size < most_bytes * items.size
     np.testing.assert_allclose(scores, np.take_along_axis(queries @ items.T, nodes, axis=1), atol=2e-5)
+
+
+def test_exact_lists_do_not_depend_on_how_many_queries_are_searched_together():
+    random = np.random.default_rng(0)
+    items = np.tile(random.normal(size=(1000, 133)).astype("f"), (3, 1))  # as for variants with the same attributes
+    shard, queries = Shard(exact_index(items), np.arange(3000, dtype=np.int32)), random.normal(size=(1200, 133))
+
+    def lists(part):
+        return search([shard], part.astype("f"), ragged([[]] * len(part)), 20)
+
+    together, apart = lists(queries), [lists(part) for part in np.array_split(queries, 33)]
+
+    np.testing.assert_array_equal(together.nodes, np.vstack([one.nodes for one in apart]))
+    np.testing.assert_array_equal(together.scores, np.vstack([one.scores for one in apart]))
