@@ -136,10 +136,12 @@ def _print_needs(spark: "SparkSession", inputs: "Inputs", config: "Config") -> l
     from intentgc.runs.capacity import shortages
     from intentgc.runs.memory import Sizes, disk_mb, memory_overhead_mb
     from intentgc.sources.review import node_counts
+    from intentgc.spark.compat import is_local
 
     users, items, items_with_events = node_counts(inputs)
     sizes = Sizes(users, items, inputs.counts["interactions.accepted"])
-    memory, disk = memory_overhead_mb(config, sizes, executor_cores=1), disk_mb(config, sizes)
+    memory = memory_overhead_mb(config, sizes, executor_cores=1, is_local=is_local(spark))
+    disk = disk_mb(config, sizes)
     rows = [
         ["memory of the driver, beside Java's heap", memory["driver"]],
         ["memory of an executor of one core, beside Java's heap", memory["executor"]],

@@ -2,8 +2,9 @@
 
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 from pyspark.sql import SparkSession
 
@@ -15,12 +16,13 @@ from intentgc.training.launch import placement
 from intentgc.utils.machine import usable_memory
 
 _LEAST_PROCESS_MB = 300
+_LEAST_OVERHEAD_MB = 384  # Spark's own
 _LEAST_SHARE_OF_OUTPUT = 0.25  # of the estimate, for a catalogue without attributes and with few events
 
 
 def shortages(spark: SparkSession, config: Config, sizes: Sizes, tokens: int | None) -> Iterator[str]:
     """Say what cannot fit, and what to change. `tokens` are the rows of the embedding table, if the run trains one."""
-    here, container = usable_memory() / MB, _container_mb(spark)
+    here, container = usable_memory() / MB, container_mb(partial(setting, spark))
     of_executor = here if is_local(spark) else container
     advice = "" if is_local(spark) else ", or raise spark.executor.memoryOverhead"
     if tokens is not None:
@@ -51,13 +53,20 @@ def shortages(spark: SparkSession, config: Config, sizes: Sizes, tokens: int | N
             )
 
 
-def _container_mb(spark: SparkSession) -> float | None:
-    """The memory past which YARN or Kubernetes kills an executor, if the settings tell."""
-    if not setting(spark, "spark.master").startswith(("yarn", "k8s")):
+def container_mb(read: Callable[[str, str], str]) -> float | None:
+    """The memory past which YARN or Kubernetes kills an executor. `read` gives a Spark setting, or a default."""
+    master = read("spark.master", "")
+    if not master.startswith(("yarn", "k8s")):
         return None
-    total = 0.0
-    for key, default in (("memory", "1g"), ("memoryOverhead", ""), ("pyspark.memory", "0")):
-        if not (size := re.fullmatch(r"(\d+)([kmgt]?)b?", setting(spark, f"spark.executor.{key}", default).lower())):
-            return None
-        total += int(size[1]) * 1024.0 ** ("kmgt".index(size[2] or "m") - 1)
-    return total
+    heap, overhead, python = (
+        _megabytes(read(f"spark.executor.{key}", "")) for key in ("memory", "memoryOverhead", "pyspark.memory")
+    )
+    heap, usual = heap or 1024, "0.1" if master == "yarn" else read("spark.kubernetes.memoryOverheadFactor", "0.4")
+    factor = float(read("spark.executor.memoryOverheadFactor", usual))
+    return heap + (overhead or max(_LEAST_OVERHEAD_MB, factor * heap)) + python
+
+
+def _megabytes(text: str) -> float:
+    """Read a size as Spark writes it. One that is not set is 0."""
+    size = re.fullmatch(r"(\d+)([kmgt]?)b?", text.strip().lower())
+    return int(size[1]) * 1024.0 ** ("kmgt".index(size[2] or "m") - 1) if size else 0

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from intentgc.config import SIDES, Config
 from intentgc.dataset.shards import count_shards
 from intentgc.dataset.views import plan_paths
+from intentgc.inference.retrieval.index import COPIES_TO_BUILD
 
 MB = 2**20
 _JVM_MB, _PYTHON_MB = 400, 700  # Java's own overhead; a process with torch, Arrow and FAISS loaded
@@ -13,7 +14,6 @@ _BYTES_AN_ITEM = 4000  # of the node store and the vectors, unpacked
 _BYTES_A_USER, _BYTES_AN_EVENT = 2000, 150  # of a shard: its store, and a rank's examples
 _BYTES_A_PATH = 8  # a neighbour and its strength, in the one view that a stage reads
 _SCORES_MB = 400  # a batch of users, scored against the catalogue
-_COPIES_TO_BUILD_INDEX = 3  # Spark's rows, the sorted vectors, and the index
 _COPIES_TO_TRAIN = 6  # the weights, Adam's two moments, the gradient, the best so far, and a checkpoint
 _SHUFFLED_BYTES_AN_EVENT = 800
 _STORED_BYTES = {"user": 650, "item": 4400, "event": 40, "listed": 9}
@@ -26,19 +26,19 @@ class Sizes:
     events: int
 
 
-def memory_overhead_mb(config: Config, sizes: Sizes, executor_cores: int) -> dict[str, int]:
+def memory_overhead_mb(config: Config, sizes: Sizes, executor_cores: int, is_local: bool = False) -> dict[str, int]:
     """The memory beside the JVM's heap, which YARN and Kubernetes call overhead: of the "driver" and an "executor"."""
     nodes, features, model = sizes.users + sizes.items, config.features, config.model
     values = sum(min(features.max_vocabulary, nodes) for side in SIDES for _ in config.fields(side))
     weights = (min(features.max_item_ids, sizes.items) + values) * model.width * 4 / MB
     catalogue, shard = _catalogue_mb(config, sizes), _shard_mb(config, sizes)
-    largest = max(config.translate.block_memory_mb, _COPIES_TO_BUILD_INDEX * index_mb(config, sizes), _SCORES_MB)
+    largest = max(config.translate.block_memory_mb, COPIES_TO_BUILD * index_mb(config, sizes), _SCORES_MB)
     task = _PYTHON_MB + weights + max(largest, shard)
     held = sizes.items + sizes.users / count_shards(sizes.users, sizes.events, features.shard_users)
     snapshot = min(held * model.width * 4 / MB, config.train.snapshot_memory_mb)
     rank = 2 * _PYTHON_MB + _COPIES_TO_TRAIN * weights + snapshot + shard  # torchrun is a second process
     ranks = config.train.processes
-    on_driver = config.train.place == "driver" or (config.train.place == "auto" and ranks == 1)
+    on_driver = config.train.place == "driver" or (config.train.place == "auto" and (is_local or ranks == 1))
     driver = _JVM_MB + _PYTHON_MB + (catalogue + ranks * rank if on_driver else 0)
     executor = _JVM_MB + catalogue + executor_cores * task + (0 if on_driver else min(ranks, executor_cores) * rank)
     return {"driver": _rounded_up(driver), "executor": _rounded_up(executor)}

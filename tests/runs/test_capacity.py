@@ -51,3 +51,27 @@ def test_rules_that_shrink_the_index_and_the_lists_are_not_refused_for_the_whole
 
     assert len(list(shortages(spark, config, sizes, None))) == 2
     assert not list(shortages(spark, load_config(config, rules), sizes, None))
+
+
+def test_a_local_sessions_ranks_all_count_towards_the_driver():
+    config, sizes = load_config(PLAIN, ["train.processes=4"]), Sizes(10**6, 10**5, 10**7)
+    on_driver = load_config(config, ["train.place=driver"])
+
+    assert memory_overhead_mb(config, sizes, 1, is_local=True) == memory_overhead_mb(on_driver, sizes, 1)
+    assert memory_overhead_mb(config, sizes, 1) != memory_overhead_mb(on_driver, sizes, 1)
+
+
+@pytest.mark.parametrize(
+    ("master", "given", "megabytes"),
+    [
+        ("yarn", {}, 1024 + 384),
+        ("yarn", {"memory": "10g", "memoryOverheadFactor": "0.5"}, 15 * 1024),
+        ("yarn", {"memoryOverhead": "2000", "pyspark.memory": "1g"}, 4048),
+        ("k8s://cluster", {"memory": "10g"}, 14 * 1024),
+        ("spark://cluster", {}, None),
+    ],
+)
+def test_a_container_has_sparks_default_overhead_unless_one_is_set(master, given, megabytes):
+    settings = {"spark.master": master} | {f"spark.executor.{key}": value for key, value in given.items()}
+
+    assert capacity.container_mb(settings.get) == megabytes
