@@ -25,7 +25,6 @@ from intentgc.model.pooling import plain_pool
 from intentgc.serving.published import PublishedRun
 from intentgc.training.distributed import DistributedContext
 from intentgc.training.loop import Trainer
-from intentgc.training.optimizers import RowOptimizer
 from intentgc.training.worker import keep_freed_memory
 
 SESSIONS = {
@@ -37,7 +36,6 @@ TWINS = {
     "product": partial(patch.dict, {}),
     "plain_convolution": partial(patch.object, FastConvolution, "apply", plain_convolution),
     "plain_pool": partial(patch.object, FastPool, "apply", plain_pool),
-    "plain_adam": partial(patch.object, RowOptimizer, "fast_update", RowOptimizer.plain_update),
 }
 WARM_UP = 2
 

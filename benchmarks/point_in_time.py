@@ -113,7 +113,7 @@ def trainer_with(cut: str, model, store, vocabulary, config) -> Trainer:
             item_events, snapshot = (counts[ITEM_EVENTS], None) if counts else (self.item_events, self.snapshot)
             history = reader.history(examples.users, examples.ends, hidden)
             batch = self.builder.build(reader, examples.users, history, items, item_events, random, snapshot)
-            return reader, *self.towers(batch)
+            return reader, *self.model(batch)
 
     class CutTrainer(Trainer):
         def feed(self, learned):

@@ -8,13 +8,14 @@ is computed again even if an earlier attempt had the same code, settings and inp
 
 import datetime as dt
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from graphframes import GraphFrame
 from pyspark.sql import DataFrame, SparkSession
 
-from intentgc.config import ConfigLike, load_config
+from intentgc.config import Config, ConfigLike, load_config
 from intentgc.dataset.events import in_full_view
 from intentgc.errors import InputError, IntentGCError
 from intentgc.graph import frames as graphs
@@ -32,6 +33,7 @@ from intentgc.runs.run import Run
 from intentgc.runs.run_files import RunFiles
 from intentgc.runs.stages import DAILY, INFER, PREPARE, TRAIN, TRANSLATE, Stage
 from intentgc.sources import Frames
+from intentgc.sources.sizes import has_small_sources
 from intentgc.spark.compat import is_connect
 from intentgc.spark.session import given_session, has_graphframes, session_for, start_session
 from intentgc.storage import schema
@@ -106,7 +108,7 @@ def evaluate(
 ) -> Result:
     """Score a published run against the events that have arrived since its date."""
     checked, day = load_config(config), parse_date(date)
-    with session_for(checked.spark, spark) as session:
+    with _session(checked, spark) as session:
         return runner.evaluate_published(checked, session, day, frames)
 
 
@@ -115,7 +117,7 @@ def refresh(
 ) -> Refresh:
     """Bring `current_lists` up to date with the sources, by the published model. `force` overrides the gate."""
     checked = load_config(config)
-    with session_for(checked.spark, spark) as session:
+    with _session(checked, spark) as session:
         return refreshing.refresh(session, checked, frames, force)
 
 
@@ -161,14 +163,14 @@ def tune(
     from intentgc.experiments import tuning
 
     checked, day = load_config(config), parse_date(date)
-    with session_for(checked.spark, spark) as session:
+    with _session(checked, spark) as session:
         return tuning.as_overrides(tuning.tune(checked, session, day, trials, minutes, frames=frames, reuse=reuse)[0])
 
 
 def status(config: ConfigLike, spark: SparkSession | None = None) -> list[RunSummary]:
     """List the runs, newest first, with their states, timings and quality."""
     checked = load_config(config)
-    with session_for(checked.spark, spark) as session:
+    with _session(checked, spark) as session:
         return maintenance.list_runs(session, checked)
 
 
@@ -177,7 +179,7 @@ def rollback(config: ConfigLike, spark: SparkSession | None = None, date: DateLi
     checked, day = load_config(config), parse_date(date)
     if day is None:
         raise InputError("`date` must name the run to go back to.")
-    with session_for(checked.spark, spark) as session:
+    with _session(checked, spark) as session:
         return [publication.date for publication in maintenance.roll_back(session, checked, day)]
 
 
@@ -187,14 +189,14 @@ def clean(config: ConfigLike, spark: SparkSession | None = None, date: DateLike 
     With `date`, that date and any recent backfill stay too.
     """
     checked, day = load_config(config), parse_date(date)
-    with session_for(checked.spark, spark) as session:
+    with _session(checked, spark) as session:
         return maintenance.clean(session, checked, keep, day)
 
 
 def erase(config: ConfigLike, spark: SparkSession | None = None, *, frames: Frames | None = None) -> Erasure:
     """Remove the users of the config's `erased` from everything that is stored. The result says what is left."""
     checked = load_config(config)
-    with session_for(checked.spark, spark) as session:
+    with _session(checked, spark) as session:
         return erasing.erase(session, checked, frames)
 
 
@@ -237,7 +239,7 @@ def run_in_session(
 ) -> Result:
     """Run stages in the caller's session, or in one that lasts for this call. It is not public."""
     checked, day = load_config(config), parse_date(date)
-    with session_for(checked.spark, spark) as session:
+    with _session(checked, spark) as session:
         return runner.run_stages(stages, checked, session, day, **options)
 
 
@@ -248,6 +250,10 @@ def _open_published(config: ConfigLike, spark: SparkSession | None, date: DateLi
     if not (is_connect(published.spark) or has_graphframes(published.spark)):
         raise IntentGCError("This session has no GraphFrames jar. Give it the jars that `intentgc jars` lists.")
     return published
+
+
+def _session(config: Config, spark: SparkSession | None) -> AbstractContextManager[SparkSession]:
+    return session_for(config.spark, spark, is_small=has_small_sources(config))
 
 
 def _lasting_session(spark: SparkSession | None, settings: dict[str, Any]) -> SparkSession:
@@ -272,5 +278,5 @@ def outcomes(
 
     checked = load_config(config)
     period = measuring.check_period(checked, parse_date(first), parse_date(last))
-    with session_for(checked.spark, spark) as session:
+    with _session(checked, spark) as session:
         return measuring.measure_outcomes(session, checked, *period, frames, list)

@@ -37,7 +37,7 @@ def init(
     from intentgc.config import Config
     from intentgc.sources.guessing.draft import draft_config
 
-    with spark_for(Config.model_construct()) as spark:  # type: ignore[call-arg]
+    with spark_for(Config.model_construct(), is_small=False) as spark:  # type: ignore[call-arg]
         text = draft_config(spark, files, to.parent, encoding)
     try:
         to.parent.mkdir(parents=True, exist_ok=True)

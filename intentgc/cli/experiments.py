@@ -58,7 +58,7 @@ def compare(
     plan = config_comparison.plan_comparison(config, configs, dates, names, test)
     choose_methods(first, names)  # a mistake here need not wait for Spark
     folder = StoragePath.given(to) if to else comparison.default_folder(first)
-    with spark_for(first) as spark:
+    with spark_for(first, is_small=False) as spark:  # ALS computes in Java, even on small data
         if plan:
             table = config_comparison.compare_configs(plan, spark, folder, reuse=not no_reuse)
         else:

@@ -95,11 +95,16 @@ def showing_logs() -> Iterator[None]:
 
 
 @contextmanager
-def spark_for(config: "Config") -> Iterator["SparkSession"]:
-    """Open a session for a command, with Spark's own output in the log file, and progress for its slow stages."""
+def spark_for(config: "Config", is_small: bool | None = None) -> Iterator["SparkSession"]:
+    """Open a session for a command, with Spark's own output in the log file, and progress for its slow stages.
+
+    `is_small` is as for `start_session`, and by default follows the size of the config's sources.
+    """
+    from intentgc.sources.sizes import has_small_sources
     from intentgc.spark.session import session_for
 
-    with session_for(config.spark, None, log_file()) as spark:
+    is_small = has_small_sources(config) if is_small is None else is_small
+    with session_for(config.spark, None, log_file(), is_small) as spark:
         # PySpark prints each failed query as JSON, also when the failure is handled.
         for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
             logging.getLogger(name).disabled = True

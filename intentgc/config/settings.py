@@ -133,7 +133,7 @@ class Train(Section):
     precision: Literal["auto", "float32"] = Field(
         "auto", description="`auto` multiplies matrices in bfloat16 where the processor has it."
     )
-    processes: int = Field(1, ge=1, description="DDP ranks.")
+    processes: int = Field(1, ge=1, description="Ranks that train in parallel.")
     place: Literal["auto", "driver", "executors"] = Field(
         "auto", description="Where the ranks run; `auto` is the driver for one rank, or if Spark is local."
     )
@@ -181,7 +181,7 @@ class Recommend(Section):
     similar_users: int = Field(0, ge=0, description="Similar users kept for a user.")
     exact_below: int = Field(100_000, ge=0, description="Catalogues of this size or more use approximate search.")
     recall: float = Field(0.95, gt=0, le=1, description="Recall that approximate search is tuned to reach.")
-    index_memory_mb: int = Field(2048, ge=1, description="An index is sharded above this size.")
+    index_memory_mb: int = Field(512, ge=1, description="An index is built in shards of this size.")
 
     @property
     def seen_seconds(self) -> float:

@@ -1,13 +1,16 @@
-"""Metrics from exact ranks. Each metric function returns rows of (model, metric, value)."""
+"""Metrics from exact ranks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, Window
+import pyarrow.compute as pc
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import DoubleType, StructField, StructType
 
-from intentgc.utils.ragged import Ragged
+from intentgc.utils.ragged import Ragged, offsets_of, spans
 from intentgc.utils.ranks import UNRANKED, ndcg
 
 MODEL, POPULARITY, TRENDING = "intentgc", "popularity", "trending"
@@ -20,59 +23,115 @@ _MRR_SCALE = 100
 
 
 def all_metrics(ranked: DataFrame, k: int, catalogue_size: int) -> dict[tuple[str, str], float]:
-    """Compute every metric from the rows of `ranking.rank_items`, keyed by (model, metric)."""
-    pairs = explode_pairs(ranked)
-    scored = pairs.where(~F.col("model").isin(*LIST_MODELS) & ~F.col("model").startswith(PUBLISHED))
-    rows = list_metrics(pairs, k).union(pair_metrics(scored)).union(auc(scored))
-    rows = rows.union(coverage(ranked, k, catalogue_size))
-    return {(row.model, row.metric): row.value for row in rows.collect() if row.value is not None}
+    """Compute `metrics_of` the rows of `ranking.rank_items`. They are a bounded sample, so one task does."""
+
+    def compute(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        if parts := list(filter(len, batches)):
+            found = metrics_of(pa.Table.from_batches(parts), k, catalogue_size)
+            models, names = zip(*found, strict=True)
+            yield pa.RecordBatch.from_pydict({"model": models, "metric": names, "value": list(found.values())})
+
+    rows = ranked.repartition(1).mapInArrow(compute, "model string, metric string, value double").collect()
+    return {(row.model, row.metric): row.value for row in rows}
 
 
-def explode_pairs(ranked: DataFrame) -> DataFrame:
-    """Return a row for each model and held-out pair. An item outside the catalogue has no rank, and is a miss."""
-    position = F.explode(F.sequence(F.lit(0), F.size("ranks") + F.col("unknown") - 1)).alias("position")
-    columns = {"rank": "ranks", "score": "scores", "uniform": "uniform", "category": "category", "types": "types"}
-    return ranked.select("*", position).select(
-        "model",
-        "node",
-        "activity",
-        F.coalesce(F.get("events", "position"), F.lit(0)).alias("events"),
-        *(F.get(array, "position").alias(name) for name, array in columns.items()),
-    )
+def metrics_of(ranked: pa.Table, k: int, catalogue_size: int) -> dict[tuple[str, str], float]:
+    """Every metric by (model, metric). One that has nothing to be measured on is left out."""
+    models = pc.unique(ranked["model"]).to_pylist()
+    rows = {model: ranked.filter(pc.field("model") == model).sort_by("node") for model in models}
+    by_user = {model: _scores_of_users(own, k) for model, own in rows.items()}
+    found: dict[tuple[str, str], float] = {}
+    for model, own in rows.items():
+        metrics = _list_metrics(by_user[model], by_user.get(POPULARITY, {}), k) | _coverage(own, k, catalogue_size)
+        if model not in LIST_MODELS and not model.startswith(PUBLISHED):
+            metrics |= _pair_metrics(own)
+        found |= {(model, name): float(value) for name, value in metrics.items() if not np.isnan(value)}
+    return found
 
 
-def list_metrics(pairs: DataFrame, k: int) -> DataFrame:
-    """Recall, NDCG and hit rate at k, as means over users: overall, and as `metric/segment`.
+def _of_pairs(ranked: pa.Table, column: str, filler: float) -> Ragged:
+    """Return a value for each held-out pair. An item outside the catalogue has none, and gets the `filler`."""
+    known = Ragged.from_arrow(ranked[column])
+    lengths = known.lengths + ranked["unknown"].to_numpy()
+    values = np.full(lengths.sum(), filler, known.values.dtype)
+    values[spans(offsets_of(lengths)[:-1], known.lengths)] = known.values
+    return Ragged.from_lengths(lengths, values)
 
-    A segment of items or of an event type keeps the full ranking, and counts only the held-out items in the segment.
-    """
-    events, activity = F.col("events"), F.col("activity")
+
+def _segments(ranked: pa.Table) -> dict[str, np.ndarray]:
+    """Return a mask of the held-out pairs for each segment, by the suffix of its metrics."""
+    events = _of_pairs(ranked, "events", 0)
+    activity = np.repeat(ranked["activity"].to_numpy(), events.lengths)
     segments = {
-        "": F.lit(True),
-        "/new_items": events == 0,
-        "/rare_items": events < RARE_BELOW,
-        "/popular_items": events >= RARE_BELOW,
+        "": np.ones(len(activity), bool),
+        "/new_items": events.values == 0,
+        "/rare_items": events.values < RARE_BELOW,
+        "/popular_items": events.values >= RARE_BELOW,
         "/light_users": activity < RARE_BELOW,
         "/heavy_users": activity >= RARE_BELOW,
     }
-    member_of = F.array_compact(F.array(*(F.when(test, F.lit(name)) for name, test in segments.items())))
-    member_of = F.concat(member_of, F.transform("types", lambda name: F.concat(F.lit(TYPE_SEGMENT), name)))
-    by_user = (
-        pairs.withColumn("segment", F.explode(member_of)).groupBy("model", "segment", "node").agg(ranks_of_pairs())
-    )
-    by_user = user_metrics(by_user, k)
-    baseline = F.max(F.when(F.col("model") == POPULARITY, F.col("ndcg"))).over(Window.partitionBy("segment", "node"))
-    return _aggregate(
-        by_user.withColumn("lead", F.col("ndcg") - baseline),
-        {
-            **{f"{name}@{k}": F.avg(name) for name in ("recall", "ndcg", "hit_rate")},
-            f"ndcg@{k}_stderr": F.stddev("ndcg") / F.sqrt(F.count("*")),
-            f"ndcg@{k}_lead": F.avg("lead"),
-            f"ndcg@{k}_lead_stderr": F.stddev("lead") / F.sqrt(F.count("*")),
-            "users": F.count("*"),
-        },
-        suffix="segment",
-    )
+    types = Ragged.from_arrow(pc.list_flatten(ranked["types"]))
+    for name in set(types.values):
+        segments[TYPE_SEGMENT + name] = types.where(types.values == name).lengths > 0
+    return segments
+
+
+def _scores_of_users(ranked: pa.Table, k: int) -> dict[str, pd.DataFrame]:
+    """Return the recall, ndcg and hit_rate of each user in each segment.
+
+    A segment of items or of an event type keeps the full ranking, and counts only the held-out items in the segment.
+    """
+    ranks, scores = _of_pairs(ranked, "ranks", UNRANKED), {}
+    for segment, mask in _segments(ranked).items():
+        if mask.any():
+            users, owners, wanted = np.unique(ranks.row_ids()[mask], return_inverse=True, return_counts=True)
+            hits = np.bincount(owners, ranks.values[mask] <= k)
+            columns = {
+                "recall": hits / wanted,
+                "ndcg": ndcg(ranks.values[mask], owners, wanted, k),
+                "hit_rate": hits > 0,
+            }
+            scores[segment] = pd.DataFrame(columns, ranked["node"].to_numpy()[users])
+    return scores
+
+
+def _list_metrics(scores: Mapping[str, pd.DataFrame], baseline: Mapping[str, pd.DataFrame], k: int) -> dict[str, float]:
+    """Average over users, overall and as `metric/segment`. A `lead` is over the baseline, on the same users."""
+    found: dict[str, float] = {}
+    for segment, users in scores.items():
+        metrics = {f"{name}@{k}": users[name].mean() for name in users.columns}
+        metrics |= {f"ndcg@{k}_stderr": users.ndcg.sem(), "users": len(users)}
+        if segment in baseline:
+            lead = users.ndcg - baseline[segment].ndcg
+            metrics |= {f"ndcg@{k}_lead": lead.mean(), f"ndcg@{k}_lead_stderr": lead.sem()}
+        found |= {name + segment: value for name, value in metrics.items()}
+    return found
+
+
+def _pair_metrics(ranked: pa.Table) -> dict[str, float]:
+    """The paper's AUC, and its scaled MRR: the mean of 1 / ceil(rank / 100) over pairs."""
+    ranks, scores = (Ragged.from_arrow(ranked[name]).values for name in ("ranks", "scores"))
+    pairs = len(ranks) + pc.sum(ranked["unknown"]).as_py()
+    aucs = {f"auc_{kind}": auc(scores, Ragged.from_arrow(ranked[kind]).values) for kind in ("uniform", "category")}
+    return aucs | {"scaled_mrr": (1 / np.ceil(ranks / _MRR_SCALE)).sum() / pairs, "pairs": pairs}
+
+
+def auc(positives: np.ndarray, negatives: np.ndarray) -> float:
+    """All users are pooled, and a tie counts half. Each positive has a negative, or else NaN and is left out."""
+    is_drawn = ~np.isnan(negatives)
+    if not is_drawn.any():
+        return np.nan
+    ordered = np.sort(negatives[is_drawn])
+    beaten, reached = (np.searchsorted(ordered, positives[is_drawn], side) for side in ("left", "right"))
+    return float((beaten + reached).mean() / 2 / len(ordered))
+
+
+def _coverage(ranked: pa.Table, k: int, catalogue_size: int) -> dict[str, float]:
+    """The share of the catalogue in anyone's top k, and how many events a listed item has on average."""
+    items, events = (Ragged.from_arrow(ranked[name]).values for name in ("top", "top_events"))
+    if not len(items):
+        return {}
+    return {f"coverage@{k}": len(np.unique(items)) / catalogue_size, f"item_events@{k}": events.mean()}
 
 
 def ranks_of_pairs() -> Column:
@@ -93,52 +152,3 @@ def user_metrics(users: DataFrame, k: int) -> DataFrame:
 
     fields = [StructField(one.name, one.dataType) for one in users.schema.fields if one.name != "ranks"]
     return users.mapInArrow(with_ndcg, StructType([*fields, StructField("ndcg", DoubleType())]))
-
-
-def pair_metrics(pairs: DataFrame) -> DataFrame:
-    """The paper's scaled MRR: the mean of 1 / ceil(rank / 100) over pairs."""
-    reciprocal = F.coalesce(1 / F.ceil(F.col("rank") / _MRR_SCALE), F.lit(0.0))
-    return _aggregate(pairs, {"scaled_mrr": F.avg(reciprocal), "pairs": F.count("*")})
-
-
-def auc(pairs: DataFrame) -> DataFrame:
-    """The paper's AUC: all users pooled, one negative to a positive, a tie counting half."""
-    points = F.array(
-        *(
-            F.struct(
-                F.lit(f"auc_{kind}").alias("metric"),
-                F.col(score).alias("score"),
-                F.lit(positive).alias("positive"),
-                (F.col(kind).isNotNull() & ~F.isnan(kind)).alias("drawn"),
-            )
-            for kind in ("uniform", "category")
-            for score, positive in (("score", 1), (kind, 0))
-        )
-    )
-    levels = (
-        pairs.select("model", F.inline(points))
-        .where("drawn")
-        .groupBy("model", "metric", "score")
-        .agg(F.sum("positive").alias("positives"), F.sum(1 - F.col("positive")).alias("negatives"))
-    )
-    up_to_here = F.sum("negatives").over(Window.partitionBy("model", "metric").orderBy("score"))
-    return (
-        levels.withColumn("wins", F.col("positives") * (up_to_here - F.col("negatives") / 2))
-        .groupBy("model", "metric")
-        .agg((F.sum("wins") / F.sum("positives") / F.sum("negatives")).alias("value"))
-    )
-
-
-def coverage(ranked: DataFrame, k: int, catalogue_size: int) -> DataFrame:
-    """The share of the catalogue in anyone's top k, and how many events a listed item has on average."""
-    listed = ranked.select("model", F.inline(F.arrays_zip("top", "top_events")))
-    share = F.count_distinct("top") / catalogue_size
-    return _aggregate(listed, {f"coverage@{k}": share, f"item_events@{k}": F.avg("top_events")})
-
-
-def _aggregate(rows: DataFrame, metrics: dict[str, Column], suffix: str | None = None) -> DataFrame:
-    """Aggregate by model into rows of (model, metric, value). A `suffix` column splits and extends the metric names."""
-    named = [part for name, value in metrics.items() for part in (F.lit(name), value.cast("double"))]
-    wide = rows.groupBy("model", F.col(suffix).alias("suffix") if suffix else F.lit("").alias("suffix"))
-    long = wide.agg(F.create_map(*named).alias("values")).select("model", "suffix", F.explode("values"))
-    return long.select("model", F.concat("key", "suffix").alias("metric"), "value")

@@ -17,6 +17,7 @@ from intentgc.runs.records import Records
 from intentgc.runs.run import Run
 from intentgc.sources import Frames
 from intentgc.storage.schema import LISTS, Table
+from intentgc.training.launch import Ranks
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +48,8 @@ class Trial(Run):
     def trained(self, *settings: str) -> "Trial":
         """Train with these settings, which may use fewer relations than were translated."""
         trial = self._following("translate", settings)
-        train.train(trial)
+        with Ranks(trial.spark, trial.config.train) as ranks:
+            train.train(trial, ranks)
         return trial
 
     def infer(self, embeds: bool = True) -> None:

@@ -6,6 +6,7 @@ Every executor maps the items' vectors. A task holds one range of users, and a j
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
+from importlib import import_module
 from itertools import chain
 
 import numpy as np
@@ -27,6 +28,7 @@ from intentgc.inference.passes import (
 from intentgc.node_store.reader import ViewReader
 from intentgc.node_store.scratch import executor_scratch
 from intentgc.node_store.store import NodeStore, StoreFiles
+from intentgc.spark.compat import cores_of
 from intentgc.spark.frames import stream_groups, union_all
 from intentgc.storage.node_files import rounded
 from intentgc.storage.paths import StoragePath
@@ -70,6 +72,17 @@ def embed(spark: SparkSession, embedder: Embedder, cores: int, shards: int | Non
             parts.append(_item_vectors(spark, embedder, of_items, items))
         writer = union_all(parts).withColumn("view", F.lit(embedder.view)).write.option("compression", "none")
         writer.partitionBy("view", "name").parquet(embedder.vectors.of_pass(number).for_spark)
+
+
+def load_libraries(spark: SparkSession) -> None:
+    """Have Spark's Python workers import torch ahead of `embed`. That takes seconds, and they keep it."""
+
+    def load(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        import_module("intentgc.inference.layers")
+        yield from batches
+
+    cores = cores_of(spark)
+    spark.range(0, cores, 1, cores).mapInArrow(load, "id long").collect()
 
 
 def remove_item_layers(embedder: Embedder) -> None:

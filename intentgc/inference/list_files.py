@@ -1,7 +1,8 @@
 """Open the builders of a stage's lists from a run's files. Executors and serving both do, so it needs no Spark."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ from intentgc.lists.rules.cap import GROUPS
 from intentgc.lists.rules.rule import FILTER
 from intentgc.lists.shop import Catalogue, Shop, ShopSettings
 from intentgc.node_store.store import NodeStore
-from intentgc.retrieval.index import Shard, read_nodes
+from intentgc.retrieval.index import mapped, read_nodes
 from intentgc.scoring.graph import PathFiles
 from intentgc.scoring.scorer import PathWeights, Scorer, open_scorer
 from intentgc.storage.paths import StoragePath
@@ -65,13 +66,13 @@ class ListFiles:
             return rows
         return with_rules_of_index(rows, (read_nodes(self.rules / "index" / n) for n in (self.rules / "index").names()))
 
-    def builder(self, name: str, shop: Shop) -> ListBuilder:
-        return ListBuilder(name, self.lists[name], shop, self.shards(name))
+    def builder(self, name: str, shop: Shop, scratch: Path) -> ListBuilder:
+        folders = self.shards(name)
+        return ListBuilder(name, self.lists[name], shop, cache(lambda: mapped(folders, scratch)) if folders else None)
 
-    def shards(self, name: str) -> Callable[[], Iterator[Shard]] | None:
-        """Load a list's stored index, a shard at a time. None if it has none."""
-        folder = self.index(name)
-        return (lambda: (Shard.load(folder / shard) for shard in shards)) if (shards := folder.names()) else None
+    def shards(self, name: str) -> list[StoragePath]:
+        """The folders of a list's stored index, if it has one."""
+        return [self.index(name) / shard for shard in self.index(name).names()]
 
     def index(self, name: str) -> StoragePath:
         """Lists of one kind share an index if they have the same filters and boosts."""

@@ -20,7 +20,7 @@ from intentgc.inference.list_files import ListFiles
 from intentgc.lists.builder import ListBuilder, Lists, build_lists, score_users
 from intentgc.lists.shop import Catalogue, Keys, Shop
 from intentgc.node_store.scratch import executor_scratch
-from intentgc.retrieval.distributed import first_rows, list_rows, queries_at_once, save_shard
+from intentgc.retrieval.distributed import IndexPlan, build_in_turn, first_rows, list_rows, queries_at_once
 from intentgc.retrieval.index import count_shards
 from intentgc.utils.ragged import Ragged, rebatch
 
@@ -75,7 +75,7 @@ def variant_names() -> Column:
 
 def open_builders(files: ListFiles, names: Sequence[str]) -> list[ListBuilder]:
     shop = files.open(executor_scratch())
-    return [files.builder(name, shop) for name in names]
+    return [files.builder(name, shop, executor_scratch()) for name in names]
 
 
 def keys_of(rows: pa.Table, settings: NamedList, shop: Shop, now: float) -> Keys:
@@ -103,17 +103,19 @@ def save_index(keys: DataFrame, files: ListFiles, name: str, size: int, settings
     first = first_rows(keys) if size >= settings.exact_below else None
     searches = keys.count() if first else 0
 
-    def build(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    def save(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         builder = ListBuilder(name, files.lists[name], files.open(executor_scratch()))
         sample = builder.sample(keys_of(first, builder.settings, builder.shop, now), searches) if first else None
+        plan = IndexPlan(files.index(name), shards, sample, settings.recall)
         for number in (number for batch in batches for number in batch["id"].to_pylist()):
             vectors, nodes = builder.indexed(number, shards)
             if len(nodes):
-                recall = save_shard(vectors, nodes, sample, settings.recall, files.index(name) / f"shard-{number}")
-                yield pa.RecordBatch.from_pydict({"recall": [recall]})
+                yield pa.record_batch({"recall": pa.array([plan.save_shard(number, vectors, nodes)], pa.float64())})
 
-    recalls = keys.sparkSession.range(0, shards, 1, shards).mapInArrow(build, "recall double").collect()
-    return float(np.mean(recalls)) if recalls else 1.0
+    def build(numbers: range) -> DataFrame:
+        return keys.sparkSession.range(numbers.start, numbers.stop, 1, len(numbers)).mapInArrow(save, "recall double")
+
+    return build_in_turn(shards, build)
 
 
 def _as_audience(builder: ListBuilder, users: Keys) -> Lists:

@@ -4,24 +4,20 @@ Each machine unpacks the files, a batch at a time, into its own scratch folder. 
 whatever the number of files or nodes.
 """
 
-import hashlib
-import os
-import shutil
 import tempfile
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from intentgc.errors import DamagedFile
-from intentgc.node_store.scratch import arrays_folder, delete_arrays, lock_of
+from intentgc.node_store.scratch import shared_folder
 from intentgc.storage.node_files import read_node_rows
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import Ragged, matrix_from_arrow
-
-_LONGEST_IDLE = 3600  # seconds; older arrays were left by a run that was killed, or whose clean-up missed this machine
 
 
 @dataclass(frozen=True)
@@ -44,18 +40,7 @@ class Arrays:
 
 def open_arrays(files: StoragePath, layout: Layout, scratch: Path) -> Arrays:
     """Map arrays that stay unpacked, for the other tasks of this machine."""
-    folder = arrays_folder(scratch) / hashlib.sha256(f"{files} {layout}".encode()).hexdigest()[:24]
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    if not folder.exists():
-        delete_arrays(scratch, _LONGEST_IDLE)
-    with lock_of(folder):
-        if not folder.exists():
-            partial = folder.with_suffix(".partial")
-            shutil.rmtree(partial, ignore_errors=True)
-            partial.mkdir()
-            _unpack(files, layout, partial)
-            partial.rename(folder)
-        os.utime(folder)
+    with shared_folder(scratch, f"{files} {layout}", partial(_unpack, files, layout)) as folder:
         return _mapped(folder, layout)
 
 

@@ -3,13 +3,14 @@
 An array can be deleted at any time. A process that has mapped it keeps its data, and the next one unpacks it again.
 """
 
+import hashlib
 import logging
 import os
 import shutil
 import tempfile
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 from uuid import uuid4
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 log = logging.getLogger(__name__)
+
+_LONGEST_IDLE = 3600  # seconds; older arrays were left by a run that was killed, or whose clean-up missed this machine
 
 
 def executor_scratch() -> Path:
@@ -38,6 +41,24 @@ def arrays_folder(scratch: Path) -> Path:
 def lock_of(folder: Path) -> BaseFileLock:
     """Held while a folder of arrays is unpacked, mapped or deleted. Folders share locks, so that those stay few."""
     return FileLock(folder.parents[1] / f"{folder.name[:2]}.lock")
+
+
+@contextmanager
+def shared_folder(scratch: Path, key: str, fill: Callable[[Path], None]) -> Iterator[Path]:
+    """Give the folder of a key, which the first process to ask for it fills. Its files must be mapped in the block."""
+    folder = arrays_folder(scratch) / hashlib.sha256(key.encode()).hexdigest()[:24]
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    if not folder.exists():
+        delete_arrays(scratch, _LONGEST_IDLE)
+    with lock_of(folder):
+        if not folder.exists():
+            partial = folder.with_suffix(".partial")
+            shutil.rmtree(partial, ignore_errors=True)
+            partial.mkdir()
+            fill(partial)
+            partial.rename(folder)
+        os.utime(folder)
+        yield folder
 
 
 def delete_arrays(scratch: Path, idle_seconds: float = 0) -> None:

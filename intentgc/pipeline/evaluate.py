@@ -255,8 +255,7 @@ def score(
     k = run.config.evaluate.k
     rows = with_vectors(users, {model: scorer.users for model, scorer in scorers.items()})
     rows = rows.repartition(cores_of(run.spark), "node")
-    with cached(rank_items(rows, open_catalogue, k, run.config.recommend.exclude_seen)) as ranked:
-        return all_metrics(ranked, k, run.size("item"))
+    return all_metrics(rank_items(rows, open_catalogue, k, run.config.recommend.exclude_seen), k, run.size("item"))
 
 
 def _as_arrays(run: Run, entries: DataFrame, name: str) -> DataFrame:

@@ -235,4 +235,5 @@ def _similar(
     candidates = queries.join(names, F.col("node") == F.col("found"), "left_semi")
     index = build_index(candidates, size, model.dense[-1], queries, k, run.config.recommend, folder)
     record.figures[f"similar_{side}s_recall"] = index.recall
-    return find_neighbors(queries, index, k).join(names, "found", "inner").withColumnRenamed("key", f"{side}_id")
+    neighbors = find_neighbors(queries, index, k, fits_a_machine=side == "item")
+    return neighbors.join(names, "found", "inner").withColumnRenamed("key", f"{side}_id")

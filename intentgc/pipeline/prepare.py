@@ -1,6 +1,7 @@
 """The prepare stage: read the sources, and write numbered nodes, events and features."""
 
 import logging
+from collections.abc import Callable
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -20,7 +21,7 @@ from intentgc.runs.run import Run
 from intentgc.sources import Inputs, read_inputs
 from intentgc.sources.diagnosis import applicable
 from intentgc.sources.freshness import as_counts
-from intentgc.spark.concurrency import run_concurrently
+from intentgc.spark.concurrency import in_background, run_concurrently
 from intentgc.spark.frames import cached, union_all
 from intentgc.storage.schema import INTERACTIONS, REJECTS
 
@@ -29,7 +30,8 @@ log = logging.getLogger(__name__)
 _WARNINGS = "warnings.json"
 
 
-def prepare(run: Run) -> None:
+def prepare(run: Run, on_new_input: Callable[[], object] = lambda: None) -> None:
+    """`on_new_input` is called as soon as it is known that no earlier attempt can be reused."""
     with run.stage("prepare") as record:
         with run.timed("prepare", "read"):
             inputs = read_inputs(run.spark, run.config, run.requested_date, run.frames, bool(run.config.lists))
@@ -37,19 +39,15 @@ def prepare(run: Run) -> None:
             record.run_date, record.counts = inputs.date, inputs.counts | as_counts(inputs.newest)
             digest, span = _summarize(inputs)
             if not run.reuse(record, digest):
-                log.info("Numbering users, items and events")
-                with run.timed("prepare", "graph"):
-                    _save_graph(run, record, inputs, span)
-                log.info("Building features")
-                with run.timed("prepare", "features"):
-                    record.counts |= _save_features(run, inputs)
+                on_new_input()
+                run_concurrently(
+                    run.spark, lambda: _save_store(run, record, inputs, span), lambda: _save_findings(run, inputs)
+                )
         finally:
             inputs.release()
         for warning in input_warnings(run):
             log.warning("%s", warning)
         log.info("%s: %s", inputs.date, ", ".join(f"{record.counts[n]:,} {n}" for n in ("events", "users", "items")))
-        with run.timed("prepare", "tables"):
-            write_tables(run)
 
 
 def write_tables(run: Run) -> None:
@@ -88,12 +86,28 @@ def _summarize(inputs: Inputs) -> tuple[list[str], tuple[float, float]]:
     return [*digest, str(inputs.counts.get("interactions.unmatched_returns", 0))], rows["events"][1:]
 
 
+def _save_findings(run: Run, inputs: Inputs) -> None:
+    """Save what reading has found out about the sources. None of it needs the nodes' numbers."""
+    run.save("prepare", "rejects", inputs.rejects)
+    if inputs.digests is not None:
+        run.save("prepare", "digests", inputs.digests)
+    (run.files.of("prepare") / _WARNINGS).write_json(inputs.find_warnings())
+
+
+def _save_store(run: Run, record: StageRecord, inputs: Inputs, span: tuple[float, float]) -> None:
+    log.info("Numbering users, items and events")
+    with run.timed("prepare", "graph"):
+        _save_graph(run, record, inputs, span)
+    log.info("Building features")
+    with run.timed("prepare", "features"):
+        record.counts |= _save_features(run, inputs)
+
+
 def _save_graph(run: Run, record: StageRecord, inputs: Inputs, span: tuple[float, float]) -> None:
-    (nodes, counts), ages, _ = run_concurrently(
+    (nodes, counts), ages = run_concurrently(
         run.spark,
         lambda: _save_nodes(run, inputs),
         lambda: measure_ages(inputs.events.select(event_seconds(inputs.events).alias("seconds")), span),
-        lambda: run.save("prepare", "rejects", inputs.rejects),
     )
     record.counts |= counts | {"events": inputs.counts["interactions.accepted"]}
     users, items = id_map(nodes, "user", "user", "user_id"), run.ids("item", "item", "item_id")
@@ -175,17 +189,18 @@ def _save_features(run: Run, inputs: Inputs) -> dict[str, int]:
     config, path = run.config, run.files.of("prepare") / "vocabulary.parquet"
     folder, ranges = run.files.of("prepare"), {side: run.files.task_ranges(side) for side in SIDES}
     vectors = run.load_if_saved("prepare", "vectors")
-    vocabulary, *_ = run_concurrently(
+    with in_background(
         run.spark,
-        lambda: fit_vocabulary(in_full_view(attributes), events, config, vectors),
-        lambda: save_behaviour(events, _event_files(run), ranges["item"], config, folder),
         lambda: run.save("prepare", "categories", category_rows(in_full_view(attributes), config.category)),
         lambda: run.save("prepare", "late_items", late_items(nodes, events, attributes, inputs.catalogue)),
         lambda: _save_item_rules(run, inputs),
-        lambda: inputs.digests is None or run.save("prepare", "digests", inputs.digests),
-        lambda: (run.files.of("prepare") / _WARNINGS).write_json(inputs.find_warnings()),
-    )
-    vocabulary.save(path)
-    files = TokenFiles(ranges, folder / "activity", folder / "tokens")
-    save_tokens(nodes, attributes, events, vectors, path, config, files)
+    ):
+        vocabulary, _ = run_concurrently(
+            run.spark,
+            lambda: fit_vocabulary(in_full_view(attributes), events, config, vectors),
+            lambda: save_behaviour(events, _event_files(run), ranges["item"], config, folder),
+        )
+        vocabulary.save(path)
+        files = TokenFiles(ranges, folder / "activity", folder / "tokens")
+        save_tokens(nodes, attributes, events, vectors, path, config, files)
     return {"tokens": len(vocabulary)}

@@ -4,24 +4,27 @@ import datetime as dt
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
-from types import ModuleType
 
 from pyspark.sql import SparkSession
 
 from intentgc.config import Config
 from intentgc.errors import InputError
+from intentgc.inference.embedding import load_libraries
 from intentgc.node_store.scratch import free_executor_scratch
-from intentgc.pipeline import evaluate, infer, lists, prepare, report
+from intentgc.pipeline import evaluate, infer, lists, prepare, report, train, translate
 from intentgc.runs import gate, publishing
 from intentgc.runs.earlier_models import applied_model, needed_relations
 from intentgc.runs.erasure.erasing import require_no_erased
 from intentgc.runs.list_health import measure_lists, measure_named_lists
 from intentgc.runs.preflight import require_shared_storage
 from intentgc.runs.run import Run
-from intentgc.runs.stages import INFER, PREPARE, TRAIN, TRANSLATE, Stage
+from intentgc.runs.stages import PREPARE, TRAIN, TRANSLATE, Stage
 from intentgc.runs.tracking import log_to_mlflow, require_mlflow
 from intentgc.sources import Frames
+from intentgc.spark.concurrency import in_background, run_concurrently
+from intentgc.training.launch import Ranks
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +68,8 @@ def run_stages(
     skipped = [TRAIN] if model else []
     adopted = [stage for stage in stages[0].upstream if stage not in skipped]
     try:
-        _compute(run, [stage for stage in stages if stage not in skipped], adopted, model, force)
+        with Ranks(spark, config.train) as ranks:
+            _compute(run, [stage for stage in stages if stage not in skipped], adopted, model, force, ranks)
     except Exception as error:
         publishing.record_failure(run, error, skip=[stage.name for stage in adopted])
         raise
@@ -84,11 +88,13 @@ def _adopt_training(run: Run) -> str | None:
     return None
 
 
-def _compute(run: Run, stages: Sequence[Stage], adopted: Sequence[Stage], model: str | None, force: bool) -> None:
+def _compute(
+    run: Run, stages: Sequence[Stage], adopted: Sequence[Stage], model: str | None, force: bool, ranks: Ranks
+) -> None:
     """Compute the stages. The gate checks the input after prepare, and the model and the lists after infer."""
     publishes = any(stage.publishes for stage in stages)
     if PREPARE in stages:
-        prepare.prepare(run)
+        prepare.prepare(run, ranks.start if TRAIN in stages else lambda: None)
     else:
         require_no_erased(run)
     previous = next(publishing.earlier_runs(run, same_date=True), None) if publishes else None
@@ -101,9 +107,16 @@ def _compute(run: Run, stages: Sequence[Stage], adopted: Sequence[Stage], model:
         log.info("The earlier model needs relations that translate has dropped, so that stage runs again")
         stages, adopted = [TRANSLATE, *stages], [PREPARE]
 
-    for stage in stages:
-        if stage not in (PREPARE, INFER):
-            getattr(_module_of(stage), stage.name)(run)
+    if TRANSLATE in stages:
+        translate.translate(run)
+    # Adopted tables are written again, so that all tables of a published run carry one id.
+    written = [stage for stage in (*(adopted if publishes else ()), *stages) if stage.reusable and stage.tables]
+    beside = [partial(_write_tables, run, stage) for stage in written]
+    if TRAIN in stages:  # which leaves Spark idle
+        with in_background(run.spark, *beside, *[partial(load_libraries, run.spark)] * publishes):
+            train.train(run, ranks)
+    else:
+        run_concurrently(run.spark, *beside)
     if not publishes:
         publishing.append_records(run.tables, [run.stages[stage.name] for stage in stages])
         return
@@ -122,15 +135,14 @@ def _compute(run: Run, stages: Sequence[Stage], adopted: Sequence[Stage], model:
         evaluate.evaluate(run)
     finally:
         free_executor_scratch(run.spark)
-    for stage in adopted:
-        if stage.tables:  # written again, so that all tables of a published run carry one id
-            _module_of(stage).write_tables(run)
     report.write_report(run, previous)
     _publish(run)
 
 
-def _module_of(stage: Stage) -> ModuleType:
-    return import_module(f"intentgc.pipeline.{stage.name}")
+def _write_tables(run: Run, stage: Stage) -> None:
+    with run.timed(stage.name, "tables"):
+        import_module(f"intentgc.pipeline.{stage.name}").write_tables(run)
+    run.erasure.require_unchanged()
 
 
 def _publish(run: Run) -> None:

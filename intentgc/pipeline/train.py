@@ -13,13 +13,13 @@ from intentgc.scoring.graph import PathFiles
 from intentgc.scoring.terms import plan_groups
 from intentgc.training.history_shape import describe_encoder
 from intentgc.training.job import TrainingJob
-from intentgc.training.launch import launch
+from intentgc.training.launch import Ranks
 from intentgc.utils.dates import start_of
 
 log = logging.getLogger(__name__)
 
 
-def train(run: Run) -> None:
+def train(run: Run, ranks: Ranks) -> None:
     with run.stage("train") as record:
         if earlier := warm_start_run(run):
             earlier.model().require_readable(FINAL)
@@ -40,7 +40,7 @@ def train(run: Run) -> None:
         )
         if not run.may_reuse:
             job.checkpoint.remove()
-        launch(run.spark, job)
+        ranks.run(job)
         training = ModelFolder(job.model).description()["training"]
         record.counts = {"steps": training["step"], "best_step": training["best_step"]}
         if training["warm"] and job.warm_since is not None:

@@ -60,8 +60,6 @@ def translate(run: Run) -> None:
         repeats = run.config.recommend.seen_seconds if _to_judge(run, needed) else None  # it decides what is a label
         if not run.reuse(record, repeats, *sorted(needed)):
             _save_neighbors(run, record, needed)
-        with run.timed("translate", "tables"):
-            write_tables(run)
 
 
 def write_tables(run: Run) -> None:

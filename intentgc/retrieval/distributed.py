@@ -10,7 +10,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from intentgc.config.settings import Recommend
-from intentgc.retrieval.index import Shard, count_shards, exact_index
+from intentgc.node_store.scratch import executor_scratch
+from intentgc.retrieval.index import Shard, count_shards, exact_index, index_like, mapped
 from intentgc.retrieval.search import Excluding, Sample, search, tuned_shard
 from intentgc.spark.frames import apply_in_arrow, collect_arrow
 from intentgc.storage.paths import StoragePath
@@ -37,13 +38,33 @@ def first_rows(queries: DataFrame) -> pa.Table:
     return collect_arrow(queries.orderBy("node").limit(RECALL_SAMPLE))
 
 
-def save_shard(
-    vectors: np.ndarray, nodes: np.ndarray, sample: Sample | None, recall: float, folder: StoragePath
-) -> float:
-    """Write a shard, which is exact without a sample. Returns its recall."""
-    shard, measured = tuned_shard(vectors, nodes, sample, recall) if sample else (Shard(exact_index(vectors), nodes), 1)
-    shard.save(folder)
-    return float(measured)
+@dataclass(frozen=True)
+class IndexPlan:
+    """How the shards of an index are built. It is exact without a sample."""
+
+    folder: StoragePath
+    shards: int
+    sample: Sample | None
+    recall: float
+
+    def save_shard(self, number: int, vectors: np.ndarray, nodes: np.ndarray) -> float | None:
+        """Write a shard. Returns its recall, unless it copies the cells and the probes of the first."""
+        first, measured = self.folder / "shard-0", None
+        if self.sample is None:
+            shard, measured = Shard(exact_index(vectors), nodes), 1.0
+        elif number and first.names():
+            shard = Shard(index_like(Shard.load(first), vectors, self.sample.vectors), nodes)
+        else:
+            shard, measured = tuned_shard(vectors, nodes, self.sample, self.recall, self.shards)
+        shard.save(self.folder / f"shard-{number}")
+        return measured
+
+
+def build_in_turn(shards: int, build: Callable[[range], DataFrame]) -> float:
+    """Build the first shard, and then all others. `build` gives a `recall` for each, and this returns the index's."""
+    rounds = filter(None, [range(1), range(1, shards)])
+    recalls = [row.recall for numbers in rounds for row in build(numbers).collect() if row.recall is not None]
+    return float(np.mean(recalls)) if recalls else 1.0
 
 
 def build_index(
@@ -53,30 +74,31 @@ def build_index(
     sample = None
     if size >= settings.exact_below and len(first := first_rows(queries.select("node", "vector"))):
         sample = Sample(matrix_from_arrow(first["vector"]), not_themselves(first), k, queries.count())
+    plan = IndexPlan(folder, count_shards(size, width, settings.index_memory_mb), sample, settings.recall)
 
-    def build(rows: pa.Table) -> pa.Table:
+    def save(rows: pa.Table) -> pa.Table:
         number, rows = rows["shard"][0].as_py(), rows.sort_by("node")
         vectors, nodes = np.ascontiguousarray(matrix_from_arrow(rows["vector"])), rows["node"].to_numpy()
-        recall = save_shard(vectors, nodes, sample, settings.recall, folder / f"shard-{number}")
-        return pa.table({"shard": pa.array([number], pa.int32()), "recall": [recall]})
+        return pa.table({"recall": pa.array([plan.save_shard(number, vectors, nodes)], pa.float64())})
 
-    shard = (F.col("node") % count_shards(size, width, settings.index_memory_mb)).alias("shard")
-    built = sorted(
-        apply_in_arrow(
-            candidates.select("node", "vector", shard), ["shard"], build, "shard int, recall double"
-        ).collect()
-    )
-    recall = float(np.mean([row.recall for row in built])) if built else 1.0
-    return Index(tuple(folder / f"shard-{row.shard}" for row in built), recall)
+    def build(numbers: range) -> DataFrame:
+        rows = candidates.select("node", "vector", (F.col("node") % plan.shards).alias("shard"))
+        rows = rows.where(F.col("shard").between(numbers[0], numbers[-1]))
+        return apply_in_arrow(rows, ["shard"], save, "recall double")
+
+    recall = build_in_turn(plan.shards, build)
+    return Index(tuple(folder / name for name in folder.names()), recall)
 
 
-def find_neighbors(queries: DataFrame, index: Index, k: int) -> DataFrame:
-    """Return (key, rank, found, score) for rows of (key, node, vector)."""
+def find_neighbors(queries: DataFrame, index: Index, k: int, fits_a_machine: bool) -> DataFrame:
+    """Return (key, rank, found, score) for rows of (key, node, vector).
+
+    An index that may not fit a machine, such as one of all users, is read a shard at a time.
+    """
 
     def search_rows(rows: pa.Table) -> Iterator[pa.RecordBatch]:
-        nodes, scores = search(
-            map(Shard.load, index.shards), matrix_from_arrow(rows["vector"]), not_themselves(rows), k
-        )
+        shards = mapped(index.shards, executor_scratch()) if fits_a_machine else map(Shard.load, index.shards)
+        nodes, scores = search(shards, matrix_from_arrow(rows["vector"]), not_themselves(rows), k)
         return list_rows(rows["key"], nodes >= 0, lambda at: {"found": nodes[at], "score": scores[at]})
 
     def search_partition(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

@@ -1,9 +1,14 @@
-"""One shard of a FAISS inner-product index: exact, or inverted lists tuned to a recall."""
+"""The shards of a FAISS inner-product index: exact, or inverted lists tuned to a recall.
+
+Each shard holds a random part of the nodes. Inverted lists have the same cells in every shard, so they can be merged,
+and a query then reads a few cells however many shards there were.
+"""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import faiss
@@ -11,7 +16,9 @@ import numpy as np
 from safetensors import SafetensorError
 from safetensors import numpy as safetensors
 
+from intentgc.node_store.scratch import shared_folder
 from intentgc.storage.paths import StoragePath
+from intentgc.utils.ragged import unit_rows
 
 COPIES_TO_BUILD = 3  # Spark's rows, the sorted vectors, and the index
 _POINTS_PER_CELL = 40  # FAISS's own minimum for training a cell is 39
@@ -24,7 +31,7 @@ _VECTORS_AT_ONCE = 65_536
 @dataclass(frozen=True)
 class Shard:
     index: faiss.Index
-    nodes: np.ndarray  # the node at each position in the index, ascending
+    nodes: np.ndarray  # the node at each position in the index
     columns: dict[str, np.ndarray] = field(default_factory=dict)  # formats 1 and 2 kept the groups of a cap here
 
     @property
@@ -75,6 +82,44 @@ def count_shards(size: int, width: int, memory_mb: int) -> int:
     return max(1, math.ceil(size * width * 4 / (memory_mb * 2**20)))
 
 
+def merged(shards: Iterable[Shard]) -> list[Shard]:
+    """Move the nodes of shards into the first, as far as they have its cells. Earlier releases gave each its own."""
+    kept: list[Shard] = []
+    for shard in shards:
+        if kept and _have_same_cells(first := kept[0], shard):
+            first.index.merge_from(shard.index, len(first.nodes))
+            kept[0] = Shard(first.index, np.concatenate([first.nodes, shard.nodes]))
+        else:
+            kept.append(shard)
+    return kept
+
+
+def mapped(folders: Sequence[StoragePath], scratch: Path) -> list[Shard]:
+    """Map the `merged` shards from a copy that all tasks of this machine share."""
+
+    def fill(copy: Path) -> None:
+        for number, shard in enumerate(merged(map(Shard.load, folders))):
+            shard.save(StoragePath(str(copy / str(number))))
+
+    with shared_folder(scratch, str(folders), fill) as copy:
+        return [
+            Shard(
+                faiss.read_index(str(one / "index.faiss"), faiss.IO_FLAG_MMAP_IFC), *read_nodes(StoragePath(str(one)))
+            )
+            for one in sorted(copy.iterdir())
+        ]
+
+
+def _have_same_cells(one: Shard, other: Shard) -> bool:
+    if one.cells == 1 or type(one.index) is not type(other.index) or one.columns:
+        return False
+    return np.array_equal(_centres(one.index), _centres(other.index))
+
+
+def _centres(index: Any) -> np.ndarray:
+    return index.quantizer.reconstruct_n(0, index.nlist)
+
+
 def _score_each_pair(index: Any, queries: np.ndarray, positions: np.ndarray, scores: np.ndarray) -> None:
     """Overwrite the scores of a search, which FAISS rounds differently in small and large batches."""
     count, depth = positions.shape
@@ -97,22 +142,19 @@ def exact_index(vectors: np.ndarray) -> faiss.Index:
 
 
 def approximate_index(
-    vectors: np.ndarray, queries: np.ndarray, truth: np.ndarray, recall: float, searches: int
+    vectors: np.ndarray, queries: np.ndarray, truth: np.ndarray, recall: float, searches: int, shards: int = 1
 ) -> tuple[faiss.Index, float]:
     """An index that probes enough cells for `recall` on half of `queries`, and its recall on the rest.
 
     `truth` has the positions in each query's exact list, padded with -1. More cells cost more to build and less to
-    search, so their number follows the `searches` to come.
+    search, so their number follows the `searches` to come, and the size of all the `shards` that will share them.
     """
-    size, width = vectors.shape
-    cells = min(round(math.sqrt(_USUAL_PROBES * size * searches / (size + searches))), size // _POINTS_PER_CELL)
+    size = len(vectors) * shards
+    cells = min(round(math.sqrt(_USUAL_PROBES * size * searches / (size + searches))), len(vectors) // _POINTS_PER_CELL)
     if cells < 2 or not ((truth[::2] >= 0).any() and (truth[1::2] >= 0).any()):
         return exact_index(vectors), 1.0
-    centres, cell_of = _cluster(vectors, cells, np.sqrt(np.square(queries).mean(axis=0)))
-    index = _inverted_lists(width, cells, in_half_precision=_fits_half_precision(vectors))
-    index.quantizer.add(centres)
-    index.is_trained = True
-    index.add_core(size, faiss.swig_ptr(vectors), None, faiss.swig_ptr(cell_of))
+    centres, cell_of = _cluster(vectors, cells, _scale(queries))
+    index = _inverted_lists(vectors, centres, cell_of)
 
     # A true neighbour is found once its cell is probed, so one exact search gives the recall of every depth.
     turn_of_cell = np.argsort(index.quantizer.search(queries, cells)[1], axis=1)
@@ -121,6 +163,16 @@ def approximate_index(
     # Aim past the target, since the sample is small.
     index.nprobe = int(np.quantile(tuning, recall + (1 - recall) / 4, method="higher"))
     return index, float((checking <= index.nprobe).mean())
+
+
+def index_like(first: Shard, vectors: np.ndarray, queries: np.ndarray) -> faiss.Index:
+    """An index with the cells and the probes of the first shard, which was tuned on these `queries`."""
+    if first.cells == 1:
+        return exact_index(vectors)
+    centres, scale = _centres(first.index), _scale(queries)
+    index = _inverted_lists(vectors, centres, _closest_cells(vectors, unit_rows(centres * scale), scale))
+    index.nprobe = first.probes
+    return index
 
 
 @contextmanager
@@ -133,12 +185,17 @@ def matrix_products() -> Iterator[None]:
         faiss.cvar.distance_compute_blas_threshold = usual
 
 
-def _inverted_lists(width: int, cells: int, in_half_precision: bool) -> Any:
-    centroids, metric = faiss.IndexFlatIP(width), faiss.METRIC_INNER_PRODUCT
-    if not in_half_precision:
-        return faiss.IndexIVFFlat(centroids, width, cells, metric)
-    by_residual = False  # a vector's difference from its centroid would be rounded again
-    return faiss.IndexIVFScalarQuantizer(centroids, width, cells, faiss.ScalarQuantizer.QT_fp16, metric, by_residual)
+def _inverted_lists(vectors: np.ndarray, centres: np.ndarray, cell_of: np.ndarray) -> Any:
+    (cells, width), quantizer, metric = centres.shape, exact_index(centres), faiss.METRIC_INNER_PRODUCT
+    index: Any = faiss.IndexIVFFlat(quantizer, width, cells, metric)
+    if _fits_half_precision(vectors):
+        by_residual = False  # a vector's difference from its centroid would be rounded again
+        index = faiss.IndexIVFScalarQuantizer(
+            quantizer, width, cells, faiss.ScalarQuantizer.QT_fp16, metric, by_residual
+        )
+    index.is_trained = True
+    index.add_core(len(vectors), faiss.swig_ptr(vectors), None, faiss.swig_ptr(cell_of))
+    return index
 
 
 def _fits_half_precision(vectors: np.ndarray) -> bool:
@@ -152,18 +209,28 @@ def _in_parts(vectors: np.ndarray) -> list[np.ndarray]:
     return np.array_split(vectors, math.ceil(len(vectors) / _VECTORS_AT_ONCE))
 
 
-def _cluster(vectors: np.ndarray, cells: int, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the centroids, and each vector's cell. Dimensions are weighted by their `scale` in the queries.
+def _scale(queries: np.ndarray) -> np.ndarray:
+    """The weight of each dimension in choosing cells: its size in the queries.
 
     The trend's dimensions are large in items and small in users, and would otherwise decide the cells.
     """
-    scale = np.maximum(scale / max(scale.max(), 1e-12), 1e-6)
+    sizes = np.sqrt(np.square(queries).mean(axis=0))
+    return np.maximum(sizes / max(sizes.max(), 1e-12), 1e-6)
+
+
+def _closest_cells(vectors: np.ndarray, directions: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    index = exact_index(directions)
+    return np.concatenate([index.assign(part * scale, 1).ravel() for part in _in_parts(vectors)])
+
+
+def _cluster(vectors: np.ndarray, cells: int, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the centroids, and each vector's cell."""
     # Better centres need fewer probes, so training may cost half as much as assigning all vectors.
     points = np.clip(len(vectors) // (2 * _ROUNDS), cells * _POINTS_PER_CELL, cells * _MOST_POINTS_PER_CELL)
     sample = np.random.default_rng(0).permutation(len(vectors))[:points]
     kmeans, scaled = faiss.Kmeans(vectors.shape[1], cells, niter=_ROUNDS, spherical=True), vectors[sample] * scale
     kmeans.train(scaled)
-    cell_of = np.concatenate([kmeans.index.assign(part * scale, 1).ravel() for part in _in_parts(vectors)])
+    cell_of = _closest_cells(vectors, np.asarray(kmeans.centroids), scale)
     # Give each centroid its members' mean length. A wide cell's mean vector is short, so it would be probed too late.
     members = np.maximum(np.bincount(cell_of[sample], minlength=cells), 1)
     lengths = np.bincount(cell_of[sample], np.linalg.norm(scaled, axis=1), cells) / members

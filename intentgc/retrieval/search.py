@@ -83,17 +83,20 @@ def search_among(
     return best
 
 
-def tuned_shard(vectors: np.ndarray, nodes: np.ndarray, sample: Sample, recall: float) -> tuple[Shard, float]:
-    """Return a shard for approximate search, and its recall of the sample's exact lists.
+def tuned_shard(
+    vectors: np.ndarray, nodes: np.ndarray, sample: Sample, recall: float, shards: int = 1
+) -> tuple[Shard, float]:
+    """Return a shard for approximate search, and its recall of the sample's exact lists. `nodes` ascend.
 
+    As one of several `shards`, it is a random sample of the nodes, and is judged on its share of each list.
     Recall is measured after the filter. A user's closest items are often their own, and are the easiest to find.
     """
     if not len(sample.vectors):
         return Shard(exact_index(vectors), nodes), 1.0
     with matrix_products():
-        exact = search([Shard(exact_index(vectors), nodes)], sample.vectors, sample.filter, sample.k)
+        exact = search([Shard(exact_index(vectors), nodes)], sample.vectors, sample.filter, -(-sample.k // shards))
     truth = np.where(exact.nodes >= 0, np.searchsorted(nodes, exact.nodes), -1)
-    index, measured = approximate_index(vectors, sample.vectors, truth, recall, sample.searches)
+    index, measured = approximate_index(vectors, sample.vectors, truth, recall, sample.searches, shards)
     return Shard(index, nodes), measured
 
 

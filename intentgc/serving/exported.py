@@ -17,7 +17,7 @@ from intentgc.lists.builder import ListBuilder
 from intentgc.lists.rules import user_attributes
 from intentgc.lists.shop import Catalogue, Shop, ShopSettings
 from intentgc.model.folder import ModelFolder
-from intentgc.retrieval.index import Shard
+from intentgc.retrieval.index import Shard, merged
 from intentgc.scoring.graph import PathGraph
 from intentgc.scoring.scorer import Scorer, open_scorer
 from intentgc.serving.attributes import attributes_of
@@ -56,12 +56,12 @@ class Exported:
         rules |= config.model_dump(mode="json", include={"timezone", "placeholders"})
         rules |= {"now": run.now, "weights": config.interactions.weights}
         rules |= {"candidates": files.candidates} if files.weights else {}
-        shards, named = list((files.shards(RECOMMEND) or list)()), None
+        shards, named = merged(map(Shard.load, files.shards(RECOMMEND))), None
         if config.lists:
             files, lists_shop = run.lists("lists")
             served = {name: one for name, one in files.lists.items() if not one.shape.lists_users}
             needed = {name for one in served.values() for name in user_attributes(one, files.settings)}
-            loaders = {str(files.index(name)).rpartition("/")[2]: (name, files.shards(name)) for name in served}
+            stored = {str(files.index(name)).rpartition("/")[2]: files.shards(name) for name in served}
             rules["lists"] = {
                 "settings": {name: one.model_dump(mode="json", exclude=_SOURCES) for name, one in served.items()},
                 "audiences": [name for name in files.lists if name not in served],
@@ -75,7 +75,7 @@ class Exported:
                 for part, array in one.items()
             }
             rotated = files.rules / "rotated_values"
-            indexes = {folder: list(load()) for folder, (_, load) in loaders.items() if load}
+            indexes = {folder: merged(map(Shard.load, parts)) for folder, parts in stored.items() if parts}
             named = NamedLists(
                 lists_shop.catalogue.rows,
                 rotated.rows(None, ["list", "key", "item_id"]) if rotated.exists() else None,

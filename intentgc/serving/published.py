@@ -129,9 +129,8 @@ class PublishedRun:
         """A key's list under the run's rules, and its source: model or trending."""
         stage = self._stage_of(name)
         files, shop = self.lists(stage)
-        builder = files.builder(
-            variant_for(files.lists, name, key) if files.lists[name].is_for_some_users else name, shop
-        )
+        variant = variant_for(files.lists, name, key) if files.lists[name].is_for_some_users else name
+        builder = files.builder(variant, shop, Path(self._scratch.name))
         if builder.settings.shape.lists_users:
             raise InputError(f'"{name}" is an audience. Read it with `intentgc export audiences`.')
         keys = (
@@ -145,7 +144,7 @@ class PublishedRun:
     def similar(self, side: Side, node_id: str, k: int) -> list[Entry]:
         node, width = self.require(side, node_id), self.files.vectors().config.model.dense[-1]
         query, vectors = unit_rows(self.vector(side, node)[None, :width]), self.matrix(embeddings_name(side))
-        eligible = self.lists("infer")[0].builder(RECOMMEND, self.shop).eligible
+        eligible = self.lists("infer")[0].builder(RECOMMEND, self.shop, Path(self._scratch.name)).eligible
         nodes = np.flatnonzero(eligible.nodes).astype(np.int32) if side == "item" else self._similar_users()
         shards = [Shard(exact_index(unit_rows(vectors[nodes, :width])), nodes)]
         [found], [scores] = search(shards, query, Excluding(Ragged.from_row(np.array([node]))), k)

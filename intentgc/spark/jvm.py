@@ -8,10 +8,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from intentgc.errors import IntentGCError
+from intentgc.utils.machine import usable_cores
 
 _OLDEST_JAVA = 17
+_NEW_MB_OF_A_CORE = 200
 # A large initial heap and class space avoid the full collections by which Java would grow them.
-_MEMORY = "-XX:+UseParallelGC -XX:ReservedCodeCacheSize=256m -XX:InitialRAMPercentage=8 -XX:MetaspaceSize=512m"
+_MEMORY = "-XX:+UseParallelGC -XX:ReservedCodeCacheSize=256m -XX:InitialRAMPercentage=4 -XX:MetaspaceSize=512m"
+_LANGUAGE = "-Duser.language=en"  # in Turkish, the lower case of I is another letter
 # In a short run, the optimising compiler takes more time than it saves. These keep it for the hottest loops.
 _COMPILER = (
     "-XX:Tier4InvocationThreshold=300000 -XX:Tier4MinInvocationThreshold=50000 "
@@ -20,9 +23,11 @@ _COMPILER = (
 _HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 
 
-def java_options() -> str:
-    """Options that save 9 to 21% of the demo's time, against Java's defaults (benchmarks/fast_paths.py)."""
-    options = f"{_MEMORY} {_COMPILER}"
+def java_options(is_small: bool = False) -> str:
+    """On small data, no loop runs long enough to repay the optimising compiler at all."""
+    compiler = "-XX:TieredStopAtLevel=1" if is_small else _COMPILER
+    # Java would keep growing the space for new objects, and each page of it costs time when it is first used.
+    options = f"{_MEMORY} -XX:MaxNewSize={_NEW_MB_OF_A_CORE * usable_cores()}m {compiler} {_LANGUAGE}"
     with suppress(OSError):
         if "[madvise]" in _HUGE_PAGES.read_text():
             options += " -XX:+UseTransparentHugePages"

@@ -11,17 +11,17 @@ import pyspark
 from pyspark.sql import SparkSession
 
 from intentgc.errors import IntentGCError
+from intentgc.spark import local
 from intentgc.spark.cluster_settings import delta_settings, joined, spark_defaults
-from intentgc.spark.compat import cores_of, has_class, is_local, is_on_class_path, setting, start_java
+from intentgc.spark.compat import has_class, is_local, is_on_class_path, setting, start_java
 from intentgc.spark.jars import DELTA_SETTINGS, jar_files
-from intentgc.spark.jvm import java_options, require_java
+from intentgc.spark.jvm import require_java
 from intentgc.spark.versions import installed_home, require_supported
-from intentgc.utils.machine import usable_cores, usable_memory
 
 
 @contextmanager
 def session_for(
-    settings: Mapping[str, object], spark: SparkSession | None, log_file: Path | None = None
+    settings: Mapping[str, object], spark: SparkSession | None, log_file: Path | None = None, is_small: bool = False
 ) -> Iterator[SparkSession]:
     """Use the caller's session or an active one. Or start one that logs to `log_file`, and stop it afterwards."""
     if existing := given_session(spark):
@@ -33,7 +33,7 @@ def session_for(
         require_java()
         jar_files()  # fetched now, while messages still reach the terminal
     with _stderr_to(log_file) if log_file else nullcontext():
-        started = start_session(settings)
+        started = start_session(settings, is_small)
     try:
         yield started
     finally:
@@ -47,8 +47,11 @@ def given_session(spark: SparkSession | None) -> SparkSession | None:
     return found
 
 
-def start_session(settings: Mapping[str, object] | None = None) -> SparkSession:
-    """A session for this process. Under spark-submit, the command line decides master, memory and jars."""
+def start_session(settings: Mapping[str, object] | None = None, is_small: bool = False) -> SparkSession:
+    """A session for this process. Under spark-submit, the command line decides master, memory and jars.
+
+    With `is_small`, a local session is set up to start quickly, at the price of more time for each row.
+    """
     given = _spark_keys(settings or {})
     if url := _connect_url(given):
         return _connect(url, given)
@@ -58,13 +61,13 @@ def start_session(settings: Mapping[str, object] | None = None) -> SparkSession:
     if _starts_java(given):
         require_java()
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-        local = str(given.get("spark.master", "local")).startswith("local")
-        if local:
+        stays_here = str(given.get("spark.master", "local")).startswith("local")
+        if stays_here:
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-            defaults |= _local_settings()
+            defaults |= local.start_settings(is_small)
         if "spark.jars.packages" not in given:
             # One JVM needs only a class path, which saves copying the jars at every start.
-            key, separator = ("spark.driver.extraClassPath", os.pathsep) if local else ("spark.jars", ",")
+            key, separator = ("spark.driver.extraClassPath", os.pathsep) if stays_here else ("spark.jars", ",")
             theirs = given.get(key, spark_defaults(installed_home()).get(key))
             given[key] = joined(*jar_files(), theirs, separator=separator)
     ours = {key: str(value) for key, value in (defaults | given).items() if key not in DELTA_SETTINGS}
@@ -72,9 +75,9 @@ def start_session(settings: Mapping[str, object] | None = None) -> SparkSession:
     merged: dict[str, Any] = ours | delta_settings(cluster, given) | _hive_settings(cluster | ours)
     spark = SparkSession.builder.config(map=merged).getOrCreate()
     chosen = spark.sparkContext.getConf()
-    for key, value in _sql_settings(spark).items():
+    for key, value in _sql_settings(spark, is_small).items():
         if not chosen.contains(key):
-            spark.conf.set(key, value)
+            spark.conf.set(key, str(value))
     _require_delta(spark)
     return spark
 
@@ -112,21 +115,13 @@ def _spark_keys(settings: Mapping[str, object]) -> dict[str, object]:
     }
 
 
-def _sql_settings(spark: SparkSession) -> dict[str, int]:
-    settings = {
+def _sql_settings(spark: SparkSession, is_small: bool) -> dict[str, object]:
+    return (local.query_settings(spark, is_small) if is_local(spark) else {}) | {
         "spark.sql.objectHashAggregate.sortBased.fallbackThreshold": 200_000,  # at 128, every collect_list sorts
         "spark.sql.maxConcurrentOutputFileWriters": 8,  # or rows are sorted by partition, even if there is one
         # A session default, since a Delta that lacks this table property would refuse it as an option.
         "spark.databricks.delta.properties.defaults.writePartitionColumnsToParquet": False,
     }
-    if is_local(spark):
-        settings |= {
-            "spark.sql.shuffle.partitions": 2 * cores_of(spark),
-            "spark.sql.sources.parallelPartitionDiscovery.parallelism": cores_of(spark),  # VACUUM starts 10,000 tasks
-            "spark.databricks.delta.snapshotPartitions": 1,
-            "spark.sql.files.minPartitionNum": 2 * cores_of(spark),
-        }
-    return settings
 
 
 def _require_delta(spark: SparkSession) -> None:
@@ -140,23 +135,6 @@ def _require_delta(spark: SparkSession) -> None:
 def has_graphframes(spark: SparkSession) -> bool:
     plugins = setting(spark, "spark.connect.extensions.relation.classes")
     return has_class(spark, "org.graphframes.GraphFrame") or "graphframes" in plugins
-
-
-def _local_settings() -> dict[str, object]:
-    # Java gets a quarter of the memory, since Python's workers and the training ranks need the rest.
-    heap_mb = max(min(2048, usable_memory() // 3 // 2**20), usable_memory() // 4 // 2**20)
-    return {
-        "spark.master": f"local[{usable_cores()}]",
-        "spark.driver.host": "127.0.0.1",
-        "spark.driver.bindAddress": "127.0.0.1",
-        "spark.driver.memory": f"{heap_mb}m",
-        "spark.driver.defaultJavaOptions": java_options(),
-        "spark.python.daemon.module": "intentgc.spark.worker_daemon",
-        "spark.ui.enabled": "false",
-        "spark.ui.showConsoleProgress": "false",
-        "spark.log.level": "ERROR",
-        "spark.sql.session.timeZone": "UTC",
-    }
 
 
 @contextmanager

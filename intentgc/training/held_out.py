@@ -7,11 +7,12 @@ import torch
 
 from intentgc.config import Config
 from intentgc.node_store.store import NodeStore
+from intentgc.training.distributed import DistributedContext
 from intentgc.training.examples import held_out_pairs
 from intentgc.utils.ragged import Ragged
 from intentgc.utils.ranks import UNRANKED, exact_ranks, ndcg
 
-_SCORES_AT_ONCE = 4_000_000
+_SCORES_AT_ONCE = 8_000_000
 
 
 class HeldOut:
@@ -39,19 +40,23 @@ class HeldOut:
         shared = replace(pairs, weights=pairs.weights / np.bincount(pairs.users)[pairs.users])
         self.examples = shared[np.flatnonzero(~np.isin(pairs.labels, store.late_items))]
 
-    def scores(self, user_vectors: np.ndarray, item_vectors: np.ndarray) -> dict[str, float]:
-        """The vectors are those of `self.users` and `self.items`.
+    def scores(
+        self, user_vectors: np.ndarray, item_vectors: np.ndarray, context: DistributedContext | None = None
+    ) -> dict[str, float]:
+        """The vectors are those of `self.users` and `self.items`. The ranks of a `context` share the work.
 
         NDCG@100 chooses among models, so a hit counts there by the weight of its event. NDCG@10 is as in the metrics.
         """
         owners, columns = np.searchsorted(self.users, self._scored.users), self._column_of[self._scored.labels]
-        ranks, step = np.empty(len(owners)), max(1, _SCORES_AT_ONCE // len(self.items))
-        for start in range(0, len(self.users), step):
+        ranks, step = np.zeros(len(owners)), max(1, _SCORES_AT_ONCE // len(self.items))
+        context = context or DistributedContext()
+        for start in range(0, len(self.users), step)[context.rank :: context.size]:
             scores = (torch.from_numpy(user_vectors[start : start + step]) @ torch.from_numpy(item_vectors).T).numpy()
             seen = self._seen.take(start + np.arange(len(scores)))
             scores[seen.row_ids(), seen.values] = -np.inf
             pairs = slice(*np.searchsorted(owners, [start, start + step]))
             ranks[pairs] = exact_ranks(scores, owners[pairs] - start, np.maximum(columns[pairs], 0))
+        context.add_up(torch.from_numpy(ranks))
         ranks[columns < 0] = UNRANKED
         _, choosers, wanted = np.unique(owners[self._chooses], return_inverse=True, return_counts=True)
         choosing = ndcg(ranks[self._chooses], choosers, wanted, 100, self._scored.weights[self._chooses])

@@ -4,13 +4,18 @@ import io
 import json
 import logging
 import os
+import sys
 import tempfile
+import threading
 import time
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
+from typing import Self, TextIO
 
+from pyspark import cloudpickle
 from pyspark.ml.torch.distributor import TorchDistributor
 from pyspark.sql import SparkSession
 
@@ -19,6 +24,7 @@ from intentgc.errors import InputError, IntentGCError, TrainingDiverged
 from intentgc.model.folder import ModelFolder
 from intentgc.node_store.scratch import executor_scratch, free_executor_scratch
 from intentgc.spark.compat import is_local, setting, task_slots
+from intentgc.storage.paths import StoragePath
 from intentgc.training.job import LOG_PREFIX, TrainingJob
 from intentgc.utils.machine import usable_cores
 from intentgc.utils.progress import Status, report
@@ -27,42 +33,83 @@ log = logging.getLogger(__name__)
 
 # Seconds. A new application's executors take a while to register, and then come close together.
 _WAIT_FOR_FIRST, _WAIT_FOR_MORE = 60, 8
+_JOB, _WANTED, _THREAD, _POLL_SECONDS = "job", "wanted", "intentgc-ranks", 0.1
 _TASK_GPUS = "spark.task.resource.gpu.amount"
 _IGNORE_TLS = "pytorch.spark.distributor.ignoreSsl"
 
 
-def launch(spark: SparkSession, job: TrainingJob) -> None:
-    """Run the training ranks, and return once they have written the model folder."""
-    settings = job.config.train
-    on_driver, gpus = placement(spark, settings)
-    if on_driver:
-        threads = settings.threads or max(1, usable_cores() // settings.processes)
-    else:
+class Ranks:
+    """The ranks of one training job. Leaving the `with` block ends any that are still there."""
+
+    def __init__(self, spark: SparkSession, settings: Train) -> None:
+        self._spark, self._settings = spark, settings
+        self._output, self._cleanup = _RankOutput(), ExitStack()
+        self._waiting: tuple[Path, Future] | None = None  # the folder in which they look for the job, and their end
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def start(self) -> None:
+        """Start ranks that run on the driver, so that they load torch while their input is still being made.
+
+        Those on executors would keep Spark's slots from that work, and so start with their job.
+        """
+        if self._waiting or not placement(self._spark, self._settings)[0]:
+            return
+        threads = self._settings.threads or max(1, usable_cores() // self._settings.processes)
+        folder = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()))
+        self._cleanup.enter_context(redirect_stdout(_ByThread(self._output, sys.stdout)))
+        pool = self._cleanup.enter_context(ThreadPoolExecutor(1, _THREAD))
+        (folder / _WANTED).touch()
+        self._cleanup.callback((folder / _WANTED).unlink)
+        self._waiting = folder, pool.submit(self._distributor(True, 0).run, _rank_on_driver, folder, threads)
+
+    def run(self, job: TrainingJob) -> None:
+        """Train, and return once the ranks have written the model folder."""
+        self.start()
+        with self._cleanup:
+            raised = self._run_on_driver(job, *self._waiting) if self._waiting else self._run_on_executors(job)
+        failures = [(job.failures / name).read_json() for name in job.failures.names()]
+        failures.sort(key=lambda failure: failure["time"])
+        if failures:  # the first is the cause; the others lost their connection to it
+            kind = TrainingDiverged if failures[0]["diverged"] else IntentGCError
+            raise kind("\n".join(f"Training failed in rank {f['rank']}:\n{f['text']}" for f in failures))
+        if raised or not ModelFolder(job.model).is_finished():
+            said = "\n".join(self._output.last_lines) or str(raised)[:2000]
+            raise IntentGCError(
+                f"A training rank died without a traceback: killed, or out of memory. The last output:\n{said}"
+            )
+
+    def _run_on_driver(self, job: TrainingJob, folder: Path, end: Future) -> BaseException | None:
+        StoragePath(str(folder / _JOB)).write(cloudpickle.dumps(job))
+        return end.exception()
+
+    def _run_on_executors(self, job: TrainingJob) -> BaseException | None:
+        spark, settings = self._spark, self._settings
+        _, gpus = placement(spark, settings)
         refuse_unencrypted(spark, settings)
         require_slots(spark, settings.processes, gpus or 1)
         threads = settings.threads or max(1, int(setting(spark, "spark.task.cpus", "1")) // (gpus or 1))
-    output, raised = _RankOutput(), None
-    with tempfile.TemporaryDirectory() as scratch, redirect_stdout(output), redirect_stderr(output):
-        distributor = TorchDistributor(num_processes=settings.processes, local_mode=on_driver, use_gpu=gpus > 0)
+        raised = None
+        with redirect_stdout(self._output), redirect_stderr(self._output):
+            distributor = self._distributor(False, gpus)
+            try:
+                with _ignoring_tls(distributor.spark, settings.allow_unencrypted):
+                    distributor.run(_rank_on_executor, job, threads)
+            except Exception as error:
+                raised = error
+        free_executor_scratch(spark)
+        return raised
+
+    def _distributor(self, on_driver: bool, gpus: int) -> TorchDistributor:
+        with redirect_stderr(self._output):  # its logger keeps the stream that it finds
+            distributor = TorchDistributor(self._settings.processes, local_mode=on_driver, use_gpu=gpus > 0)
         distributor.logger = log.getChild("distributor")
         distributor.logger.setLevel(logging.WARNING)
-        try:
-            with _ignoring_tls(distributor.spark, settings.allow_unencrypted and not on_driver):
-                distributor.run(_rank, job, scratch if on_driver else None, threads)
-        except Exception as error:
-            raised = error
-    if not on_driver:
-        free_executor_scratch(spark)
-
-    failures = sorted(((job.failures / name).read_json() for name in job.failures.names()), key=lambda f: f["time"])
-    if failures:  # the first is the cause; the others lost their connection to it
-        kind = TrainingDiverged if failures[0]["diverged"] else IntentGCError
-        raise kind("\n".join(f"Training failed in rank {f['rank']}:\n{f['text']}" for f in failures))
-    if raised or not ModelFolder(job.model).is_finished():
-        said = "\n".join(output.last_lines) or str(raised)[:2000]
-        raise IntentGCError(
-            f"A training rank died without a traceback: killed, or out of memory. The last output:\n{said}"
-        )
+        return distributor
 
 
 def placement(spark: SparkSession, settings: Train) -> tuple[bool, int]:
@@ -127,13 +174,43 @@ def require_slots(spark: SparkSession, processes: int, ranks_in_a_task: int = 1)
         time.sleep(0.5)
 
 
-def _rank(job: TrainingJob, driver_scratch: str | None, threads: int) -> None:
+def _rank_on_driver(folder: Path, threads: int) -> None:
+    """TorchDistributor cannot stop a rank from another thread, so the rank ends itself once it is not wanted."""
+
+    def end_when_unwanted() -> None:
+        while (folder / _WANTED).exists():
+            time.sleep(_POLL_SECONDS)
+        os._exit(1)
+
+    threading.Thread(target=end_when_unwanted, daemon=True).start()
+    if Path("/sys/class/net/lo").exists():
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+    run_rank = _load_worker()
+    while not (folder / _JOB).exists():
+        time.sleep(_POLL_SECONDS)
+    run_rank(cloudpickle.loads((folder / _JOB).read_bytes()), folder, threads)
+
+
+def _rank_on_executor(job: TrainingJob, threads: int) -> None:
+    _load_worker()(job, executor_scratch(), threads)
+
+
+def _load_worker() -> Callable[[TrainingJob, Path, int], None]:
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # huge pages shorten the time to reach rows of a large table
     from intentgc.training.worker import run_rank  # torch loads in the rank, and never in the driver
 
-    if driver_scratch and Path("/sys/class/net/lo").exists():
-        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
-    run_rank(job, Path(driver_scratch) if driver_scratch else executor_scratch(), threads)
+    return run_rank
+
+
+class _ByThread(io.StringIO):
+    """Passes on what the thread of TorchDistributor prints to one stream, and all else to another."""
+
+    def __init__(self, of_ranks: TextIO, usual: TextIO) -> None:
+        super().__init__()
+        self._of_ranks, self._usual = of_ranks, usual
+
+    def write(self, text: str) -> int:
+        return (self._of_ranks if threading.current_thread().name.startswith(_THREAD) else self._usual).write(text)
 
 
 class _RankOutput(io.StringIO):

@@ -83,8 +83,8 @@ class Trainer:
         store = store.shard(0)
 
         builder = BatchBuilder(store, config, vocabulary)
-        snapshot = Snapshot(model, store, config, vocabulary)
-        self.objective = Objective(model, model, store, builder, config, VALIDATION, context.device, snapshot)
+        snapshot = Snapshot(model, store, config, vocabulary, context)
+        self.objective = Objective(model, store, builder, config, VALIDATION, context.device, snapshot)
         self._step_seconds = deque[float](maxlen=_STEPS_TIMED)
         # The first shard is a random sample, so it tells how many examples all have.
         sample, shards = self._examples(store, np.arange(store.sizes["user"]), False), store.files.shards.count
@@ -94,7 +94,7 @@ class Trainer:
                 "validate on. Raise features.shard_users."
             )
         self._histories = HistoryShape.of(sample, store.histories, config)
-        self.validator = Validator(self.objective, warm_since, by_next=self._histories.is_sequence)
+        self.validator = Validator(self.objective, context, warm_since, by_next=self._histories.is_sequence)
         self._can_hold_out = not sample.held_out.all()
         self._paths_lead = config.histories_are_sets and walks_kept(config) > 0
         in_an_epoch = shards * min(len(sample), self._histories.examples_of_a_user * store.sizes["user"])
@@ -240,9 +240,9 @@ class Trainer:
                     break
 
     def _begin_phase(self, learned: int) -> Objective:
-        """Set DDP up anew, since the phases train different weights, and unmap the views of the phase before."""
-        self.objective.store.release()
-        return replace(self.objective, learned=learned, towers=self.context.wrap(self.model))
+        self.objective.store.release()  # the views of the phase before
+        self.context.copy_first(self.model)
+        return replace(self.objective, learned=learned)
 
     def _step(self, objective: Objective, feed: Feed, rate: float) -> None:
         step = self.progress.step
@@ -250,14 +250,17 @@ class Trainer:
         torch.manual_seed(int(random.integers(2**62)))
         store, stream = feed.at(step)
         objective.store = store
-        if self._snapshot_is_due() or objective.snapshot.store is not store:
+        if self._snapshot_is_due():
             objective.take_snapshot()
+        elif objective.snapshot.store is not store:
+            objective.snapshot.take_users(store, objective.learned)
         started = time.monotonic()
         self.model.train()
         loss = objective(*stream.draw(step), random)
         if not math.isfinite(value := loss.item()):
             raise TrainingDiverged(f"The loss is {value} at step {step}. Lower train.learning_rate.")
         loss.backward()
+        self.context.average_gradients(self.model, in_16_bits=self.settings.precision == "auto")
         self.optimizer.step(step - (self.progress.trial_start or 0), self.learning_rate * rate)
         now = time.monotonic()
         self.progress.step += 1

@@ -1,6 +1,5 @@
 """From a batch of examples to a loss."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +8,6 @@ import torch
 from torch import Tensor
 
 from intentgc.config import Config
-from intentgc.model.batch import Batch
 from intentgc.model.dual import DualIntentNet
 from intentgc.model.losses import sampled_softmax_loss, triplet_loss
 from intentgc.node_store.reader import ViewReader
@@ -20,7 +18,6 @@ from intentgc.training.negatives import NegativeSampler
 from intentgc.training.snapshot import Snapshot
 from intentgc.utils.ragged import Ragged
 
-Towers = Callable[[Batch], tuple[Tensor, Tensor]]
 _MOST_MASKED = 512  # of a user's earlier items; a bot's would otherwise dominate the step's time
 
 
@@ -29,7 +26,6 @@ class Objective:
     """The loss of one phase of training."""
 
     model: DualIntentNet
-    towers: Towers  # the model, or DDP around it
     store: NodeStore
     builder: BatchBuilder
     config: Config
@@ -112,7 +108,7 @@ class Objective:
         _, user_vectors, item_vectors = self.embed(examples, candidates, random)
         rows = np.where(negatives >= 0, self.builder.items.find(negatives), -1).reshape(len(examples), -1)
         labels = self._rows(self.builder.items.find(examples.labels))
-        # The paper's learning rate goes with a sum over the whole batch, and DDP averages over the ranks.
+        # The paper's learning rate goes with a sum over the whole batch, and the ranks average their gradients.
         return triplet_loss(user_vectors, item_vectors, labels, self._rows(rows), settings.margin) * settings.processes
 
     def embed(
@@ -123,7 +119,8 @@ class Objective:
         history = reader.history(examples.users, examples.ends, hidden)
         dropout = random if self.model.training else None
         batch = self.builder.build(reader, examples.users, history, items, self.item_events, dropout, self.snapshot)
-        return reader, *self.towers(batch)
+        user_vectors, item_vectors = self.model(batch)
+        return reader, user_vectors, item_vectors
 
     def _rows(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array.astype(np.int64)).to(self.device)

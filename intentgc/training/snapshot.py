@@ -12,13 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from intentgc.config import SIDES, Config, Side
+from intentgc.config import Config, Side
 from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.model.batch import UserFeatures
 from intentgc.model.dual import DualIntentNet
 from intentgc.model.pooling import pool
 from intentgc.node_store.reader import ViewReader
 from intentgc.node_store.store import NodeStore
+from intentgc.training.distributed import DistributedContext
 
 # A snapshot of n nodes lasts n / this many steps, so renewing it costs a fixed share of training.
 _NODES_OF_A_STEP = 4096
@@ -29,10 +30,18 @@ _NODES_AT_ONCE = 16_384
 class Snapshot:
     """`users`, `items` or `history_items` is None if those neighbours are computed in the batch instead."""
 
-    def __init__(self, model: DualIntentNet, store: NodeStore, config: Config, vocabulary: Vocabulary) -> None:
+    def __init__(
+        self,
+        model: DualIntentNet,
+        store: NodeStore,
+        config: Config,
+        vocabulary: Vocabulary,
+        context: DistributedContext | None = None,
+    ) -> None:
         """No later store may have more users than this one."""
         self._model, self._config, self._is_id = model, config, vocabulary.is_id
-        self.store: NodeStore | None = None  # that the vectors are of
+        self._context = context or DistributedContext()
+        self.store: NodeStore | None = None  # whose users it holds
         self._device, settings = model.table("item").embedding.weight.device, config.train
         # With more layers, or with padding, a user can be their own neighbour, and the snapshot would leak the label.
         usable = config.model.layers == 1 and config.model.aggregate == "weighted"
@@ -57,30 +66,36 @@ class Snapshot:
         return step % self._lifetime == 0 or (_FIRST_RENEWAL <= step < self._lifetime and step.bit_count() == 1)
 
     def take(self, store: NodeStore, view: int) -> None:
+        """All ranks must call this together, since each computes a part of the items."""
         started = time.monotonic()
-        self.store = store
-        self._fill(store, view)
+        self._take_items(ViewReader(store, view, self._config))
+        self.take_users(store, view)
         self.seconds_a_step = (time.monotonic() - started) / self._lifetime
 
     @torch.no_grad()
-    def _fill(self, store: NodeStore, view: int) -> None:
-        if self._in_history is None:
+    def take_users(self, store: NodeStore, view: int) -> None:
+        """Move on to another shard of users."""
+        self.store = store
+        if self.users is None or self._in_history is None:
             return
-        reader = ViewReader(store, view, self._config)
-        tables = {side: self._model.table(side).whole() for side in SIDES}
-        for part, nodes in _parts(len(self._in_history)):
-            tokens = reader.item_tokens(nodes, self._is_id)
-            self._in_history[part] = pool(tokens, tables["user"])
-            if self.items is not None and self.items is not self._in_history:
-                self.items[part] = pool(tokens, tables["item"])
-        if self.users is None:
-            return
-        for part, nodes in _parts(store.sizes["user"]):
+        reader, table = ViewReader(store, view, self._config), self._model.table("user").whole()
+        for part, nodes in _parts(slice(0, store.sizes["user"])):
             users = UserFeatures(reader.tokens("user", nodes), reader.history(nodes))
-            self.users[part], _ = self._model.user_inputs(users, tables["user"], self._in_history)
+            self.users[part], _ = self._model.user_inputs(users, table, self._in_history)
+
+    @torch.no_grad()
+    def _take_items(self, reader: ViewReader) -> None:
+        matrices: dict[Side, Tensor | None] = {"user": self._in_history}
+        matrices["item"] = None if self.items is self._in_history else self.items
+        for side, matrix in matrices.items():
+            if matrix is not None:
+                table = self._model.table(side).whole()
+                for part, nodes in _parts(self._context.own(len(matrix))):
+                    matrix[part] = pool(reader.item_tokens(nodes, self._is_id), table)
+                self._context.fill_in(matrix)
 
 
-def _parts(size: int) -> Iterator[tuple[slice, np.ndarray]]:
-    for start in range(0, size, _NODES_AT_ONCE):
-        end = min(size, start + _NODES_AT_ONCE)
+def _parts(rows: slice) -> Iterator[tuple[slice, np.ndarray]]:
+    for start in range(rows.start, rows.stop, _NODES_AT_ONCE):
+        end = min(rows.stop, start + _NODES_AT_ONCE)
         yield slice(start, end), np.arange(start, end)

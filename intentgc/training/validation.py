@@ -8,21 +8,28 @@ from intentgc.dataset.views import VALIDATION
 from intentgc.model.convolution import VectorWiseConvolution
 from intentgc.model.trend import trend_signals
 from intentgc.node_store.reader import ViewReader
+from intentgc.training.distributed import DistributedContext
 from intentgc.training.examples import ExampleStream
 from intentgc.training.held_out import HeldOut
 from intentgc.training.objectives import Objective
+from intentgc.training.optimizers import adam_step
 
 _NODES_AT_ONCE = 8192
-_FIT_STEPS, _FIT_BATCH, _FIT_RATE = 80, 512, 0.06
+_FIT_STEPS, _FIT_BATCH, _FIT_RATE, _FIT_BETAS = 80, 512, 0.06, (0.8, 0.99)
 _USERS_TO_TRUST = 1000
 
 
 class Validator:
-    """Predicts each user's held-out items from the events before them, as a run predicts tomorrow's."""
+    """Predicts each user's held-out items from the events before them, as a run predicts tomorrow's.
 
-    def __init__(self, objective: Objective, since: float | None = None, by_next: bool = False) -> None:
+    The ranks share the work, so all must call each method together.
+    """
+
+    def __init__(
+        self, objective: Objective, context: DistributedContext, since: float | None = None, by_next: bool = False
+    ) -> None:
         """`since` and `by_next` are as for `HeldOut`."""
-        self._objective = objective
+        self._objective, self._context = objective, context
         self._model, self._store, self._config = objective.model, objective.store, objective.config
         self._held_out = HeldOut(self._store, self._config, since, by_next)
         self.examples, self.users, self._items = self._held_out.examples, self._held_out.users, self._held_out.items
@@ -67,24 +74,25 @@ class Validator:
         self._objective.take_snapshot()
         # The filters are many and already trained, so a small slice moves them less.
         trust = min(1, len(self.users) / _USERS_TO_TRUST) ** 2
-        groups = [
-            {"params": [weight], "lr": _FIT_RATE * (1 if name.startswith(("trend.", "history.")) else trust)}
-            for name, weight in fitted.items()
-        ]
-        optimizer = torch.optim.Adam(groups, betas=(0.8, 0.99))
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min(1, 2 * (1 - step / _FIT_STEPS)))
+        rates = {name: _FIT_RATE * (1 if name.startswith(("trend.", "history.")) else trust) for name in fitted}
+        moments = {name: [torch.zeros_like(weight) for _ in _FIT_BETAS] for name, weight in fitted.items()}
         stream = ExampleStream(self.examples, self._store.sizes["item"], _FIT_BATCH, [seed])
         catalogue = np.setdiff1d(np.arange(self._store.sizes["item"]), self._store.late_items)
         labels_of_user = np.bincount(self.examples.users)
         for step in range(_FIT_STEPS):
             random = np.random.default_rng([seed, step])
             batch, label_shares = stream.draw(step)
+            if len(batch) >= self._context.size:
+                batch = batch[np.arange(len(batch))[self._context.own(len(batch))]]
             # A user with many held-out labels shares the probability among them.
             floor = self._config.train.trend_floor / labels_of_user[batch.users]
             self._objective.softmax(batch, label_shares, catalogue, random, floor).backward()
-            optimizer.step()
-            optimizer.zero_grad()
-            schedule.step()
+            self._context.average_gradients(model)
+            for name, weight in fitted.items():
+                if weight.grad is not None:
+                    rate = rates[name] * min(1, 2 * (1 - step / _FIT_STEPS))
+                    adam_step(weight, weight.grad, moments[name], step, rate, _FIT_BETAS)
+            model.zero_grad()
         for name, weight in model.named_parameters():
             weight.requires_grad_(trained[name])
         trend.boost.fill_(self._config.model.new_item_boost)
@@ -101,11 +109,17 @@ class Validator:
     def _embed(self, side: Side, without: str | None = None) -> np.ndarray:
         reader, objective = ViewReader(self._store, VALIDATION, self._config, without), self._objective
         nodes, model = self.users if side == "user" else self._items, self._model.eval()
-        vectors = [
-            objective.builder.embed(model, reader, side, part, None, objective.item_events, objective.snapshot)
-            for part in np.array_split(nodes, -(-len(nodes) // _NODES_AT_ONCE))
-        ]
-        return np.concatenate(vectors)
+        vectors, own = (
+            np.empty((len(nodes), self._config.model.embedding_width), np.float32),
+            self._context.own(len(nodes)),
+        )
+        for start in range(own.start, own.stop, _NODES_AT_ONCE):
+            part = slice(start, min(own.stop, start + _NODES_AT_ONCE))
+            vectors[part] = objective.builder.embed(
+                model, reader, side, nodes[part], None, objective.item_events, objective.snapshot
+            )
+        self._context.fill_in(torch.from_numpy(vectors))
+        return vectors
 
     def _scores(self, vectors: dict[Side, np.ndarray]) -> dict[str, float]:
-        return self._held_out.scores(vectors["user"], vectors["item"])
+        return self._held_out.scores(vectors["user"], vectors["item"], self._context)

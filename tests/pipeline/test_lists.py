@@ -8,6 +8,7 @@ from intentgc.cli.results import print_user
 from intentgc.config import load_config
 from intentgc.errors import InputError
 from intentgc.pipeline.list_rules import catalogue_warnings, save_rules
+from intentgc.retrieval.index import Shard
 from intentgc.runs import maintenance
 from intentgc.runs.publishing import open_published
 from intentgc.serving.explanation import explain
@@ -60,7 +61,7 @@ def test_rules_under_approximate_search_leave_every_list_full(spark, shop, outpu
         eligible.item_id
     )
     run = PublishedRun(config)
-    assert all(shard.probes < shard.cells for shard in run.files.lists("infer").shards("recommend")())
+    assert all(shard.probes < shard.cells for shard in map(Shard.load, run.files.lists("infer").shards("recommend")))
     for user in ("u7", "stranger"):
         assert [entry.id for entry in run.recommend(user, 20)[0]] == lists[lists.user_id == user].item_id.tolist()
 
@@ -82,7 +83,7 @@ def test_rules_under_approximate_search_leave_every_list_full(spark, shop, outpu
 def test_only_eligible_items_count_towards_the_size_of_the_index(spark, shop, output_copy):
     config, _ = inferred(spark, output_copy, "recommend.where=in_stock", "recommend.exact_below=200")
 
-    [shard] = PublishedRun(config).files.lists("infer").shards("recommend")()
+    [shard] = map(Shard.load, PublishedRun(config).files.lists("infer").shards("recommend"))
 
     assert (len(shard.nodes), shard.cells) == (shop_table(shop, "items").in_stock.sum(), 1)
 

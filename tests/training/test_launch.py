@@ -15,9 +15,14 @@ from intentgc.node_store.store import NodeStore
 from intentgc.storage.paths import StoragePath
 from intentgc.training.distributed import init_distributed
 from intentgc.training.job import TrainingJob
-from intentgc.training.launch import launch, placement
+from intentgc.training.launch import Ranks, placement
 from intentgc.training.loop import Trainer
 from tests.support import ROOT, session_settings
+
+
+def launch(spark, job):
+    with Ranks(spark, job.config.train) as ranks:
+        ranks.run(job)
 
 
 def job_for(published, tmp_path, *settings):

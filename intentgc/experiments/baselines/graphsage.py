@@ -36,7 +36,7 @@ class _PreviousItemAsUser(Objective):
         previous = histories.values[histories.starts[examples.users] + examples.ends - 1]
         # The loss takes the candidates to be the first rows.
         nodes = np.concatenate([items, np.setdiff1d(previous, items)])
-        _, vectors = self.towers(self.builder.build(reader, None, None, nodes, self.item_events, random))
+        _, vectors = self.model(self.builder.build(reader, None, None, nodes, self.item_events, random))
         return reader, vectors[self.builder.items.find(previous)], vectors[: len(items)]
 
 
@@ -48,7 +48,7 @@ def graphsage(data: TrainingData) -> Iterator[Embeddings]:
     model, builder = DualIntentNet(config, data.vocabulary), BatchBuilder(store, config, data.vocabulary)
     model.low_precision = uses_bfloat16(settings, _CPU)
     snapshot = Snapshot(model, store, config, data.vocabulary)
-    objective = _PreviousItemAsUser(model, model, store, builder, config, data.view, _CPU, snapshot)
+    objective = _PreviousItemAsUser(model, store, builder, config, data.view, _CPU, snapshot)
     optimizer = RowOptimizer(model, settings)
 
     users = np.arange(store.sizes["user"])
