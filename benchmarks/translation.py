@@ -14,7 +14,7 @@ from pyspark.sql import functions as F
 
 from intentgc.config.settings import Translate
 from intentgc.dataset.views import EVERY_VIEW, FULL
-from intentgc.graph.tiles import Destination, Task
+from intentgc.graph.tiles import Destination, Output, Task
 from intentgc.graph.translation import auxiliary_degrees, auxiliary_id, measure, save_closest_neighbors
 from intentgc.graph.workload import plan_tiles
 from intentgc.spark.compat import cores_of
@@ -58,7 +58,8 @@ def by_translation(rows: DataFrame, nodes: int, to: Path) -> int:
         work, memory = measure(degrees, SETTINGS.max_degree), SETTINGS.block_memory_mb * 2**20
         tilings = plan_tiles(work, {0: nodes}, SETTINGS.neighbors, memory, cores_of(rows.sparkSession))
         tasks = {0: Task(nodes, (EVERY_VIEW,), tilings[0])}
-        save_closest_neighbors(edges, degrees, tasks, SETTINGS, Destination(StoragePath.given(to), SETTINGS.neighbors))
+        output = Output(tasks, SETTINGS, Destination(StoragePath.given(to), SETTINGS.neighbors))
+        save_closest_neighbors(edges, degrees, [output], StoragePath.given(to) / "_posting_lists")
     return work[0].pairs
 
 

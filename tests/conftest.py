@@ -11,7 +11,7 @@ import intentgc
 from intentgc.config import load_config
 from intentgc.runs.publishing import open_published
 from intentgc.spark.session import start_session
-from tests.support import CUT, QUICK, QUICK_SPARK, Published
+from tests.support import CUT, QUICK, Published
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 
@@ -39,8 +39,8 @@ def same_torch_for_every_test():
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
     warehouse = tmp_path_factory.mktemp("warehouse")
-    settings = {"master": "local[2]", "driver.memory": "3g", "sql.warehouse.dir": warehouse} | QUICK_SPARK
-    session = start_session({} if "SPARK_REMOTE" in os.environ else settings)
+    settings = {"master": "local[2]", "driver.memory": "3g", "sql.warehouse.dir": warehouse}
+    session = start_session({} if "SPARK_REMOTE" in os.environ else settings, is_small=True)
     yield session
     session.stop()
 

@@ -39,20 +39,21 @@ def rank_items(users: DataFrame, open_catalogue: Callable[[], Catalogue], k: int
 
     `users` comes from `pairs.with_vectors`. All models are scored on the same pairs and the same negatives.
     """
+    return users.mapInArrow(lambda batches: rank_batches(batches, open_catalogue(), k, exclude_seen), RANKED)
 
-    def rank_partition(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        catalogue = open_catalogue()
-        size = len(catalogue.events)
-        samplers = {
-            "uniform": NegativeSampler(size),
-            "category": NegativeSampler(size, catalogue.categories, catalogue.events),
-        }
-        step = max(1, min(_USERS_AT_ONCE, _SCORES_AT_ONCE // size))
-        for batch in batches:
-            for start in range(0, len(batch), step):
-                yield from _rank_batch(batch.slice(start, step), catalogue, samplers, k, exclude_seen)
 
-    return users.mapInArrow(rank_partition, RANKED)
+def rank_batches(
+    batches: Iterable[pa.RecordBatch], catalogue: Catalogue, k: int, exclude_seen: bool
+) -> Iterator[pa.RecordBatch]:
+    size = len(catalogue.events)
+    samplers = {
+        "uniform": NegativeSampler(size),
+        "category": NegativeSampler(size, catalogue.categories, catalogue.events),
+    }
+    step = max(1, min(_USERS_AT_ONCE, _SCORES_AT_ONCE // size))
+    for batch in batches:
+        for start in range(0, len(batch), step):
+            yield from _rank_batch(batch.slice(start, step), catalogue, samplers, k, exclude_seen)
 
 
 def _rank_batch(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from intentgc.dataset.views import FULL, VIEWS
+from intentgc.dataset.views import VIEWS
 from intentgc.utils.compiled import compiled
 from intentgc.utils.ragged import Ragged, spans
 
@@ -32,9 +32,9 @@ class PostingLists:
         return members.with_weights(1 / self.norms[members.values if self.has_node_norms else held, view])
 
 
-def assemble_posting_lists(partial_lists: pa.Table, fewest_members: int = 2) -> PostingLists:
+def assemble_posting_lists(partial_lists: pa.Table) -> PostingLists:
     """Join rows of (dst, members) by `dst`. For cosines the rows also have `strength` and `norms`."""
-    auxiliaries, lengths = _shared_auxiliaries(partial_lists, fewest_members)
+    auxiliaries, lengths = _shared_auxiliaries(partial_lists)
     size, cosine = lengths.sum(), "norms" in partial_lists.column_names
     members, view_bits = Ragged.from_lengths(lengths, np.empty(size, np.int32)), np.empty(size, np.uint8)
     strength, norms = np.ones(len(lengths)), np.empty((size, len(VIEWS))) if cosine else None
@@ -52,30 +52,20 @@ def assemble_posting_lists(partial_lists: pa.Table, fewest_members: int = 2) -> 
     return PostingLists(members, view_bits, strength, norms)
 
 
-def assemble_for_cosines(partial_lists: pa.Table, nodes: int, is_walk: bool = False) -> PostingLists:
-    """Join all of a relation's rows of (dst, members), and compute the strengths and norms here.
-
-    In a walk, a list's strength is 1 / its degree, and a node's norm is the root of its number of lists.
-    """
-    lists = assemble_posting_lists(partial_lists, fewest_members=1)  # a list of one still adds to its member's norm
-    degrees = lists.members.where(lists.view_bits >> FULL & 1 == 1).lengths
+def cosine_strengths(degrees: np.ndarray, nodes: int, is_walk: bool) -> np.ndarray:
+    """The strength of lists of these degrees: the square of their IDF, or in a walk 1 / their degree."""
     divisors = np.maximum(degrees, 1)
-    strength = (1 / divisors if is_walk else np.log1p(nodes / divisors) ** 2) * (degrees > 0)
-    units = np.repeat(np.floor((strength > 0 if is_walk else strength) * STRENGTH_UNIT), lists.members.lengths)
-    sums = [np.bincount(lists.members.values, units * (lists.view_bits >> view & 1), nodes) for view in VIEWS]
-    is_shared = np.repeat(degrees > 1, lists.members.lengths)
-    members, norms = lists.members.where(is_shared), np.sqrt(np.column_stack(sums) / STRENGTH_UNIT)
-    return PostingLists(members, lists.view_bits[is_shared], strength, norms, has_node_norms=True)
+    return (1 / divisors if is_walk else np.log1p(nodes / divisors) ** 2) * (degrees > 0)
 
 
-def _shared_auxiliaries(partial_lists: pa.Table, fewest: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the auxiliary nodes with at least that many members, ascending, and how many members they have."""
+def _shared_auxiliaries(partial_lists: pa.Table) -> tuple[np.ndarray, np.ndarray]:
+    """Return the auxiliary nodes with several members, ascending, and how many members they have."""
     auxiliaries = np.sort(partial_lists["dst"].to_numpy())
     auxiliaries = auxiliaries[np.append(auxiliaries[:-1] != auxiliaries[1:], True)]
     lengths = np.zeros(len(auxiliaries), np.int64)
     for batch in partial_lists.to_batches(_ROWS_AT_ONCE):
         _reserve(lengths, np.searchsorted(auxiliaries, batch["dst"]), Ragged.from_arrow(batch["members"]).lengths)
-    return auxiliaries[lengths >= fewest], lengths[lengths >= fewest]
+    return auxiliaries[lengths > 1], lengths[lengths > 1]
 
 
 @compiled

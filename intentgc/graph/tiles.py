@@ -1,6 +1,8 @@
 """What an executor does with one tile of a relation's similarity matrix. Input and output are Arrow tables."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +12,8 @@ import pyarrow.compute as pc
 from intentgc.config.settings import Translate
 from intentgc.dataset.views import EVERY_VIEW, FULL
 from intentgc.graph.kernel import TopNeighbors, merge_neighbors, top_neighbors
-from intentgc.graph.posting_lists import assemble_for_cosines, assemble_posting_lists
+from intentgc.graph.posting_lists import PostingLists, assemble_posting_lists
 from intentgc.graph.workload import Tiling
-from intentgc.spark.packed_rows import unpack_rows
 from intentgc.storage.node_files import rounded, save_node_rows
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import Ragged
@@ -41,24 +42,43 @@ class Destination(NamedTuple):
     bits: int | None = None  # the significant bits of a stored weight, if not all
 
 
-def translate_tile(tile: pa.Table, task: Task, settings: Translate) -> pa.Table:
-    """Turn a tile's posting lists or edge batches into NEIGHBOR_LISTS, or into UNMERGED_LISTS if they need merging."""
+@dataclass(frozen=True)
+class Output:
+    """One kind of neighbour tables to compute. Outputs of the same edges differ in similarity, length or views."""
+
+    tasks: Mapping[int, Task]  # by relation
+    settings: Translate
+    destination: Destination
+
+    def of_tilings(self, is_wanted: Callable[[Tiling], bool]) -> "Output":
+        return replace(self, tasks={number: task for number, task in self.tasks.items() if is_wanted(task.tiling)})
+
+
+def translate_tile(tile: pa.Table, task: Task, keep: int) -> pa.Table:
+    """Turn a tile's posting lists into NEIGHBOR_LISTS, or into UNMERGED_LISTS if they need merging."""
     relation, strip, block = (tile[name][0].as_py() for name in TILE_KEY)
-    blocks, is_partial = Ranges(task.nodes, task.tiling.blocks), task.tiling.needs_merging
-    rows, candidates = blocks.split(task.tiling.splits)[strip], blocks[block]
-    if "edge_batch" not in tile.column_names:
-        lists = assemble_posting_lists(tile)
-    elif settings.similarity == "count":
-        lists = assemble_posting_lists(unpack_rows(tile["edge_batch"]))
-    else:
-        lists = assemble_for_cosines(unpack_rows(tile["edge_batch"]), task.nodes, settings.similarity == "walk")
-    empty = np.zeros(0, np.int32)
-    parts = [_to_table(TopNeighbors(empty, Ragged(empty, empty, empty), empty), relation, 0, is_partial)]
-    for view in task.views if len(rows) else ():
-        members = lists.in_view(FULL if view == EVERY_VIEW else view)
-        for found in top_neighbors(members, lists.strength, rows, candidates, task.nodes, settings.neighbors):
-            parts.append(_to_table(found, relation, view, is_partial))
-    return pa.concat_tables(parts)
+    blocks, lists = Ranges(task.nodes, task.tiling.blocks), assemble_posting_lists(tile)
+    shape = blocks.split(task.tiling.splits)[strip], blocks[block], task.nodes, keep
+    return pa.concat_tables(
+        closest_in_view(lists, relation, view, *shape, task.tiling.needs_merging) for view in task.views
+    )
+
+
+def closest_in_view(
+    lists: PostingLists,
+    relation: int,
+    view: int,
+    rows: range,
+    candidates: range,
+    nodes: int,
+    keep: int,
+    is_partial: bool = False,
+) -> pa.Table:
+    """Return NEIGHBOR_LISTS, or UNMERGED_LISTS if `is_partial`. The ranges and `nodes` are as for `top_neighbors`."""
+    empty, members = np.zeros(0, np.int32), lists.in_view(FULL if view == EVERY_VIEW else view)
+    found = top_neighbors(members, lists.strength, rows, candidates, nodes, keep) if len(rows) else ()
+    parts = chain([TopNeighbors(empty, Ragged(empty, empty, empty), empty)], found)
+    return pa.concat_tables(_to_table(part, relation, view, is_partial) for part in parts)
 
 
 def merge_tiles(lists: pa.Table, keep: int) -> pa.Table:

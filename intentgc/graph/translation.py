@@ -1,39 +1,45 @@
 """Translation: find each node's closest neighbours by the auxiliary nodes that they share (second-order proximity).
 
 An edge is (src, dst, views): a user or item, an auxiliary node whose id belongs to one relation, and a bit for each
-view that holds the edge. The similarity matrix is cut into tiles, and each tile is sent the edges that it needs, so no
+view that holds the edge. The similarity matrix is cut into tiles, and each tile gets the edges that it needs, so no
 pair of nodes is ever shuffled. One pass computes all relations and views. The cap on degrees counts the full view.
 """
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 from graphframes import GraphFrame
-from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import Column, DataFrame, Row, Window
 from pyspark.sql import functions as F
 
 from intentgc.config.settings import Translate
 from intentgc.dataset.views import VIEWS
-from intentgc.graph.edge_batches import EDGE_BATCHES, RELATION_BITS, pack_edge_batches
 from intentgc.graph.posting_lists import STRENGTH_UNIT
+from intentgc.graph.strips import RELATION_BITS, pack_edges, save_posting_lists, translate_strip
 from intentgc.graph.tiles import (
     LIST_COUNTS,
     NEIGHBOR_LISTS,
     TILE_KEY,
     UNMERGED_LISTS,
-    Destination,
+    Output,
     Task,
     merge_tiles,
     save_lists,
     translate_tile,
 )
 from intentgc.graph.workload import Workload
+from intentgc.spark.compat import cores_of
+from intentgc.spark.concurrency import run_concurrently
 from intentgc.spark.frames import apply_in_arrow
+from intentgc.spark.packed_rows import PACKED
 from intentgc.spark.session import has_graphframes
 from intentgc.storage.node_files import NODES_IN_A_FILE
+from intentgc.storage.paths import StoragePath
+from intentgc.utils.ranges import Ranges
 
 log = logging.getLogger(__name__)
 
@@ -71,39 +77,76 @@ def measure(degrees: DataFrame, max_degree: int) -> dict[int, Workload]:
 
 
 def save_closest_neighbors(
-    edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate, destination: Destination
-) -> Counter[tuple[int, int]]:
-    """Write NEIGHBOR_LISTS, and count them by relation and view.
+    edges: DataFrame, degrees: DataFrame, outputs: Sequence[Output], scratch: StoragePath
+) -> list[Counter[tuple[int, int]]]:
+    """Write each output's NEIGHBOR_LISTS, and count them by relation and view. All outputs have one cap on degrees.
 
     Blocks and strips are ranges of node numbers. Nodes are numbered by a hash, so the ranges get similar work.
     """
-    settings = settings.model_copy(update={"neighbors": destination.keep})
-    one_block = {relation: task for relation, task in tasks.items() if task.tiling.blocks == 1}
-    merged = {relation: task for relation, task in tasks.items() if task.tiling.needs_merging}
-    within_blocks = {relation: task for relation, task in tasks.items() if relation not in one_block | merged}
+    for output in outputs:
+        (output.destination.folder / "_folder").write(b"")  # so that there is a folder even if there are no lists
+    in_one_block = [output.of_tilings(lambda tiling: tiling.blocks == 1) for output in outputs]
+    of_strips, *of_blocks = run_concurrently(
+        edges.sparkSession,
+        partial(_save_by_strips, edges, degrees, in_one_block, scratch),
+        *(partial(_save_by_blocks, edges, degrees, output) for output in outputs),
+    )
+    counts = [Counter[tuple[int, int]]() for _ in outputs]
+    for number, rows in enumerate(of_blocks):
+        for row in (*rows, *(row for row in of_strips if row.output == number)):
+            counts[number][row.relation, row.view] += row.nodes
+    return counts
+
+
+def _save_by_strips(edges: DataFrame, degrees: DataFrame, outputs: Sequence[Output], scratch: StoragePath) -> list[Row]:
+    """A relation is cut into the most strips that any output needs, and one task computes all outputs of a strip."""
+    tasks = sorted(
+        (pair for output in outputs for pair in output.tasks.items()), key=lambda pair: pair[1].tiling.splits
+    )
+    finest = dict(tasks)
+    if not finest:
+        return []
+    files = {relation: task.tiling.files for relation, task in finest.items()}
+    kept = _without_hubs(edges.where(_relation().isin(list(finest))), degrees, outputs[0].settings)
+    packed = kept.select("dst", _member().alias("member")).mapInArrow(lambda rows: pack_edges(rows, files), PACKED)
+    apply_in_arrow(packed, ["part"], lambda part: save_posting_lists(part, scratch), "part int").collect()
+
+    strips = [(number, rows) for number, task in finest.items() for rows in Ranges(task.nodes, task.tiling.splits)]
+
+    def translate(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for number in (number for batch in batches for number in batch["id"].to_pylist()):
+            for counts in translate_strip(scratch, *strips[number], outputs):
+                yield from counts.to_batches()
+
+    # Small relations, which have one strip, share tasks.
+    partitions = min(len(strips), 2 * cores_of(edges.sparkSession) + sum(t.tiling.splits - 1 for t in finest.values()))
+    numbers = edges.sparkSession.range(0, len(strips), 1, partitions)
+    saved = numbers.mapInArrow(translate, f"{LIST_COUNTS}, output int").collect()
+    scratch.remove()
+    return saved
+
+
+def _save_by_blocks(edges: DataFrame, degrees: DataFrame, output: Output) -> list[Row]:
+    keep, saved = output.destination.keep, list[Row]()
+    merged = output.of_tilings(lambda tiling: tiling.needs_merging).tasks
+    within_blocks = output.of_tilings(lambda tiling: tiling.blocks > 1 and tiling.within_blocks).tasks
 
     def translate(tile: pa.Table) -> pa.Table:
-        return translate_tile(tile, tasks[tile["relation"][0].as_py()], settings)
+        return translate_tile(tile, output.tasks[tile["relation"][0].as_py()], keep)
 
     def save(lists: pa.Table) -> pa.Table:
-        return save_lists(lists, destination)
+        return save_lists(lists, output.destination)
 
-    (destination.folder / "_folder").write(b"")  # so that there is a folder even if there are no lists
-    saved = []
     if merged:
-        sent = _posting_lists(edges, degrees, merged, settings)
-        lists = _merge_blocks(_map_tiles(sent, merged, translate, UNMERGED_LISTS), merged, settings.neighbors)
+        sent = _posting_lists(edges, degrees, merged, output.settings)
+        lists = _merge_blocks(_map_tiles(sent, merged, translate, UNMERGED_LISTS), merged, keep)
         # Grouped anew, since a file from each group of the merge would be too many.
         lists = lists.withColumn("part", F.call_function("div", "node", F.lit(NODES_IN_A_FILE)))
         saved += apply_in_arrow(lists, ["relation", "view", "part"], save, LIST_COUNTS).collect()
-    for group, send in ((one_block, _edge_batches), (within_blocks, _posting_lists)):
-        if group:
-            sent = send(edges, degrees, group, settings)
-            saved += _map_tiles(sent, group, lambda tile: save(translate(tile)), LIST_COUNTS).collect()
-    counts: Counter[tuple[int, int]] = Counter()
-    for relation, view, nodes in saved:
-        counts[relation, view] += nodes
-    return counts
+    if within_blocks:
+        sent = _posting_lists(edges, degrees, within_blocks, output.settings)
+        saved += _map_tiles(sent, within_blocks, lambda tile: save(translate(tile)), LIST_COUNTS).collect()
+    return saved
 
 
 def _merge_blocks(unmerged: DataFrame, tasks: Mapping[int, Task], keep: int) -> DataFrame:
@@ -132,13 +175,6 @@ def _map_tiles(
     counts = [task.tiling.count for task in tasks.values()]
     partitions = min(2 * sum(counts), 4 * (1 + sum(n for n in counts if n > 1)))
     return apply_in_arrow(sent, TILE_KEY, function, schema, partitions)
-
-
-def _edge_batches(edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate) -> DataFrame:
-    """Pack the edges of relations with one block. Their tiles need every edge, so grouping by list can be skipped."""
-    kept = _without_hubs(edges.where(_relation().isin(list(tasks))), degrees, settings)
-    batches = kept.select("dst", _member().alias("member")).mapInArrow(pack_edge_batches, EDGE_BATCHES)
-    return batches.withColumns({"row_block": F.lit(0), "candidate_block": F.lit(0)})
 
 
 def _posting_lists(edges: DataFrame, degrees: DataFrame, tasks: Mapping[int, Task], settings: Translate) -> DataFrame:

@@ -12,7 +12,11 @@ from intentgc.errors import InputError
 _BYTES_PER_MEMBER = 44
 _BYTES_PER_LIST = 60  # only lists with several members are kept
 _BYTES_PER_NEIGHBOR = 64  # in all views
-_MOST_SPLITS = 8  # each strip is sent a copy of both its blocks
+_BYTES_PER_NODE = 120  # of a block: its sum, and its norms in each view
+_MOST_SPLITS = 8  # with several blocks, each strip is sent a copy of both its blocks
+# With one block, every strip reads all lists, and keeps some. These bound the two kinds of repeated work.
+_MOST_STRIPS, _MOST_COPIES = 1024, 32
+_FILES_IN_MEMORY = 4  # a strip holds one file beside the lists that it keeps
 # With fewer pairs than this, a tile's fixed cost outweighs what running it in parallel saves.
 _SMALLEST_SHARE = 20_000_000
 
@@ -27,6 +31,7 @@ class Tiling:
     blocks: int = 1
     splits: int = 1
     within_blocks: bool = False  # whether a node's neighbours come from its own block alone
+    files: int = 1  # that the posting lists are written to, if there is one block
 
     @property
     def needs_merging(self) -> bool:
@@ -64,6 +69,11 @@ class Workload:
     @property
     def pairs(self) -> int:
         return self.pairs_under(math.inf)
+
+    def bytes_of_strip(self, strips: int = 1) -> float:
+        """The memory of the lists that touch one of so many strips. A short list touches few."""
+        sizes = self.degrees * _BYTES_PER_MEMBER + (self.degrees > 1) * _BYTES_PER_LIST
+        return float((sizes * (1 - (1 - 1 / strips) ** self.degrees)) @ self.counts)
 
     def pairs_under(self, cap: float) -> int:
         under = self.degrees < cap
@@ -105,9 +115,15 @@ def plan_tiles(
 
 def _tilings(workload: Workload, nodes: int, keep: int, memory_bytes: int, fewest: float) -> Iterator[Tiling]:
     """Yield the tilings that fit. Fewer blocks come first, because several need a shuffle to merge their results."""
-    blocks, lists = 1, int(workload.counts[workload.degrees > 1].sum())
+    whole, neighbors = workload.bytes_of_strip(), min(nodes * keep, workload.pairs) * _BYTES_PER_NEIGHBOR
+    for strips in range(1, min(nodes, _MOST_STRIPS) + 1):
+        held = workload.bytes_of_strip(strips)
+        fits = held + nodes * _BYTES_PER_NODE + neighbors / strips <= memory_bytes
+        if fits and strips >= min(fewest, nodes) and held * strips <= _MOST_COPIES * whole:
+            yield Tiling(1, strips, files=max(1, math.ceil(_FILES_IN_MEMORY * whole / memory_bytes)))
+    blocks = 2
     while blocks * _MOST_SPLITS < nodes:
-        held = (workload.edges * _BYTES_PER_MEMBER + lists * _BYTES_PER_LIST) * min(1, 2 / blocks)
+        held = whole * 2 / blocks
         for splits in range(1, _MOST_SPLITS + 1):
             tiling = Tiling(blocks, splits)
             if tiling.count >= fewest and held + nodes / blocks / splits * keep * _BYTES_PER_NEIGHBOR <= memory_bytes:

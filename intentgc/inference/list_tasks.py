@@ -110,7 +110,9 @@ def save_index(keys: DataFrame, files: ListFiles, name: str, size: int, settings
         for number in (number for batch in batches for number in batch["id"].to_pylist()):
             vectors, nodes = builder.indexed(number, shards)
             if len(nodes):
-                yield pa.record_batch({"recall": pa.array([plan.save_shard(number, vectors, nodes)], pa.float64())})
+                yield pa.RecordBatch.from_pydict(
+                    {"recall": pa.array([plan.save_shard(number, vectors, nodes)], pa.float64())}
+                )
 
     def build(numbers: range) -> DataFrame:
         return keys.sparkSession.range(numbers.start, numbers.stop, 1, len(numbers)).mapInArrow(save, "recall double")

@@ -1,7 +1,6 @@
 """The translate stage: find each node's closest neighbours through shared words, brands, shops and events."""
 
 import logging
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 
@@ -10,7 +9,6 @@ import pyarrow as pa
 from pyspark.sql import functions as F
 
 from intentgc.config import SIDES, Config
-from intentgc.config.settings import Translate
 from intentgc.dataset.behaviour import repeat_rows
 from intentgc.dataset.events import in_full_view
 from intentgc.dataset.vectors import vectors_of
@@ -28,7 +26,7 @@ from intentgc.dataset.views import (
 from intentgc.dataset.vocabulary import Vocabulary
 from intentgc.graph.edges import relation_edges
 from intentgc.graph.following import save_directed_neighbors
-from intentgc.graph.tiles import NEIGHBOR_LISTS, Destination, Task
+from intentgc.graph.tiles import NEIGHBOR_LISTS, Destination, Output, Task
 from intentgc.graph.translation import auxiliary_degrees, measure, save_closest_neighbors
 from intentgc.graph.workload import Tiling, Workload, plan_tiles, require_affordable
 from intentgc.node_store.scratch import executor_scratch
@@ -153,10 +151,6 @@ def _save_by_shared_nodes(run: Run, relations: Sequence[Relation], compared: lis
             tilings = plan_tiles(work, sizes, keep, settings.block_memory_mb * 2**20, cores_of(run.spark))
             return {r.number: Task(sizes[r.number], views[r], tilings[r.number]) for r in views}
 
-        def save(name: str, tasks: Mapping[int, Task], settings: Translate) -> Counter[tuple[int, int]]:
-            with run.timed("translate", name):
-                return save_closest_neighbors(edges, degrees, tasks, settings, _destination(run, name))
-
         # Users who are split into shards have neighbours among all users only in the full view.
         split = [r for r in relations if r.side == "user" and shards > 1]
         views = {r: r.views[-1:] if r in split else r.views for r in relations}
@@ -165,13 +159,14 @@ def _save_by_shared_nodes(run: Run, relations: Sequence[Relation], compared: lis
         of_shards = {r.number: Task(run.size("user"), r.views[:-1] or r.views, by_shard) for r in split}
         by_walk, walks = settings.model_copy(update={"similarity": "walk"}), walks_kept(run.config)
         walk_views = {r: r.path_views for r in path_views if r.name == SHARED_USERS and walks}
-        listed, *_ = run_concurrently(
-            run.spark,
-            partial(save, "neighbors", tasks(views, settings.neighbors), settings),
-            partial(save, "paths", tasks(path_views, run.config.paths.neighbors), by_cosine),
-            partial(save, WALKS, tasks(walk_views, walks), by_walk),
-            partial(save, SHARD_NEIGHBORS, of_shards, settings),
-        )
+        outputs = [
+            Output(tasks(views, settings.neighbors), settings, _destination(run, "neighbors")),
+            Output(tasks(path_views, run.config.paths.neighbors), by_cosine, _destination(run, "paths")),
+            Output(tasks(walk_views, walks), by_walk, _destination(run, WALKS)),
+            Output(of_shards, settings, _destination(run, SHARD_NEIGHBORS)),
+        ]
+        with run.timed("translate", "neighbors"):
+            listed, *_ = save_closest_neighbors(edges, degrees, outputs, run.files.of("translate") / "posting_lists")
     for relation in relations:
         counts |= _count_alone(run, relation, listed[relation.number, relation.views[-1]])
     return counts

@@ -56,7 +56,8 @@ class Shard:
     def save(self, folder: StoragePath) -> None:
         with (folder / "index.faiss").writing() as path, path.open("wb") as file:
             faiss.write_index(self.index, faiss.PyCallbackIOWriter(file.write))  # type: ignore[attr-defined]
-        (folder / "nodes.safetensors").write(safetensors.save({"nodes": self.nodes, **self.columns}))
+        nodes = np.ascontiguousarray(self.nodes)  # safetensors ignores strides
+        (folder / "nodes.safetensors").write(safetensors.save({"nodes": nodes, **self.columns}))
 
     @classmethod
     def load(cls, folder: StoragePath) -> "Shard":

@@ -13,7 +13,7 @@ _SMALL_BYTES, _MOST_FILES = 2**20, 1000
 
 
 def has_small_sources(config: Sources) -> bool:
-    """Whether all that is learned from lies in a few megabytes of local files. What cannot be measured is not small."""
+    """Whether the sources add up to less than a megabyte of local files. Any other source is not small."""
     sources = filter(None, [config.interactions, config.items, config.users, *config.links.values()])
     with suppress(OSError):
         sizes = list(islice(chain.from_iterable(map(_file_sizes, sources)), _MOST_FILES))
@@ -22,7 +22,7 @@ def has_small_sources(config: Sources) -> bool:
 
 
 def _file_sizes(source: Source) -> Iterator[int]:
-    """A query may read any table of the catalog, so it has no known size."""
+    """Raises OSError for anything but local files that are there."""
     path = StoragePath(source.path) if source.path else None
     if path is None or not path.on_plain_disk or path.local_path is None:
         raise FileNotFoundError

@@ -1,40 +1,46 @@
 import math
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from sklearn.metrics import roc_auc_score
 
-from intentgc.evaluation.metrics import all_metrics, auc
-from intentgc.evaluation.ranking import Catalogue, rank_items
+from intentgc.evaluation.metrics import auc, metrics_of
+from intentgc.evaluation.ranking import Catalogue, rank_batches
 from intentgc.utils.ragged import Ragged
 from intentgc.utils.ranks import SharedOrder, exact_ranks, top_of_rows
 
-USERS = (
-    "node int, activity int, seen array<int>, wanted array<int>, unknown int, types array<array<string>>, "
-    "vectors struct<model:array<float>>"
+USERS = pa.schema(
+    dict.fromkeys(["node", "activity"], pa.int32())
+    | dict.fromkeys(["seen", "wanted"], pa.list_(pa.int32()))
+    | {"unknown": pa.int32(), "types": pa.list_(pa.list_(pa.string()))}
+    | {"vectors": pa.struct({"model": pa.list_(pa.float32())})}
 )
 
 
+def metrics(users, catalogue, k):
+    batch = pa.record_batch(list(map(list, zip(*users, strict=True))), USERS)
+    ranked = pa.Table.from_batches(list(rank_batches([batch], catalogue, k, exclude_seen=True)))
+    return metrics_of(ranked, k, len(catalogue.events))
+
+
 @pytest.fixture(scope="module")
-def worked(spark):
+def worked():
     """300 items. The model ranks them 0, 1, 2, ... for a vector of 1, and popularity ranks them backwards."""
     order = np.arange(300, dtype=np.float32)[:, None]
     catalogue = Catalogue(
         np.arange(300), [np.arange(300) // 10], {"model": -order}, {"popularity": SharedOrder(order[:, 0])}
     )
-    users = spark.createDataFrame(
-        [
-            # Ranks 1, 3 and 150, since item 0 is seen.
-            (0, 1, [0], [1, 3, 150], 0, [["view"], ["view", "buy"], ["buy"]], ([1.0],)),
-            (1, 9, [], [299], 1, [["view"], ["buy"]], ([1.0],)),  # rank 300, and an item that is not in the catalogue
-            (2, 9, [], [298], 0, [["view"]], ([-1.0],)),  # rank 2
-        ],
-        USERS,
-    )
-    return all_metrics(rank_items(users, lambda: catalogue, k=3, exclude_seen=True), 3, 300)
+    users = [
+        # Ranks 1, 3 and 150, since item 0 is seen.
+        (0, 1, [0], [1, 3, 150], 0, [["view"], ["view", "buy"], ["buy"]], ([1.0],)),
+        (1, 9, [], [299], 1, [["view"], ["buy"]], ([1.0],)),  # rank 300, and an item that is not in the catalogue
+        (2, 9, [], [298], 0, [["view"]], ([-1.0],)),  # rank 2
+    ]
+    return metrics(users, catalogue, k=3)
 
 
 def test_list_metrics_equal_the_worked_example(worked):
@@ -46,6 +52,9 @@ def test_list_metrics_equal_the_worked_example(worked):
     assert worked["model", "ndcg@3"] == pytest.approx((first_user + 0 + second) / 3)
     assert worked["model", "ndcg@3_stderr"] == pytest.approx(np.std([first_user, 0, second], ddof=1) / 3**0.5)
     assert worked["popularity", "ndcg@3"] == pytest.approx((0 + 1 / (1 + second) + second) / 3)
+    leads = [first_user - 0, 0 - 1 / (1 + second), second - second]
+    assert worked["model", "ndcg@3_lead"] == pytest.approx(np.mean(leads))
+    assert worked["model", "ndcg@3_lead_stderr"] == pytest.approx(np.std(leads, ddof=1) / 3**0.5)
     assert worked["model", "coverage@3"] == pytest.approx(len({1, 2, 3} | {0, 1, 2} | {299, 298, 297}) / 300)
     assert worked["popularity", "item_events@3"] == 298
 
@@ -67,30 +76,25 @@ def test_each_event_type_counts_the_pairs_that_have_it(worked):
     assert worked["model", "recall@3/type_view"] == pytest.approx((1 + 0 + 1) / 3)
 
 
-def test_a_nan_score_is_a_miss_and_hides_no_other_item(spark):
+def test_a_nan_score_is_a_miss_and_hides_no_other_item():
     vectors = np.array([[np.nan], [3], [2], [1]], np.float32)
     catalogue = Catalogue(np.ones(4, int), [], {"model": vectors}, {"popularity": SharedOrder(vectors[:, 0])})
-    users = spark.createDataFrame([(0, 0, [], [0], 0, [[]], ([1.0],))], USERS)
 
-    found = all_metrics(rank_items(users, lambda: catalogue, k=10, exclude_seen=True), 10, 4)
+    found = metrics([(0, 0, [], [0], 0, [[]], ([1.0],))], catalogue, k=10)
 
     for model in ("model", "popularity"):
         assert (found[model, "ndcg@10"], found[model, "auc_uniform"]) == (0, 0)
     assert found["model", "coverage@10"] == 3 / 4
+    assert ("model", "ndcg@10_stderr") not in found  # one user has none
 
 
-def test_auc_equals_scikit_learn_with_ties(spark):
+def test_auc_equals_scikit_learn_with_ties():
     random = np.random.default_rng(0)
-    positive, uniform, category = ((random.normal(mean, 2, 200)).round() for mean in (1, -1, 0.5))
-    rows = [("m", *map(float, scores)) for scores in zip(positive, uniform, category, strict=True)]
-    rows += [("m", 9.0, math.nan, math.nan), ("m", None, None, None)]  # pairs that have no negative
+    positive, negative = ((random.normal(mean, 2, 200)).round() for mean in (1, -1))
 
-    pairs = spark.createDataFrame(rows, "model string, score float, uniform float, category float")
-    found = {row.metric: row.value for row in auc(pairs).collect()}
+    found = auc(np.append(positive, 9), np.append(negative, np.nan))  # the last pair has no negative
 
-    labels = [1] * 200 + [0] * 200
-    assert found["auc_uniform"] == pytest.approx(roc_auc_score(labels, [*positive, *uniform]))
-    assert found["auc_category"] == pytest.approx(roc_auc_score(labels, [*positive, *category]))
+    assert found == pytest.approx(roc_auc_score([1] * 200 + [0] * 200, [*positive, *negative]))
 
 
 @given(

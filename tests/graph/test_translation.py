@@ -14,7 +14,7 @@ from intentgc.config.settings import Translate
 from intentgc.dataset.views import FULL
 from intentgc.errors import InputError
 from intentgc.graph.kernel import ARCS, TopNeighbors, merge_neighbors, top_neighbors
-from intentgc.graph.tiles import NEIGHBOR_LISTS, Destination, Task
+from intentgc.graph.tiles import NEIGHBOR_LISTS, Destination, Output, Task
 from intentgc.graph.translation import (
     auxiliary_degrees,
     auxiliary_id,
@@ -80,10 +80,14 @@ def by_spark(spark, relations, node_count, settings, partitions=1, tilings=None,
     edges = edge_frame(spark, relations, partitions)
     tasks = {n: Task(node_count, (0, FULL), tilings[n] if tilings else Tiling()) for n in range(len(relations))}
     found = defaultdict(dict)
+    beside = [settings.model_copy(update={"similarity": "cosine"})] * (not tilings) + [settings]  # these share tasks
     with tempfile.TemporaryDirectory() as folder:
         path = StoragePath(folder) / "lists"
         for _ in range(attempts):
-            counts = save_closest_neighbors(edges, auxiliary_degrees(edges), tasks, settings, Destination(path, 10))
+            outputs = [
+                Output(tasks, one, Destination(path if one is settings else path / "_other", 10)) for one in beside
+            ]
+            *_, counts = save_closest_neighbors(edges, auxiliary_degrees(edges), outputs, path / "_scratch")
         for row in spark.read.schema(NEIGHBOR_LISTS).parquet(path.for_spark).collect():
             assert row.node not in found[row.relation, row.view]
             found[row.relation, row.view][row.node] = (row.neighbors, row.weights)
@@ -132,7 +136,7 @@ def test_random_graphs_equal_brute_force_under_any_partitioning(spark, similarit
 
     found = by_spark(spark, relations, 150, settings)
 
-    assert by_spark(spark, relations, 150, settings, 5, [Tiling(4, 2), Tiling(1, 7), Tiling(3, 1)]) == found
+    assert by_spark(spark, relations, 150, settings, 5, [Tiling(4, 2), Tiling(1, 7, files=3), Tiling(3, 1)]) == found
     for relation, edges in enumerate(relations):
         assert_closest(found[relation, FULL], brute_force(edges, 150, settings), 10)
         assert_closest(found[relation, 0], brute_force([e for e in edges if e[1] % 2 == 0], 150, settings), 10)
@@ -192,12 +196,14 @@ def test_too_much_work_is_refused_with_the_largest_cap_that_fits():
         require_affordable([workload], 20_000)
 
 
-def test_many_short_lists_need_more_blocks_than_as_many_edges_in_long_ones():
-    def blocks(degree):
+def test_lists_that_do_not_fit_a_task_are_cut_by_strips_if_they_are_short_and_by_blocks_if_they_are_long():
+    def tiling(degree, megabytes):
         workload = Workload(degrees=np.array([degree]), counts=np.array([1_000_000 // degree]))
-        return plan_tiles({0: workload}, {0: 1000}, 10, 50 * 2**20, 1)[0].blocks
+        return plan_tiles({0: workload}, {0: 1000}, 10, megabytes * 2**20, 1)[0]
 
-    assert (blocks(100), blocks(2)) == (1, 3)
+    assert (tiling(10, 50).splits, tiling(2, 50).splits) == (1, 3)  # many short lists take more room than their edges
+    assert (tiling(10, 10).blocks, tiling(10, 10).files) == (1, 20)
+    assert tiling(200, 10).blocks > 1
 
 
 def test_tiles_follow_the_memory_budget_and_the_cores():
@@ -206,8 +212,8 @@ def test_tiles_follow_the_memory_budget_and_the_cores():
     def tiling(megabytes, cores=1):
         return plan_tiles({0: workload}, {0: 100_000}, 10, megabytes * 2**20, cores)[0]
 
-    assert tiling(1000) == Tiling(blocks=1, splits=2)
-    assert tiling(445) == Tiling(blocks=1, splits=3)
+    assert tiling(1000) == Tiling(blocks=1, splits=2, files=2)
+    assert tiling(456) == Tiling(blocks=1, splits=3, files=4)
     assert tiling(100) == Tiling(blocks=9, splits=2)
     assert tiling(1000, cores=100) == Tiling(blocks=5, splits=8)
 

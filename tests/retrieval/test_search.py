@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from intentgc.retrieval.index import Shard, exact_index
+from intentgc.retrieval.distributed import IndexPlan
+from intentgc.retrieval.index import Shard, exact_index, mapped, merged
 from intentgc.retrieval.search import Excluding, Sample, search, tuned_shard
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import Ragged
@@ -89,6 +90,35 @@ def test_approximate_search_reports_its_true_recall_and_fills_every_list():
     assert recall > 0.93
     assert nearly_all_seen[0].tolist() == best[0, -20:].tolist()
     assert nearly_all_seen[1].tolist() == [*best[1, -3:], *[-1] * 17]
+
+
+def test_shards_merge_into_one_index_that_probes_a_few_cells_and_has_the_reported_recall(tmp_path):
+    random, folder = np.random.default_rng(0), StoragePath(str(tmp_path / "index"))
+    centres = random.normal(size=(100, 16))
+    items, queries = clustered(random, 20_000, centres), clustered(random, 800, centres)
+    plan = IndexPlan(folder, 4, Sample(queries[:400], excluding([[]] * 400), 20, 800), recall=0.95)
+    nodes, best = np.arange(len(items), dtype=np.int32), np.argsort(-(queries[400:] @ items.T), axis=1)
+
+    recall, *others = (plan.save_shard(number, items[number::4].copy(), nodes[number::4]) for number in range(4))
+    folders = [folder / name for name in folder.names()]
+    [index] = mapped(folders, tmp_path)
+
+    found = search([index], queries[400:], excluding([[]] * 400), 20)
+    assert others == [None] * 3
+    assert index.probes < index.cells / 8
+    assert np.mean([np.isin(a, b[:20]).mean() for a, b in zip(found.nodes, best, strict=True)]) > recall - 0.02 > 0.92
+    np.testing.assert_allclose(found.scores, np.take_along_axis(queries[400:] @ items.T, found.nodes, 1), atol=1e-4)
+    assert search([index], queries[400:401], excluding([best[0, :-3]]), 20).nodes[0, :4].tolist() == [*best[0, -3:], -1]
+
+
+def test_shards_with_cells_of_their_own_are_searched_one_by_one():
+    random = np.random.default_rng(0)
+    centres = random.normal(size=(50, 16))
+    items, queries = clustered(random, 8000, centres), clustered(random, 400, centres)
+    sample, nodes = Sample(queries, excluding([[]] * 400), 20, 400), np.arange(8000, dtype=np.int32)
+    shards = [tuned_shard(items[half::2].copy(), nodes[half::2], sample, 0.95)[0] for half in (0, 1)]
+
+    assert [len(shard.nodes) for shard in merged(shards)] == [4000, 4000]
 
 
 def test_the_recall_is_that_of_the_lists_without_the_seen_items():

@@ -4,7 +4,7 @@ import pytest
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 
-from intentgc.spark.concurrency import run_concurrently
+from intentgc.spark.concurrency import in_background, run_concurrently
 
 
 def test_actions_run_at_once_in_the_callers_job_group_and_results_keep_their_order(spark):
@@ -40,6 +40,19 @@ def test_the_first_error_is_raised_and_the_jobs_of_later_actions_are_cancelled(s
         run_concurrently(spark, lambda: failing("first"), endless, lambda: failing("third"))
 
     assert "cancelled" in errors[0]
+
+
+def test_a_block_runs_beside_its_background_and_gets_its_error_at_the_end(spark):
+    meeting, done = threading.Barrier(2, timeout=60), []
+
+    def failing():
+        meeting.wait()
+        raise ValueError("in the background")
+
+    with pytest.raises(ValueError, match="in the background"), in_background(spark, failing):
+        done.append(meeting.wait() in (0, 1))
+
+    assert done == [True]
 
 
 def test_each_action_has_its_own_local_properties(spark):

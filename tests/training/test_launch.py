@@ -1,6 +1,8 @@
 import os
+import time
 from dataclasses import replace
 
+import psutil
 import pytest
 import torch
 from pyspark.ml.torch.distributor import TorchDistributor
@@ -13,7 +15,8 @@ from intentgc.model.dual import DualIntentNet
 from intentgc.model.folder import ModelFolder
 from intentgc.node_store.store import NodeStore
 from intentgc.storage.paths import StoragePath
-from intentgc.training.distributed import init_distributed
+from intentgc.training import held_out
+from intentgc.training.distributed import DistributedContext, init_distributed
 from intentgc.training.job import TrainingJob
 from intentgc.training.launch import Ranks, placement
 from intentgc.training.loop import Trainer
@@ -63,8 +66,8 @@ def test_two_ranks_train_to_the_quality_of_one_even_beside_tls(with_tls, publish
     assert two["figures"]["validation_ndcg@100"] == pytest.approx(one["figures"]["validation_ndcg@100"], rel=0.06)
 
 
-def test_two_ranks_hold_the_same_weights_after_both_phases(spark, published, tmp_path):
-    job = job_for(published, tmp_path, "train.processes=2", "train.max_steps=20")
+def test_two_ranks_share_their_work_and_hold_the_same_weights_after_both_phases(spark, published, tmp_path):
+    job = job_for(published, tmp_path, "train.processes=2", "train.max_steps=20", "train.through_items_below=0")
 
     def rank():
         torch.set_num_threads(1)
@@ -72,14 +75,50 @@ def test_two_ranks_hold_the_same_weights_after_both_phases(spark, published, tmp
         with init_distributed(use_gpu=False) as context:
             torch.manual_seed(context.rank)  # so that only the exchange between ranks can make them agree
             model, store = DualIntentNet(job.config, vocabulary), NodeStore(job.store, tmp_path)
-            trained = Trainer(model, store, vocabulary, job.config, context).train()
+            held_out._SCORES_AT_ONCE = 2000  # so that each rank has several blocks of users
+            trainer = Trainer(model, store, vocabulary, job.config, context)
+            trained = trainer.train()
             torch.save([trained.validation_weights, trained.weights], tmp_path / f"rank-{context.rank}")
+
+            alone = Trainer(model, store, vocabulary, job.config, DistributedContext())
+            scores = [one.validator.scores() | one.validator.relation_importance() for one in (trainer, alone)]
+            torch.testing.assert_close(*scores, atol=0.005, rtol=0)
+            torch.testing.assert_close(*(one.objective.snapshot.items for one in (trainer, alone)))
+
+            def gradients(*numbers):
+                model.zero_grad()
+                for number in numbers:  # the tokens overlap in part, and only rank 1 uses the dense layers
+                    vectors = model.table("item")(torch.arange(3 * number, 5 + 4 * number))
+                    (model.item_net.dense(vectors) if number else vectors).square().sum().backward()
+                return model.table("item").embedding.weight, model.item_net.dense[0].weight
+
+            mean = [weight.grad.to_dense() / 2 for weight in gradients(0, 1)]
+            for in_16_bits, tolerance in ((False, 1e-6), (True, 0.01)):
+                weights = gradients(context.rank)
+                context.average_gradients(model, in_16_bits)
+                found = [weight.grad.to_dense() for weight in weights]
+                torch.testing.assert_close(found, mean, atol=tolerance * float(mean[0].abs().max()), rtol=tolerance)
+                assert weights[0].grad._indices().tolist() == [list(range(9))]
 
     TorchDistributor(num_processes=2, local_mode=True, use_gpu=False).run(rank)
 
     first, second = (torch.load(tmp_path / f"rank-{number}") for number in range(2))
     torch.testing.assert_close(first, second, atol=0, rtol=0)
     assert not torch.equal(*(weights["tables.shared.embedding.weight"] for weights in first))
+
+
+def test_ranks_that_were_started_early_end_without_a_job_and_hide_nothing_that_the_caller_prints(spark, capsys):
+    def waiting():
+        return [one for one in psutil.Process().children(recursive=True) if "torch" in " ".join(one.cmdline())]
+
+    with Ranks(spark, Train()) as ranks:
+        ranks.start()
+        print("still seen")
+        while not waiting():
+            time.sleep(0.05)
+
+    assert not waiting()
+    assert capsys.readouterr().out == "still seen\n"
 
 
 class FailsInRankOne(StoragePath):

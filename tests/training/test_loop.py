@@ -188,23 +188,32 @@ def test_a_loss_that_is_not_finite_names_the_setting_to_change(trainer):
         trainer("train.learning_rate=1e30", "model.score=dot").train()
 
 
-@pytest.mark.parametrize("share", [0.2, 0.7], ids=["few rows, as SparseAdam", "most rows, as Adam"])
-def test_table_updates_equal_torchs_when_each_step_uses_other_rows(published, share):
-    (config, model), (_, twin) = published.untrained(), published.untrained()
-    ours, table, random = RowOptimizer(model, config.train), twin.table("item"), torch.Generator().manual_seed(0)
+@pytest.mark.parametrize("optimizer", ["adam", "momentum"])
+def test_a_step_updates_the_rows_that_it_used_as_torch_would_update_each_alone(published, optimizer):
+    config, model = published.untrained(f"train.optimizer={optimizer}", "train.momentum=0.5")
+    ours, table, random = RowOptimizer(model, config.train), model.table("item"), torch.Generator().manual_seed(0)
     weight = table.embedding.weight
-    theirs = (torch.optim.SparseAdam if share < 0.3 else torch.optim.Adam)([weight], lr=0.01)
+    start, twin = weight.detach().clone(), weight.detach().clone().requires_grad_()
+    adam = torch.optim.SparseAdam([twin], lr=0.01, betas=(0.0, 0.999))
+    velocity, used = torch.zeros_like(start), torch.zeros(len(weight), dtype=torch.bool)
 
     for step in range(6):
-        tokens = torch.randperm(len(weight), generator=random)[: int(share * len(weight))]
-        slopes = 1 + torch.rand(len(tokens), weight.shape[1], generator=random)
-        for looked_up in (model.table("item")(tokens), table(tokens) if share < 0.3 else weight[tokens]):
-            (looked_up * slopes).sin().sum().backward()
+        tokens = torch.randperm(len(weight) // 2, generator=random)[: len(weight) // 5]
+        # A row's slopes have one size, so that its shared second moment is that of each of its weights.
+        signs = torch.randn(len(tokens), weight.shape[1], generator=random).sign()
+        slopes = signs * (1 + torch.rand(len(tokens), 1, generator=random))
+        (table(tokens) * slopes).sum().backward()
         ours.step(step, 0.01)
-        theirs.step()
-        theirs.zero_grad()
+        used[tokens] = True
+        if optimizer == "adam":
+            twin.grad = torch.sparse_coo_tensor(tokens[None], slopes, twin.shape, check_invariants=True)
+            adam.step()
+        else:
+            velocity[tokens] = 0.5 * velocity[tokens] + slopes
+            twin.data[tokens] -= 0.01 * velocity[tokens]
 
-    torch.testing.assert_close(model.table("item").embedding.weight, weight)
+    torch.testing.assert_close(weight, twin)
+    assert torch.equal(weight[~used], start[~used])
 
 
 def test_a_warm_start_carries_weights_by_token(published):
