@@ -49,6 +49,13 @@ def command(name: str, config: Path, output: Path, settings: Sequence[str] = ())
     return [sys.executable, "-m", "intentgc", name, *options(config, output, settings)]
 
 
+def generate(folder: Path, events: int, items: int | None = None) -> Path:
+    """Write the generated shop with its extremes. Another process does it, so that its memory is given back."""
+    code = f"import intentgc, sys; intentgc.generate_shop(sys.argv[1], {events}, extremes=True, items={items})"
+    subprocess.run([sys.executable, "-c", code, folder], check=True)
+    return folder / "config.yaml"
+
+
 def timings_of(config: Path, output: Path) -> dict[str, float]:
     """Of the published run's stages and their parts."""
     _, stages = published_files(intentgc.load_config(config, output=str(output.absolute())), None)

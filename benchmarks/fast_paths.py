@@ -1,6 +1,6 @@
 """What each hand-written fast path saves, against the plain library way.
 
-session  whole runs with Java's default options, and with PySpark's own worker daemon
+session  whole runs with Java's default options, with the settings for large data, and with PySpark's own worker daemon
 steps    training steps, with one fast path at a time replaced by its plain twin; the variants take turns
 """
 
@@ -23,6 +23,8 @@ from intentgc.model.fast_convolution import FastConvolution
 from intentgc.model.fast_pooling import FastPool
 from intentgc.model.pooling import plain_pool
 from intentgc.serving.published import PublishedRun
+from intentgc.spark.jvm import java_options
+from intentgc.spark.local import FOR_SMALL_DATA
 from intentgc.training.distributed import DistributedContext
 from intentgc.training.loop import Trainer
 from intentgc.training.worker import keep_freed_memory
@@ -30,6 +32,10 @@ from intentgc.training.worker import keep_freed_memory
 SESSIONS = {
     "product": [],
     "java_defaults": ["spark.driver.defaultJavaOptions=''"],
+    "as_for_large_data": [
+        f"spark.driver.defaultJavaOptions={java_options()}",
+        *(f"{key}=true" for key in FOR_SMALL_DATA),
+    ],
     "pyspark_daemon": ["spark.python.daemon.module=pyspark.daemon"],
 }
 TWINS = {

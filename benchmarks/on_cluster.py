@@ -1,16 +1,14 @@
-"""Run the daily job on the cluster of scripts/cluster, and watch its memory and local disk."""
+"""Run the daily job on the cluster of scripts/cluster, and watch its local disk."""
 
 import os
-import re
 import subprocess
 import sys
 import time
-from collections import Counter
-from contextlib import suppress
 from pathlib import Path
 
 import psutil
 from common import options
+from watching import size_of
 
 import intentgc
 from intentgc.runs.mirror import published_files
@@ -28,13 +26,6 @@ SPARK = {
     "databricks.delta.snapshotPartitions": "1",
 }
 DAILY = Path(__file__).parents[1] / "jobs/daily.py"
-
-
-def generate(folder: Path, events: int, items: int | None = None) -> Path:
-    """In another process, so that its memory is given back."""
-    code = f"import intentgc, sys; intentgc.generate_shop(sys.argv[1], {events}, extremes=True, items={items})"
-    subprocess.run([sys.executable, "-c", code, folder], check=True)
-    return folder / "config.yaml"
 
 
 def run_daily(config: Path, output: Path, settings: list[str], spark: dict[str, object]) -> dict:
@@ -55,56 +46,13 @@ def run_daily(config: Path, output: Path, settings: list[str], spark: dict[str, 
 
 
 def watch(command: list[str]) -> dict[str, float]:
-    job, peaks = psutil.Popen(command, stdout=sys.stderr), Counter()
+    """Return the most that Spark's shuffles and spills took on any worker."""
+    job, peak = subprocess.Popen(command, stdout=sys.stderr), 0
     workers = [psutil.Process(int(pid)) for pid in os.environ["SPARK_WORKER_PIDS"].split()]
+    folders = [Path(worker.environ()["SPARK_LOCAL_DIRS"]) for worker in workers]
     while job.poll() is None:
-        with suppress(psutil.Error):
-            peaks |= memory_now(job, workers)
-            for worker in workers:  # disk is that of the fullest one
-                peaks |= disk_now(worker)
+        peak = max(peak, *(sum(map(size_of, folder.glob("*/*/blockmgr-*"))) for folder in folders))
         time.sleep(3)
     if job.returncode:
         raise subprocess.CalledProcessError(job.returncode, command)
-    return {name: size / 2**20 for name, size in peaks.items()}
-
-
-def memory_now(job: psutil.Process, workers: list[psutil.Process]) -> Counter:
-    """Proportional set sizes, so that shared and memory-mapped pages count once."""
-    driver, sizes = {job, *job.children()}, Counter()
-    of_executors = {process for worker in workers for process in worker.children(recursive=True)}
-    for process in workers[0].parent().children(recursive=True):
-        with suppress(psutil.Error, OSError):
-            roles = ["whole"] * (process.pid != os.getpid()) + ["driver"] * (process in driver)
-            if process in of_executors:
-                is_rank = "RANK" in process.environ()
-                roles += [
-                    "executor",
-                    "rank" if is_rank else "executor_java" if process.name() == "java" else "executor_python",
-                ]
-            rollup = Path(f"/proc/{process.pid}/smaps_rollup").read_text()
-            kilobytes = {name: int(size) for name, size in re.findall(r"(\w+): +(\d+) kB", rollup)}
-            sizes.update(dict.fromkeys(roles, 1024 * kilobytes.get("Pss", 0)))
-            sizes["whole_without_files"] += 1024 * kilobytes.get("Pss_Anon", 0) * ("whole" in roles)
-    return sizes
-
-
-def disk_now(worker: psutil.Process) -> Counter:
-    """IntentGC's scratch files, with those that are deleted but still mapped, and Spark's own shuffles and spills."""
-    folder = Path(worker.environ()["SPARK_LOCAL_DIRS"])
-    scratch, mapped = size_of(folder, within="/intentgc/"), {}
-    for process in worker.children(recursive=True):
-        with suppress(OSError):
-            for line in Path(f"/proc/{process.pid}/maps").read_text().splitlines():
-                if line.endswith("(deleted)") and str(folder) in line:
-                    start, end = (int(address, 16) for address in line.split()[0].split("-"))
-                    mapped[line.split()[4]] = end - start
-    return Counter(scratch_disk=scratch + sum(mapped.values()), spark_disk=size_of(folder) - scratch)
-
-
-def size_of(folder: Path, within: str = "") -> int:
-    total = 0
-    for parent, _, names in os.walk(folder):
-        for name in names if within in parent.removeprefix(str(folder)) else ():
-            with suppress(OSError):  # Spark has just deleted it
-                total += Path(parent, name).stat().st_size
-    return total
+    return {"shuffles": peak / 2**20}

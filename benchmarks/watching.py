@@ -17,9 +17,9 @@ import psutil
 _STAGE = re.compile(r" (\w+): started")
 
 
-def watched(command: Sequence[object], most_seconds: float | None = None) -> dict:
-    """Return the seconds, and the peak megabytes by the stage that was running. Past `most_seconds`, it is stopped."""
-    peaks, stages, started = defaultdict(Counter), ["start"], time.monotonic()
+def watched(command: Sequence[object]) -> dict:
+    """Return the seconds, each rank's CPU seconds, and the peak megabytes by the stage that was running."""
+    peaks, stages, ranks, started = defaultdict(Counter), ["start"], Counter(), time.monotonic()
     with tempfile.TemporaryDirectory() as scratch:
         environment = os.environ | {"SPARK_LOCAL_DIRS": scratch, "TMPDIR": scratch}
         job = psutil.Popen(
@@ -32,21 +32,25 @@ def watched(command: Sequence[object], most_seconds: float | None = None) -> dic
                 stages.extend(_STAGE.findall(line))
 
         threading.Thread(target=follow, daemon=True).start()
-        while job.poll() is None and time.monotonic() - started < (most_seconds or float("inf")):
+        while job.poll() is None:
             with suppress(psutil.Error):
-                peaks[stages[-1]] |= memory_of([job, *job.children(recursive=True)]) + Counter(
-                    disk=size_of(Path(scratch))
-                )
+                processes = [job, *job.children(recursive=True)]
+                peaks[stages[-1]] |= memory_of(processes) + Counter(disk=size_of(Path(scratch)))
+                for rank in (one for one in processes if role_of(one) == "rank"):
+                    ranks[rank.environ()["RANK"]] = sum(rank.cpu_times()[:2])
             with suppress(psutil.TimeoutExpired):
-                job.wait(3)
-        seconds, is_finished = time.monotonic() - started, job.poll() is not None
-        if not is_finished:
-            for process in [*job.children(recursive=True), job]:
-                process.kill()
-    if is_finished and job.returncode:
+                job.wait(2)
+        seconds = time.monotonic() - started
+    if job.returncode:
         raise subprocess.CalledProcessError(job.returncode, command)
     megabytes = {stage: {name: round(size / 2**20) for name, size in own.items()} for stage, own in peaks.items()}
-    return {"seconds": seconds, "is_finished": is_finished, "megabytes": megabytes}
+    return {"seconds": seconds, "rank_cpu_seconds": dict(ranks), "megabytes": megabytes}
+
+
+def role_of(process: psutil.Process) -> str:
+    if process.name() == "java":
+        return "java"
+    return "rank" if "RANK" in process.environ() else "workers" if "daemon" in " ".join(process.cmdline()) else "other"
 
 
 def memory_of(processes: Sequence[psutil.Process]) -> Counter:
@@ -54,16 +58,7 @@ def memory_of(processes: Sequence[psutil.Process]) -> Counter:
     sizes = Counter()
     for process in processes:
         with suppress(psutil.Error, OSError):
-            is_worker = any("daemon" in part for part in process.cmdline())
-            role = (
-                "rank"
-                if "RANK" in process.environ()
-                else "java"
-                if process.name() == "java"
-                else "workers"
-                if is_worker
-                else "other"
-            )
+            role = role_of(process)
             rollup = Path(f"/proc/{process.pid}/smaps_rollup").read_text()
             found = {name: 1024 * int(size) for name, size in re.findall(r"(\w+): +(\d+) kB", rollup)}
             sizes.update({"whole": found.get("Pss", 0), "files": found.get("Pss_File", 0), role: found.get("Pss", 0)})

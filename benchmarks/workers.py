@@ -8,8 +8,8 @@ Each worker has a rank, and both runs see as many examples.
 import argparse
 from pathlib import Path
 
-from common import report
-from on_cluster import generate, run_daily
+from common import generate, report
+from on_cluster import run_daily
 
 STEPS = 400  # of one rank; two take batches twice as large
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import intentgc
-from intentgc.pipeline.prepare import _summarize, prepare
+from intentgc.pipeline.prepare import _summarize, prepare, write_tables
 from intentgc.runs.run import Run
 from intentgc.sources import read_inputs
 from intentgc.storage.schema import INTERACTIONS
@@ -64,6 +64,7 @@ def prepared(spark, tmp_path_factory):
 
 
 def test_the_table_has_each_events_own_item_and_time_and_its_net_quantity(spark, prepared):
+    write_tables(prepared.run)
     table = prepared.run.read(INTERACTIONS)
 
     found = table.selectExpr("user_id", "item_id", "unix_seconds(time) % 3600", "order_id", "quantity", "price")

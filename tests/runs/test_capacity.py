@@ -34,7 +34,7 @@ def test_a_model_that_cannot_fit_is_refused_before_training(spark, output_copy):
 def test_an_index_and_an_output_that_cannot_fit_name_their_settings(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(capacity, "usable_memory", lambda: 2**31)
     users = shutil.disk_usage(tmp_path).total
-    config = load_config(PLAIN, output=str(tmp_path / "output"))
+    config = load_config(PLAIN, ["recommend.index_memory_mb=2048"], str(tmp_path / "output"))
 
     [index, disk] = shortages(spark, config, Sizes(users, 10**7, users), None)
 
@@ -46,7 +46,7 @@ def test_an_index_and_an_output_that_cannot_fit_name_their_settings(spark, tmp_p
 def test_rules_that_shrink_the_index_and_the_lists_are_not_refused_for_the_whole(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(capacity, "usable_memory", lambda: 2**31)
     sizes = Sizes(shutil.disk_usage(tmp_path).free // 1000, 2 * 10**6, 1000)
-    config = load_config(PLAIN, ["recommend.k=1000"], str(tmp_path / "output"))
+    config = load_config(PLAIN, ["recommend.k=1000", "recommend.index_memory_mb=2048"], str(tmp_path / "output"))
     rules = ["recommend.allow={path: a.csv, item: item}", "recommend.users={path: b.csv, user: user}"]
 
     assert len(list(shortages(spark, config, sizes, None))) == 2

@@ -109,7 +109,8 @@ def test_two_ranks_share_their_work_and_hold_the_same_weights_after_both_phases(
 
 def test_ranks_that_were_started_early_end_without_a_job_and_hide_nothing_that_the_caller_prints(spark, capsys):
     def waiting():
-        return [one for one in psutil.Process().children(recursive=True) if "torch" in " ".join(one.cmdline())]
+        own = psutil.Process().children(recursive=True)
+        return [one for one in own if "torch" in " ".join(one.as_dict(["cmdline"], ad_value=[])["cmdline"])]
 
     with Ranks(spark, Train()) as ranks:
         ranks.start()

@@ -11,10 +11,9 @@ from intentgc.model.dual import DualIntentNet
 from intentgc.model.folder import BEFORE_SLICE, ModelFolder
 from intentgc.scoring.graph import PathFiles
 from intentgc.storage.paths import StoragePath
-from intentgc.training.launch import launch
 from intentgc.training.second_stage import fit_second_stage
 from tests.support import ROOT
-from tests.training.test_launch import job_for
+from tests.training.test_launch import job_for, launch
 
 
 def test_it_is_fitted_to_towers_that_read_fewer_relations_than_were_translated(published, tmp_path):
