@@ -1,7 +1,10 @@
-"""The baseline of whole_run.py: Spark MLlib's ALS, from an event file to each user's top ten unseen items."""
+"""The baseline of whole runs: Spark MLlib's ALS, from an event file to each user's top ten unseen items."""
 
-import sys
+import argparse
+import json
 import tempfile
+import time
+from pathlib import Path
 
 from pyspark.ml.recommendation import ALS
 from pyspark.sql import SparkSession, Window
@@ -10,11 +13,14 @@ from pyspark.sql import functions as F
 SPARE = 50  # candidates beyond ten, to make up for seen items
 
 
-def main(source: str, target: str, scratch: str) -> None:
-    settings = {"driver.memory": "5g", "driver.host": "127.0.0.1", "ui.enabled": "false", "sql.shuffle.partitions": "4"}
+def main(arguments: argparse.Namespace, scratch: str) -> None:
+    settings = {"driver.host": "127.0.0.1", "ui.enabled": "false", "sql.shuffle.partitions": "4"}
+    settings["driver.memory"] = arguments.memory
     spark = SparkSession.builder.config(map={f"spark.{key}": value for key, value in settings.items()}).getOrCreate()
     spark.sparkContext.setCheckpointDir(scratch)
-    pairs = spark.read.csv(source, header=True).select("user_id", "item_id").distinct().cache()
+    source = arguments.source
+    events = spark.read.parquet(source) if source.endswith(".parquet") else spark.read.csv(source, header=True)
+    pairs = events.select("user_id", "item_id").distinct().cache()
     users, items = (
         pairs.select(f"{side}_id")
         .distinct()
@@ -25,17 +31,27 @@ def main(source: str, target: str, scratch: str) -> None:
     seen = (
         pairs.join(users, "user_id").join(items, "item_id").select("user", "item", F.lit(1.0).alias("rating")).cache()
     )
-    blocks = spark.sparkContext.defaultParallelism
     als = ALS(rank=128, maxIter=15, implicitPrefs=True, alpha=40, regParam=0.1, checkpointInterval=4, seed=0)
-    best = (
-        als.setNumBlocks(blocks).fit(seen).recommendForAllUsers(10 + SPARE).select("user", F.inline("recommendations"))
-    )
+    model = als.setNumBlocks(spark.sparkContext.defaultParallelism).fit(seen)
+    started = time.monotonic()
+    if arguments.users:
+        chosen = users.join(spark.read.parquet(arguments.users), "user_id", "left_semi")
+        found = model.recommendForUserSubset(chosen, 10 + SPARE)
+    else:
+        found = model.recommendForAllUsers(10 + SPARE)
+    best = found.select("user", F.inline("recommendations"))
     rank = F.row_number().over(Window.partitionBy("user").orderBy(F.desc("rating")))
     lists = best.join(seen, ["user", "item"], "anti").withColumn("rank", rank).where("rank <= 10")
-    lists.join(users, "user").join(items, "item").select("user_id", "item_id", "rank").write.parquet(target)
+    lists.join(users, "user").join(items, "item").select("user_id", "item_id", "rank").write.parquet(arguments.target)
+    Path(arguments.target, "_seconds.json").write_text(json.dumps({"lists": time.monotonic() - started}))
     spark.stop()
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("source")
+    parser.add_argument("target")
+    parser.add_argument("--users", help="a Parquet file of the only user_id to make lists for")
+    parser.add_argument("--memory", default="5g")
     with tempfile.TemporaryDirectory() as folder:
-        main(*sys.argv[1:], folder)
+        main(parser.parse_args(), folder)

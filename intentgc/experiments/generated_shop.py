@@ -169,7 +169,7 @@ class _Shop:
                 "brand": brand,
                 "shop": _ids("shop-", self._of_niche(niche, 2, 0.6)),
                 "properties": pa.ListArray.from_arrays(offsets, _words(properties.ravel(), 4)),
-                "categories": matrix_to_arrow(np.stack([department, product], 1)),
+                "categories": matrix_to_arrow(np.stack([department, product], 1).astype(object)),
                 "price": np.exp(2 + niche % 7 / 3 + self.random.normal(0, 0.3, self.item_count)).round(2),
                 "in_stock": self.random.random(self.item_count) < 0.9,
             }

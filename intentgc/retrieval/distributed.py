@@ -17,7 +17,7 @@ from intentgc.spark.frames import apply_in_arrow, collect_arrow
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import Ragged, matrix_from_arrow, rebatch
 
-RECALL_SAMPLE = 400
+RECALL_SAMPLE = 2000
 _QUERIES_AT_ONCE, _ENTRIES_AT_ONCE = 50_000, 5_000_000
 _ROWS_IN_A_BATCH = 100_000
 

@@ -19,12 +19,14 @@ from safetensors import numpy as safetensors
 from intentgc.node_store.scratch import shared_folder
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import unit_rows
+from intentgc.utils.ranks import exact_ranks
 
 COPIES_TO_BUILD = 3  # Spark's rows, the sorted vectors, and the index
 _POINTS_PER_CELL = 40  # FAISS's own minimum for training a cell is 39
 _MOST_POINTS_PER_CELL = 256  # FAISS drops the rest
 _ROUNDS = 8
 _USUAL_PROBES = 16
+_COST_OF_SCAN = 8  # of a vector in a cell, against one in a matrix product
 _VECTORS_AT_ONCE = 65_536
 
 
@@ -150,17 +152,32 @@ def approximate_index(
     `truth` has the positions in each query's exact list, padded with -1. More cells cost more to build and less to
     search, so their number follows the `searches` to come, and the size of all the `shards` that will share them.
     """
-    size = len(vectors) * shards
-    cells = min(round(math.sqrt(_USUAL_PROBES * size * searches / (size + searches))), len(vectors) // _POINTS_PER_CELL)
-    if cells < 2 or not ((truth[::2] >= 0).any() and (truth[1::2] >= 0).any()):
+    size, choices = len(vectors) * shards, np.arange(1, len(vectors) // _POINTS_PER_CELL + 1)
+    if len(choices) < 2 or not ((truth[::2] >= 0).any() and (truth[1::2] >= 0).any()):
         return exact_index(vectors), 1.0
+    # Costs are counted in inner products: to cluster and to find the cells of vectors and queries, and to scan cells.
+    finding = (_ROUNDS * _POINTS_PER_CELL * choices + float(size + searches)) * choices
+    each_probe = _COST_OF_SCAN * float(searches * size) / choices
+    chosen = max(1, int((finding + _USUAL_PROBES * each_probe).argmin()))
+    while True:
+        index, measured = _tuned_lists(vectors, int(choices[chosen]), queries, truth, recall)
+        # Vectors in many small groups need far more probes than usual, until there are more cells than groups.
+        finer = min(3 * chosen, len(choices) - 1)
+        if finer < 2 * chosen or index.nprobe <= _USUAL_PROBES or index.nprobe * each_probe[chosen] < finding[finer]:
+            return index, measured
+        chosen, index = finer, None
+
+
+def _tuned_lists(
+    vectors: np.ndarray, cells: int, queries: np.ndarray, truth: np.ndarray, recall: float
+) -> tuple[Any, float]:
     centres, cell_of = _cluster(vectors, cells, _scale(queries))
     index = _inverted_lists(vectors, centres, cell_of)
 
     # A true neighbour is found once its cell is probed, so one exact search gives the recall of every depth.
-    turn_of_cell = np.argsort(index.quantizer.search(queries, cells)[1], axis=1)
-    probes_needed = np.take_along_axis(turn_of_cell, cell_of[truth], axis=1) + 1
-    tuning, checking = (probes_needed[half::2][truth[half::2] >= 0] for half in (0, 1))
+    rows, places = np.nonzero(truth >= 0)
+    probes_needed = exact_ranks(queries @ centres.T, rows, cell_of[truth[rows, places]])
+    tuning, checking = (probes_needed[rows % 2 == half] for half in (0, 1))
     # Aim past the target, since the sample is small.
     index.nprobe = int(np.quantile(tuning, recall + (1 - recall) / 4, method="higher"))
     return index, float((checking <= index.nprobe).mean())

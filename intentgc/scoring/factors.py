@@ -17,8 +17,9 @@ def item_factors(had: Ragged, items: int, rank: int) -> np.ndarray:
     the weakest one as the penalty.
     """
     had = had.distinct()
+    known, columns = np.unique(had.values, return_inverse=True)  # a sample of users has few of a large catalogue
     weights = np.repeat(np.maximum(had.lengths, 1) ** -_USER_DAMPING, had.lengths).astype(np.float32)
-    matrix = csr_matrix((weights, had.values, had.offsets), (len(had), items))
+    matrix = csr_matrix((weights, columns, had.offsets), (len(had), len(known)))
     basis = np.random.default_rng(0).standard_normal((len(had), rank + _SPARE_DIMENSIONS), np.float32)
     for _ in range(_POWER_STEPS):
         basis = np.linalg.qr(matrix @ (matrix.T @ basis))[0]
@@ -28,7 +29,7 @@ def item_factors(had: Ragged, items: int, rank: int) -> np.ndarray:
     factors = np.zeros((items, rank), np.float32)
     if len(kept):
         shrunk = directions[:, kept] / np.sqrt(strengths[kept] + strengths[kept[-1]])
-        factors[:, : len(kept)] = projected @ shrunk.astype(np.float32)
+        factors[known, : len(kept)] = projected @ shrunk.astype(np.float32)
     return factors
 
 

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from intentgc.retrieval import index as index_module
 from intentgc.retrieval.distributed import IndexPlan
 from intentgc.retrieval.index import Shard, exact_index, mapped, merged
 from intentgc.retrieval.search import Excluding, Sample, search, tuned_shard
@@ -155,10 +156,25 @@ def test_a_cell_that_holds_several_clusters_is_probed_in_its_turn():
     centres = random.normal(size=(300, 128))
     items, queries = (centres[random.integers(300, size=n)] + random.normal(size=(n, 128)) for n in (30_000, 400))
 
-    index, recall = tuned_index(items.astype("f"), queries.astype("f"), k=20, recall=0.95, searches=1800)
+    index, recall = tuned_index(items.astype("f"), queries.astype("f"), k=20, recall=0.95, searches=1200)
 
     assert index.nlist < 200
     assert index.nprobe <= 4
+    assert recall > 0.93
+
+
+def test_items_in_more_groups_than_cells_get_more_cells_if_there_are_searches_enough_to_repay_that(monkeypatch):
+    random, tried, tune = np.random.default_rng(0), [], index_module._tuned_lists
+    centres = random.normal(size=(400, 64))
+    items, queries = (centres[random.integers(400, size=n)] + 1.3 * random.normal(size=(n, 64)) for n in (40_000, 400))
+    monkeypatch.setattr(index_module, "_USUAL_PROBES", 1)
+    monkeypatch.setattr(index_module, "_tuned_lists", lambda *given: tried.append(tune(*given)) or tried[-1])
+
+    index, recall = tuned_index(items.astype("f"), queries.astype("f"), k=20, recall=0.95, searches=10_000)
+
+    first = tried[0][0]
+    assert index.nlist > 2 * first.nlist
+    assert index.nprobe / index.nlist < first.nprobe / first.nlist / 4
     assert recall > 0.93
 
 
