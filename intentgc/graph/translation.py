@@ -115,7 +115,8 @@ def _save_by_strips(edges: DataFrame, degrees: DataFrame, outputs: Sequence[Outp
 
     def translate(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for number in (number for batch in batches for number in batch["id"].to_pylist()):
-            for counts in translate_strip(scratch, *strips[number], outputs):
+            relation, rows = strips[number]
+            for counts in translate_strip(scratch, relation, rows, outputs):
                 yield from counts.to_batches()
 
     # Small relations, which have one strip, share tasks.

@@ -30,6 +30,7 @@ class Layout:
     vectors: Mapping[str, int]  # float32, of this width
     complete: bool = False  # whether every node must have a row
     lists_of_nodes: tuple[str, ...] = ()  # the lists whose values are renumbered as the rows are
+    upper_halves: tuple[str, ...] = ()  # the lists of float32 of which only the upper 16 bits are kept, as uint16
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,7 @@ def _unpack(source: StoragePath, layout: Layout, folder: Path) -> None:
                 starts[name][nodes] = lists.starts + file.tell() // kind.itemsize
                 lengths[name][nodes] = lists.lengths
                 values = lists.values - first if name in layout.lists_of_nodes else lists.values
+                values = values.view(np.uint32) >> 16 if name in layout.upper_halves else values
                 file.write(values.astype(kind, copy=False).data)
     if layout.complete and found != rows:
         raise DamagedFile(f"{source} has {found:,} rows, but {rows:,} were written.")

@@ -149,10 +149,7 @@ class NodeStore:
     def neighbors(self, side: Side, view: int) -> dict[str, Ragged]:
         """By the name of the relation, in the model's order."""
         of_side = (relation for relation in self.files.relations if relation.side == side)
-        return {one.name: self.neighbor_table(self.files.neighbor_folder(one, view), side) for one in of_side}
-
-    def neighbor_table(self, folder: StoragePath, side: Side) -> Ragged:
-        return self._weighted(folder, side, "neighbors")
+        return {one.name: self._weighted(self.files.neighbor_folder(one, view), side, "neighbors") for one in of_side}
 
     def activity(self, side: Side, view: int) -> Activity:
         scalars = {"events": np.int32, "freshness": np.float32}

@@ -8,6 +8,7 @@ import numpy as np
 from intentgc.dataset.views import SHARED_USERS, TRENDING_HALF_LIFE, Relation
 from intentgc.node_store.arrays import Layout, open_arrays, vectors_at
 from intentgc.node_store.store import NodeStore, StoreFiles
+from intentgc.scoring.walks import as_floats
 from intentgc.storage.paths import StoragePath
 from intentgc.utils.ragged import Ragged
 
@@ -41,7 +42,8 @@ class PathGraph:
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {name: array for name, array in vars(self).items() if isinstance(array, np.ndarray)}
         for relation, table in (self.tables | ({WALKS: self.walks} if self.walks else {})).items():
-            arrays |= {f"{part}/{relation}": getattr(table, part) for part in _TABLE_PARTS}
+            whole = table.with_weights(as_floats(table.weights))
+            arrays |= {f"{part}/{relation}": getattr(whole, part) for part in _TABLE_PARTS}
         return {name: np.array(array) for name, array in arrays.items()}
 
     @classmethod
@@ -84,4 +86,8 @@ class PathFiles:
         return PathGraph(tables, activity.events, activity.recent, *figures, walks, factors)
 
     def _table(self, relation: Relation, view: int, scratch: Path, folder: str = "paths") -> Ragged:
-        return NodeStore(self.store, scratch).neighbor_table(self.folder / folder / relation.partition(view), "item")
+        """Strengths are stored with 8 significant bits, so their upper halves lose nothing."""
+        columns = {"neighbors": np.int32, "weights": np.uint16}
+        layout = Layout(range(self.store.sizes["item"]), {}, columns, {}, upper_halves=("weights",))
+        lists = open_arrays(self.folder / folder / relation.partition(view), layout, scratch).lists
+        return lists["neighbors"].with_weights(lists["weights"].values)

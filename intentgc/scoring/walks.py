@@ -1,11 +1,12 @@
 """Walk one step along a relation, from the items of users' histories.
 
 A history has a row of nodes for each user, usually items. A table has a row of weighted items for each of those nodes.
+Its weights are floats, or to save memory the upper halves of floats, as uint16.
 """
 
 import numpy as np
 
-from intentgc.utils.compiled import compiled, compiled_in_any_order
+from intentgc.utils.compiled import compiled, compiled_helper, compiled_in_any_order
 from intentgc.utils.ragged import Ragged
 
 
@@ -42,6 +43,18 @@ def inner_products(users: np.ndarray, items: np.ndarray, candidates: Ragged) -> 
     return _products(np.array(users, np.float32), items, _rows(candidates))
 
 
+def as_floats(strengths: np.ndarray) -> np.ndarray:
+    return (strengths.astype(np.uint32) << 16).view(np.float32) if strengths.dtype == np.uint16 else strengths
+
+
+@compiled_helper
+def _strength(strengths: np.ndarray, edge: int) -> np.float32:
+    """`as_floats` for one edge."""
+    if strengths.itemsize == 2:
+        return np.uint32(np.uint32(strengths[edge]) << 16).view(np.float32)
+    return np.float32(strengths[edge])
+
+
 def _rows(rows: Ragged) -> tuple[np.ndarray, np.ndarray]:
     """Copy to fixed types, since each new set of types is compiled again."""
     return rows.offsets.astype(np.int64), rows.values.astype(np.int32)
@@ -67,7 +80,7 @@ def _reach(
         count = 0
         for event in range(offsets[user], offsets[user + 1]):
             for edge in range(starts[items[event]], starts[items[event]] + lengths[items[event]]):
-                item, added = neighbors[edge], weights[event] * strengths[edge]
+                item, added = neighbors[edge], weights[event] * _strength(strengths, edge)
                 if added > 0 and allowed[item]:
                     if sums[item] == 0:
                         reached[count] = item
@@ -101,10 +114,11 @@ def _sum(
             for edge in range(starts[items[event]], starts[items[event]] + lengths[items[event]]):
                 pair = pair_after[neighbors[edge]] - 1
                 if pair >= firsts[user]:  # a lower number is left from an earlier user
+                    strength = _strength(strengths, edge)
                     for column in range(weights.shape[1]):
-                        sums[pair, column] += weights[event, column] * strengths[edge]
-                    if claims[event] * strengths[edge] > largest[pair]:
-                        largest[pair], sources[pair] = claims[event] * strengths[edge], items[event]
+                        sums[pair, column] += weights[event, column] * strength
+                    if claims[event] * strength > largest[pair]:
+                        largest[pair], sources[pair] = claims[event] * strength, items[event]
 
 
 @compiled_in_any_order

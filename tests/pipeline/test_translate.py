@@ -8,6 +8,7 @@ import intentgc
 from intentgc.config.settings import Translate
 from intentgc.dataset.views import FULL, VALIDATION
 from intentgc.scoring.factors import item_factors
+from intentgc.scoring.walks import as_floats
 from intentgc.utils.ragged import Ragged
 from tests.graph.test_translation import assert_closest, brute_force
 from tests.support import shop_table
@@ -80,7 +81,9 @@ def test_the_tables_of_paths_are_cosines_of_their_own_view(published, tmp_path, 
     norms = [strength[list(users[item])].sum() ** 0.5 for item in (first, second)]
 
     assert published.config.translate.neighbors < rows.lengths.max() <= published.config.paths.neighbors
-    assert rows.weights[0] == pytest.approx(strength[list(users[first] & users[second])].sum() / np.prod(norms), 2**-8)
+    assert as_floats(rows.weights)[0] == pytest.approx(
+        strength[list(users[first] & users[second])].sum() / np.prod(norms), 2**-8
+    )
     assert all(users[item] & users[other] for item, other in zip(rows.row_ids(), rows.values, strict=True))
 
 
@@ -96,5 +99,5 @@ def test_walks_and_factors_are_of_their_own_view(published, tmp_path, view):
     factors = item_factors(Ragged.from_pairs(*np.nonzero(had), len(had)), len(graph.events), 64)
 
     assert rows.lengths.max() > published.config.paths.neighbors
-    np.testing.assert_allclose(rows.weights, (scaled.T @ scaled)[rows.row_ids(), rows.values], 2**-7)
+    np.testing.assert_allclose(as_floats(rows.weights), (scaled.T @ scaled)[rows.row_ids(), rows.values], 2**-7)
     np.testing.assert_allclose(graph.factors @ graph.factors.T, factors @ factors.T, atol=1e-4)

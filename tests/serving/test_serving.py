@@ -9,18 +9,20 @@ import pytest
 import torch
 
 import intentgc
-from intentgc.dataset.views import FULL
+from intentgc.dataset.views import FULL, SHARED_USERS
 from intentgc.errors import InputError
 from intentgc.inference.attribution import Explainer
 from intentgc.model.pooling import pool
 from intentgc.node_store.reader import ViewReader
 from intentgc.scoring.scorer import Group, PathWeights
+from intentgc.scoring.walks import as_floats, path_sums
 from intentgc.serving.attributes import UserEncoder
 from intentgc.serving.explanation import explain
 from intentgc.serving.history import read_history
 from intentgc.serving.published import PublishedRun
 from intentgc.serving.user_tower import embed_users, user_tower_arrays
 from intentgc.training.batches import BatchBuilder
+from intentgc.utils.ragged import Ragged
 from tests.support import CUT, clean_environment, run_command, shop_table
 
 
@@ -252,3 +254,16 @@ def test_a_short_list_is_the_top_of_the_published_one_when_that_is_long(publishe
 
     for user in (f"u{number}" for number in range(5)):
         assert run.recommend(user, 10)[0] == run.recommend(user, 200)[0][:10]
+
+
+def test_paths_are_mapped_in_16_bits_and_keep_their_stored_strengths(published, tmp_path):
+    files = published.run.files.paths()
+    [relation] = (one for one in files.relations if one.name == SHARED_USERS)
+    stored = pd.read_parquet(str(files.folder / "paths" / relation.partition(FULL))).iloc[0]
+    table, starts = files.table(SHARED_USERS, FULL, tmp_path), Ragged.from_row(np.array([stored.node]), np.ones(1))
+
+    sums, _ = path_sums(starts, np.ones((1, 1)), table, Ragged.from_row(stored.neighbors), len(table))
+
+    assert table.weights.itemsize == 2
+    assert sums[:, 0].tolist() == stored.weights.tolist()
+    assert table.with_values(as_floats(table.weights))[stored.node].tolist() == stored.weights.tolist()
