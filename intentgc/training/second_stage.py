@@ -104,9 +104,11 @@ def _embeddings(
     snapshot.take(store, VALIDATION)
 
     def embed(side: Side, nodes: np.ndarray) -> np.ndarray:
-        parts = np.array_split(nodes, -(-len(nodes) // _NODES_AT_ONCE))
-        vectors = [builder.embed(model, reader, side, part, snapshot=snapshot) for part in parts]
-        return np.nan_to_num(np.concatenate(vectors), copy=False)
+        vectors = np.empty((len(nodes), config.model.embedding_width), np.float32)
+        for start in range(0, len(nodes), _NODES_AT_ONCE):
+            part = slice(start, start + _NODES_AT_ONCE)
+            vectors[part] = np.nan_to_num(builder.embed(model, reader, side, nodes[part], snapshot=snapshot))
+        return vectors
 
     return embed("user", users), embed("item", np.arange(store.sizes["item"]))
 

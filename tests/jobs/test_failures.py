@@ -32,7 +32,7 @@ def test_a_kill_in_any_stage_leaves_the_good_run_and_the_next_one_carries_on(spa
         return lambda: len(list(output.glob(f"{table}/_delta_log/*.json"))) > count
 
     moments = {
-        "prepare": lambda: commits("interactions"),
+        "prepare": lambda: lambda: "Building features" in log.read_text(),
         "translate": lambda: lambda: "pairs to compare" in log.read_text(),
         "train": lambda: lambda: "epoch 1" in log.read_text(),
         "infer": lambda: commits("recommendations"),
