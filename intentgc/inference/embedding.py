@@ -32,6 +32,7 @@ from intentgc.spark.compat import cores_of
 from intentgc.spark.frames import stream_groups, union_all
 from intentgc.storage.node_files import rounded
 from intentgc.storage.paths import StoragePath
+from intentgc.utils.machine import return_freed_memory
 from intentgc.utils.ragged import matrix_from_arrow, matrix_to_arrow
 from intentgc.utils.ranges import Ranges
 
@@ -78,6 +79,8 @@ def load_libraries(spark: SparkSession) -> None:
     """Have Spark's Python workers import torch ahead of `embed`. That takes seconds, and they keep it."""
 
     def load(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        return_freed_memory()  # training needs what translation has left
+        pa.default_memory_pool().release_unused()
         import_module("intentgc.inference.layers")
         yield from batches
 

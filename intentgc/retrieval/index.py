@@ -26,7 +26,8 @@ _POINTS_PER_CELL = 40  # FAISS's own minimum for training a cell is 39
 _MOST_POINTS_PER_CELL = 256  # FAISS drops the rest
 _ROUNDS = 8
 _USUAL_PROBES = 16
-_COST_OF_SCAN = 8  # of a vector in a cell, against one in a matrix product
+_CELLS_AT_ONCE = 1000
+_COST_OF_SCAN = 6  # of a vector in a cell, against one in a matrix product
 _VECTORS_AT_ONCE = 65_536
 
 
@@ -156,14 +157,15 @@ def approximate_index(
     if len(choices) < 2 or not ((truth[::2] >= 0).any() and (truth[1::2] >= 0).any()):
         return exact_index(vectors), 1.0
     # Costs are counted in inner products: to cluster and to find the cells of vectors and queries, and to scan cells.
-    finding = (_ROUNDS * _POINTS_PER_CELL * choices + float(size + searches)) * choices
+    finding = (_ROUNDS * _POINTS_PER_CELL * np.minimum(choices, _CELLS_AT_ONCE) + float(size + searches)) * choices
     each_probe = _COST_OF_SCAN * float(searches * size) / choices
     chosen = max(1, int((finding + _USUAL_PROBES * each_probe).argmin()))
     while True:
         index, measured = _tuned_lists(vectors, int(choices[chosen]), queries, truth, recall)
         # Vectors in many small groups need far more probes than usual, until there are more cells than groups.
         finer = min(3 * chosen, len(choices) - 1)
-        if finer < 2 * chosen or index.nprobe <= _USUAL_PROBES or index.nprobe * each_probe[chosen] < finding[finer]:
+        saving = index.nprobe * each_probe[chosen] / 2
+        if finer < 2 * chosen or index.nprobe <= _USUAL_PROBES or saving < finding[finer]:
             return index, measured
         chosen, index = finer, None
 
@@ -246,10 +248,26 @@ def _cluster(vectors: np.ndarray, cells: int, scale: np.ndarray) -> tuple[np.nda
     # Better centres need fewer probes, so training may cost half as much as assigning all vectors.
     points = np.clip(len(vectors) // (2 * _ROUNDS), cells * _POINTS_PER_CELL, cells * _MOST_POINTS_PER_CELL)
     sample = np.random.default_rng(0).permutation(len(vectors))[:points]
-    kmeans, scaled = faiss.Kmeans(vectors.shape[1], cells, niter=_ROUNDS, spherical=True), vectors[sample] * scale
-    kmeans.train(scaled)
-    cell_of = _closest_cells(vectors, np.asarray(kmeans.centroids), scale)
+    scaled = vectors[sample]
+    scaled *= scale
+    directions = _directions(scaled, cells)
+    cell_of, cells = _closest_cells(vectors, directions, scale), len(directions)
     # Give each centroid its members' mean length. A wide cell's mean vector is short, so it would be probed too late.
     members = np.maximum(np.bincount(cell_of[sample], minlength=cells), 1)
     lengths = np.bincount(cell_of[sample], np.linalg.norm(scaled, axis=1), cells) / members
-    return (np.asarray(kmeans.centroids) * lengths[:, None] / scale).astype(np.float32), cell_of
+    return (directions * lengths[:, None] / scale).astype(np.float32), cell_of
+
+
+def _directions(points: np.ndarray, cells: int) -> np.ndarray:
+    """About so many centroids. The cost of k-means grows with their square, so many are found a region at a time."""
+
+    def kmeans(points: np.ndarray, count: int) -> np.ndarray:
+        model = faiss.Kmeans(points.shape[1], count, niter=_ROUNDS, spherical=True, min_points_per_centroid=1)
+        model.train(points)
+        return np.asarray(model.centroids)
+
+    if cells <= _CELLS_AT_ONCE:
+        return kmeans(points, cells)
+    regions = exact_index(kmeans(points, math.ceil(cells / _CELLS_AT_ONCE))).assign(points, 1).ravel()
+    counts = np.ceil(np.bincount(regions) * cells / len(points)).astype(int)
+    return np.concatenate([kmeans(points[regions == one], int(counts[one])) for one in np.flatnonzero(counts)])

@@ -1,7 +1,6 @@
 """The program of one rank."""
 
 import ctypes
-import gc
 import json
 import logging
 import os
@@ -24,6 +23,7 @@ from intentgc.training.job import LOG_PREFIX, TrainingJob
 from intentgc.training.loop import Trainer
 from intentgc.training.second_stage import second_stage_of
 from intentgc.training.warm_start import warm_start
+from intentgc.utils.machine import return_freed_memory
 
 
 def run_rank(job: TrainingJob, scratch: Path, threads: int) -> None:
@@ -36,7 +36,7 @@ def run_rank(job: TrainingJob, scratch: Path, threads: int) -> None:
         with init_distributed(_use_gpu(job.config.train.device)) as context:
             train_and_save(job, scratch, context)
         if rank == 0 and job.paths:  # the other ranks need not wait for it
-            _return_freed_memory()
+            return_freed_memory()
             ModelFolder(job.model).add_path_weights(second_stage_of(job, job.paths, scratch))
     except Exception as error:
         expected = isinstance(error, IntentGCError)
@@ -72,12 +72,6 @@ def keep_freed_memory() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(mmap_most, 0)
         libc.mallopt(trim_threshold, 2**30)
-
-
-def _return_freed_memory() -> None:
-    gc.collect()
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _use_gpu(device: str) -> bool:

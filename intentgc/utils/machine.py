@@ -1,8 +1,11 @@
 """The cores, memory and cache folder that this process may use. A container has less than its machine."""
 
 import atexit
+import ctypes
+import gc
 import math
 import os
+import platform
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -23,6 +26,13 @@ def usable_memory() -> int:
     """In bytes."""
     limits = [*_cgroup_values("", "memory.max"), *_cgroup_values("memory", "memory.limit_in_bytes")]
     return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *(limit for [limit] in limits)])
+
+
+def return_freed_memory() -> None:
+    """Give the system the memory that this process has freed, but that glibc holds on to."""
+    gc.collect()
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _cgroup_values(controller: str, *files: str) -> Iterator[list[int]]:

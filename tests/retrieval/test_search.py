@@ -112,6 +112,20 @@ def test_shards_merge_into_one_index_that_probes_a_few_cells_and_has_the_reporte
     assert search([index], queries[400:401], excluding([best[0, :-3]]), 20).nodes[0, :4].tolist() == [*best[0, -3:], -1]
 
 
+def test_many_cells_are_found_a_region_at_a_time_and_serve_as_well(monkeypatch):
+    random = np.random.default_rng(0)
+    centres = random.normal(size=(50, 16))
+    items, queries = clustered(random, 8000, centres), clustered(random, 400, centres)
+    at_once, _ = tuned_index(items, queries, k=20, recall=0.95, searches=100_000)
+    monkeypatch.setattr(index_module, "_CELLS_AT_ONCE", 30)
+
+    by_region, recall = tuned_index(items, queries, k=20, recall=0.95, searches=100_000)
+
+    assert at_once.nlist < by_region.nlist < 1.1 * at_once.nlist  # each region's share is rounded up
+    assert by_region.nprobe <= 1.5 * at_once.nprobe
+    assert recall > 0.93
+
+
 def test_shards_with_cells_of_their_own_are_searched_one_by_one():
     random = np.random.default_rng(0)
     centres = random.normal(size=(50, 16))
