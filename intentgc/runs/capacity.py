@@ -26,8 +26,8 @@ def shortages(spark: SparkSession, config: Config, sizes: Sizes, tokens: int | N
     of_executor = here if is_local(spark) else container
     advice = "" if is_local(spark) else ", or raise spark.executor.memoryOverhead"
     if tokens is not None:
-        # The weights, their moments, and in half precision the best so far.
-        copies = 3.5 if config.train.optimizer == "adam" else 2.5
+        # The weights, the best so far in half precision, and SGD's momentum. Adam keeps only one number for each row.
+        copies = 1.5 if config.train.optimizer == "adam" else 2.5
         rank = _LEAST_PROCESS_MB + copies * tokens * config.model.width * 4 / MB
         on_driver, _ = placement(spark, config.train)
         needed, memory = (rank * config.train.processes, here) if on_driver else (rank, of_executor)

@@ -10,11 +10,12 @@ from intentgc.retrieval.index import COPIES_TO_BUILD
 
 MB = 2**20
 _JVM_MB, _PYTHON_MB = 400, 700  # Java's own overhead; a process with torch, Arrow and FAISS loaded
-_BYTES_AN_ITEM = 4000  # of the node store and the vectors, unpacked
+_UNPACKED_BYTES_AN_ITEM = 4000  # of the node store, the vectors and the indexes, over a whole run
+_MAPPED_BYTES_AN_ITEM = 1500  # the part of those that is in use at once
 _BYTES_A_USER, _BYTES_AN_EVENT = 2000, 150  # of a shard: its store, and a rank's examples
-_BYTES_A_PATH = 8  # a neighbour and its strength, in the one view that a stage reads
+_BYTES_A_PATH = 6  # a neighbour and its strength, in the one view that a stage reads
 _SCORES_MB = 400  # a batch of users, scored against the catalogue
-_COPIES_TO_TRAIN = 6  # the weights, Adam's two moments, the gradient, the best so far, and a checkpoint
+_COPIES_TO_TRAIN = 4  # the weights, any momentum, the best so far, and the copies that are saved or resumed from
 _SHUFFLED_BYTES_AN_EVENT = 800
 _STORED_BYTES = {"user": 650, "item": 4400, "event": 40, "listed": 9}
 
@@ -31,12 +32,13 @@ def memory_overhead_mb(config: Config, sizes: Sizes, executor_cores: int, is_loc
     nodes, features, model = sizes.users + sizes.items, config.features, config.model
     values = sum(min(features.max_vocabulary, nodes) for side in SIDES for _ in config.fields(side))
     weights = (min(features.max_item_ids, sizes.items) + values) * model.width * 4 / MB
-    catalogue, shard = _catalogue_mb(config, sizes), _shard_mb(config, sizes)
+    catalogue, shard = _catalogue_mb(config, sizes, _MAPPED_BYTES_AN_ITEM), _shard_mb(config, sizes)
     largest = max(config.translate.block_memory_mb, COPIES_TO_BUILD * index_mb(config, sizes), _SCORES_MB)
     task = _PYTHON_MB + weights + max(largest, shard)
     held = sizes.items + sizes.users / count_shards(sizes.users, sizes.events, features.shard_users)
     snapshot = min(held * model.width * 4 / MB, config.train.snapshot_memory_mb)
-    rank = 2 * _PYTHON_MB + _COPIES_TO_TRAIN * weights + snapshot + shard  # torchrun is a second process
+    scored = sizes.items * model.embedding_width * 4 / MB if config.paths.enabled else 0  # to fit the paths' weights
+    rank = 2 * _PYTHON_MB + _COPIES_TO_TRAIN * weights + snapshot + scored + shard  # torchrun is a second process
     ranks = config.train.processes
     on_driver = config.train.place == "driver" or (config.train.place == "auto" and (is_local or ranks == 1))
     driver = _JVM_MB + _PYTHON_MB + (catalogue + ranks * rank if on_driver else 0)
@@ -56,7 +58,7 @@ def disk_mb(config: Config, sizes: Sizes, with_lists: bool = True) -> dict[str, 
     listed = sizes.users * min(config.recommend.k, sizes.items) + named if with_lists else 0
     units = {"user": sizes.users, "item": sizes.items, "event": sizes.events, "listed": listed}
     return {
-        "scratch": math.ceil(_catalogue_mb(config, sizes) + _shard_mb(config, sizes)),
+        "scratch": math.ceil(_catalogue_mb(config, sizes, _UNPACKED_BYTES_AN_ITEM) + _shard_mb(config, sizes)),
         "shuffle": math.ceil(sizes.events * _SHUFFLED_BYTES_AN_EVENT / MB),
         "output": math.ceil(sum(count * _STORED_BYTES[unit] for unit, count in units.items()) / MB),
     }
@@ -68,9 +70,9 @@ def index_mb(config: Config, sizes: Sizes) -> float:
     return min(indexed * config.model.embedding_width * 4 / MB, config.recommend.index_memory_mb)
 
 
-def _catalogue_mb(config: Config, sizes: Sizes) -> float:
+def _catalogue_mb(config: Config, sizes: Sizes, bytes_an_item: int) -> float:
     paths = len(plan_paths(config)) * config.paths.neighbors + walks_kept(config)
-    return sizes.items * (_BYTES_AN_ITEM + paths * _BYTES_A_PATH + factor_rank(config) * 4) / MB
+    return sizes.items * (bytes_an_item + paths * _BYTES_A_PATH + factor_rank(config) * 4) / MB
 
 
 def _shard_mb(config: Config, sizes: Sizes) -> float:

@@ -184,7 +184,7 @@ def test_items_in_more_groups_than_cells_get_more_cells_if_there_are_searches_en
     monkeypatch.setattr(index_module, "_USUAL_PROBES", 1)
     monkeypatch.setattr(index_module, "_tuned_lists", lambda *given: tried.append(tune(*given)) or tried[-1])
 
-    index, recall = tuned_index(items.astype("f"), queries.astype("f"), k=20, recall=0.95, searches=10_000)
+    index, recall = tuned_index(items.astype("f"), queries.astype("f"), k=20, recall=0.95, searches=25_000)
 
     first = tried[0][0]
     assert index.nlist > 2 * first.nlist

@@ -31,6 +31,14 @@ def test_a_model_that_cannot_fit_is_refused_before_training(spark, output_copy):
     assert len(list(Records(config).find("train", None))) == 1
 
 
+@pytest.mark.parametrize(("optimizer", "refused"), [("adam", 0), ("momentum", 1)])
+def test_a_table_of_half_the_memory_fits_unless_it_has_momentum(spark, tmp_path, monkeypatch, optimizer, refused):
+    monkeypatch.setattr(capacity, "usable_memory", lambda: 2**31)
+    config = load_config(PLAIN, [f"train.optimizer={optimizer}"], str(tmp_path / "output"))
+
+    assert len(list(shortages(spark, config, Sizes(1000, 1000, 10_000), 2**21))) == refused
+
+
 def test_an_index_and_an_output_that_cannot_fit_name_their_settings(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(capacity, "usable_memory", lambda: 2**31)
     users = shutil.disk_usage(tmp_path).total
