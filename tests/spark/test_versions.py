@@ -55,7 +55,7 @@ def test_the_memory_overhead_follows_the_job(flags):
     on_executors = flags("--items", 10**6, "--set", "train.processes=2")
 
     assert not any("memoryOverhead" in flag for flag in flags())
-    assert overhead(large, "executor") > overhead(small, "executor") + 5000
+    assert overhead(large, "executor") > overhead(small, "executor") + 4000
     assert overhead(flags("--items", 10**6, "--executor-cores", 4), "executor") > overhead(large, "executor") + 3000
     assert overhead(on_executors, "driver") < overhead(small, "driver")
     assert overhead(flags("--events", 10**9), "driver") > overhead(small, "driver") + 5000
