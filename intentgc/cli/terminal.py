@@ -164,24 +164,24 @@ class _Bars(logging.Handler):
         self._progress = Progress(
             *columns, console=Console(file=sys.stderr), transient=True, redirect_stdout=False, redirect_stderr=False
         )
-        self._tasks: dict[str, TaskID] = {}
+        self._tasks: dict[tuple[str, str], TaskID] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
         status = getattr(record, "status", None)
         if record.levelno >= logging.INFO and not getattr(record, "is_progress", False):
             self._progress.console.print(_line(record), soft_wrap=True)
         elif status and not status.finished:
-            if status.title not in self._tasks:
-                self._tasks[status.title] = self._progress.add_task("")
+            if status.key not in self._tasks:
+                self._tasks[status.key] = self._progress.add_task("")
                 self._progress.start()
             self._progress.update(
-                self._tasks[status.title],
+                self._tasks[status.key],
                 description=one_line(status),
                 completed=status.done,
                 total=status.total or None,
             )
-        elif status and status.title in self._tasks:
-            self._progress.remove_task(self._tasks.pop(status.title))
+        elif status and status.key in self._tasks:
+            self._progress.remove_task(self._tasks.pop(status.key))
             if not self._tasks:
                 self._progress.stop()
 

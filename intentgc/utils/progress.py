@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_REPORTS = 0.5
 _SECONDS_BETWEEN_LINES = 60
 _SECONDS = "seconds"
-_running: dict[str, "Status"] = {}  # the latest status of each piece of work that has not finished
+_running: dict[tuple[str, str], "Status"] = {}  # the latest status of each piece of work that has not finished
 
 
 class Status(NamedTuple):
@@ -22,6 +22,11 @@ class Status(NamedTuple):
     unit: str
     rate: float  # units a second
     finished: bool
+
+    @property
+    def key(self) -> tuple[str, str]:
+        """What tells pieces of work apart. A stage's clock and its steps have one title."""
+        return self.title, self.unit
 
     def __str__(self) -> str:
         if self.unit == _SECONDS:
@@ -39,9 +44,9 @@ def _clock(seconds: float) -> str:
 
 def report(status: Status) -> None:
     if status.finished:
-        _running.pop(status.title, None)
+        _running.pop(status.key, None)
     else:
-        _running[status.title] = status
+        _running[status.key] = status
     log.debug("%s", status, extra={"status": status})
 
 
