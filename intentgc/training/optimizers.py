@@ -55,12 +55,13 @@ class RowOptimizer:
     def _update_rows(self, name: str, rows: Tensor, gradients: Tensor, step: int, rate: float) -> None:
         if self._settings.optimizer == "momentum":
             velocity = self.state[f"first.{name}"]
-            velocity[rows] = changes = gradients.add_(velocity[rows], alpha=self._settings.momentum)
+            velocity[rows] = gradients.add_(velocity[rows], alpha=self._settings.momentum)
+            changes = gradients.mul_(-rate)
         else:
             second, squares = self.state[f"second.{name}"], gradients.norm(dim=1).square() / gradients.shape[1]
             second[rows] = moments = second[rows].lerp_(squares, 1 - _BETAS[1])
-            changes = gradients.div_((moments[:, None] / (1 - _BETAS[1] ** (step + 1))).sqrt() + _EPSILON)
-        self._weights[name].index_add_(0, rows, changes, alpha=-rate)
+            changes = gradients.mul_(-rate / ((moments[:, None] / (1 - _BETAS[1] ** (step + 1))).sqrt() + _EPSILON))
+        self._weights[name].index_add_(0, rows, changes)  # with an `alpha`, torch takes four times as long
 
 
 @torch.no_grad()
