@@ -18,6 +18,7 @@ from intentgc.training.snapshot import Snapshot
 from intentgc.utils.ragged import Ragged
 
 _EVENTS_TO_HALVE_DROPOUT = 50
+_NODES_AT_ONCE = 8192
 
 
 class BatchBuilder:
@@ -74,6 +75,21 @@ class BatchBuilder:
         users, items = (nodes, None) if side == "user" else (None, nodes)
         outputs = model(self.build(reader, users, history, items, item_events, snapshot=snapshot))
         return model.with_trend(side, outputs[SIDES.index(side)], reader.activity(side)[nodes]).cpu().numpy()
+
+    def embed_into(
+        self,
+        vectors: np.ndarray,
+        model: DualIntentNet,
+        reader: ViewReader,
+        side: Side,
+        nodes: np.ndarray,
+        snapshot: Snapshot,
+        item_events: np.ndarray | None = None,
+    ) -> None:
+        """Write the embeddings of many nodes, a part at a time, so that no second array of their size is needed."""
+        for start in range(0, len(nodes), _NODES_AT_ONCE):
+            part = slice(start, start + _NODES_AT_ONCE)
+            vectors[part] = self.embed(model, reader, side, nodes[part], None, item_events, snapshot)
 
     def _item_batch(self, reader: ViewReader, items: np.ndarray, snapshot: Snapshot | None) -> ItemBatch:
         self.items.add(items)

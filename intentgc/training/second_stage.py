@@ -26,7 +26,7 @@ from intentgc.utils.ranks import top_of_rows
 
 # Each user is scored against the whole catalogue, so a large one gets fewer users.
 _FEWEST_USERS, _MOST_USERS, _MOST_SCORES = 2000, 10_000, 4_000_000_000
-_NODES_AT_ONCE, _SCORES_AT_ONCE = 8192, 16_000_000
+_SCORES_AT_ONCE = 16_000_000
 
 
 def second_stage_of(job: TrainingJob, paths: PathFiles, scratch: Path) -> PathWeights:
@@ -105,9 +105,8 @@ def _embeddings(
 
     def embed(side: Side, nodes: np.ndarray) -> np.ndarray:
         vectors = np.empty((len(nodes), config.model.embedding_width), np.float32)
-        for start in range(0, len(nodes), _NODES_AT_ONCE):
-            part = slice(start, start + _NODES_AT_ONCE)
-            vectors[part] = np.nan_to_num(builder.embed(model, reader, side, nodes[part], snapshot=snapshot))
+        builder.embed_into(vectors, model, reader, side, nodes, snapshot)
+        vectors[~np.isfinite(vectors.sum(axis=1))] = 0  # as `infer` does
         return vectors
 
     return embed("user", users), embed("item", np.arange(store.sizes["item"]))

@@ -14,7 +14,6 @@ from intentgc.training.held_out import HeldOut
 from intentgc.training.objectives import Objective
 from intentgc.training.optimizers import adam_step
 
-_NODES_AT_ONCE = 8192
 _FIT_STEPS, _FIT_BATCH, _FIT_RATE, _FIT_BETAS = 80, 512, 0.06, (0.8, 0.99)
 _USERS_TO_TRUST = 1000
 
@@ -109,15 +108,9 @@ class Validator:
     def _embed(self, side: Side, without: str | None = None) -> np.ndarray:
         reader, objective = ViewReader(self._store, VALIDATION, self._config, without), self._objective
         nodes, model = self.users if side == "user" else self._items, self._model.eval()
-        vectors, own = (
-            np.empty((len(nodes), self._config.model.embedding_width), np.float32),
-            self._context.own(len(nodes)),
-        )
-        for start in range(own.start, own.stop, _NODES_AT_ONCE):
-            part = slice(start, min(own.stop, start + _NODES_AT_ONCE))
-            vectors[part] = objective.builder.embed(
-                model, reader, side, nodes[part], None, objective.item_events, objective.snapshot
-            )
+        vectors = np.empty((len(nodes), self._config.model.embedding_width), np.float32)
+        own, item_events = self._context.own(len(nodes)), objective.item_events
+        objective.builder.embed_into(vectors[own], model, reader, side, nodes[own], objective.snapshot, item_events)
         self._context.fill_in(torch.from_numpy(vectors))
         return vectors
 
