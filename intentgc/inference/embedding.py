@@ -75,17 +75,20 @@ def embed(spark: SparkSession, embedder: Embedder, cores: int, shards: int | Non
         writer.partitionBy("view", "name").parquet(embedder.vectors.of_pass(number).for_spark)
 
 
-def load_libraries(spark: SparkSession) -> None:
-    """Have Spark's Python workers import torch ahead of `embed`. That takes seconds, and they keep it."""
+def prepare_workers(spark: SparkSession) -> None:
+    """Have Spark's Python workers give back what translation left, and import torch ahead of `embed`.
 
-    def load(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        return_freed_memory()  # training needs what translation has left
+    Training needs that memory. The import takes seconds, and the workers keep it.
+    """
+
+    def prepare(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        return_freed_memory()
         pa.default_memory_pool().release_unused()
         import_module("intentgc.inference.layers")
         yield from batches
 
     cores = cores_of(spark)
-    spark.range(0, cores, 1, cores).mapInArrow(load, "id long").collect()
+    spark.range(0, cores, 1, cores).mapInArrow(prepare, "id long").collect()
 
 
 def remove_item_layers(embedder: Embedder) -> None:

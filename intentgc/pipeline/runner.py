@@ -11,7 +11,7 @@ from pyspark.sql import SparkSession
 
 from intentgc.config import Config
 from intentgc.errors import InputError
-from intentgc.inference.embedding import load_libraries
+from intentgc.inference.embedding import prepare_workers
 from intentgc.node_store.scratch import free_executor_scratch
 from intentgc.pipeline import evaluate, infer, lists, prepare, report, train, translate
 from intentgc.runs import gate, publishing
@@ -113,7 +113,7 @@ def _compute(
     written = [stage for stage in (*(adopted if publishes else ()), *stages) if stage.reusable and stage.tables]
     beside = [partial(_write_tables, run, stage) for stage in written]
     if TRAIN in stages:  # which leaves Spark idle
-        with in_background(run.spark, *beside, *[partial(load_libraries, run.spark)] * publishes):
+        with in_background(run.spark, *beside, *[partial(prepare_workers, run.spark)] * publishes):
             train.train(run, ranks)
     else:
         run_concurrently(run.spark, *beside)
