@@ -111,10 +111,10 @@ class Train(Section):
         ge=1,
         description="A user's labels that a softmax batch takes in a row; by default more if histories are long.",
     )
-    epochs: int = Field(20, ge=1, description="Most passes over the examples before early stopping ends.")
+    epochs: int = Field(20, ge=1, description="Most epochs before early stopping ends.")
     patience: int = Field(1, ge=1, description="Fewest epochs without a clearly better score before stopping.")
     final_epochs: float | None = Field(
-        None, ge=0, description="Passes after early stopping, with the validation slice; by default 3.5 to 6."
+        None, ge=0, description="Epochs after early stopping, with the validation slice; by default 3.5 to 6."
     )
     recency: float = Field(5.0, ge=0, description="Extra weight of the newest examples, as a multiple of the oldest's.")
     trend_floor: float = Field(

@@ -34,17 +34,13 @@ from intentgc.training.history_shape import (
 from intentgc.training.objectives import Objective
 from intentgc.training.optimizers import RowOptimizer
 from intentgc.training.snapshot import Snapshot
+from intentgc.training.stopping import MIN_GAIN, MIN_GAIN_BESIDE_PATHS, StoppingRules, cut_epoch
 from intentgc.training.validation import Validator
 from intentgc.utils.progress import Meter
 
 log = logging.getLogger(__name__)
 
 _SHORTEST_EPOCH = 25  # steps; validation scores closer together than this differ mostly by noise
-_MIN_GAIN = 1.01
-# On sets of items the towers creep up for many epochs, but only towards what the walks already know.
-_MIN_GAIN_BESIDE_PATHS = 1.05
-_MIN_PATIENCE = 100  # steps, unless a pass over all examples takes fewer
-_FEWEST_FINAL_EPOCHS, _MOST_FINAL_EPOCHS, _FINAL_STEPS = 3.5, 6, 500  # short epochs need more of them
 _WARM_UP = 10
 _DECAY = 1.5  # the rate falls to nothing over the last 1 / _DECAY of the last phase
 _WARM_SHARE = 0.3  # of the last phase, which is all that a warm start runs
@@ -96,13 +92,14 @@ class Trainer:
         self._histories = HistoryShape.of(sample, store.histories, config)
         self.validator = Validator(self.objective, context, warm_since, by_next=self._histories.is_sequence)
         self._can_hold_out = not sample.held_out.all()
-        self._paths_lead = config.histories_are_sets and walks_kept(config) > 0
         in_an_epoch = shards * min(len(sample), self._histories.examples_of_a_user * store.sizes["user"])
+        in_an_epoch = cut_epoch(self.settings, in_an_epoch)
         self.batch_size, self.learning_rate = scaled_for_ranks(self.settings, context.size, in_an_epoch)
-        self._pass = shards * len(sample) / self.batch_size  # in steps, as is an epoch
         # A batch comes from one fold of one shard, however few examples that has.
         visits = FOLDS * math.ceil(shards / context.size)
         self.epoch = max(_SHORTEST_EPOCH, visits, math.ceil(in_an_epoch / self.batch_size))
+        paths_lead = config.histories_are_sets and walks_kept(config) > 0
+        self._stopping = StoppingRules(self.settings, self.epoch, shards * len(sample) / self.batch_size, paths_lead)
         self._clock = self._saved = time.monotonic()
 
     def train(self) -> Trained:
@@ -128,14 +125,14 @@ class Trainer:
         start = progress.trial_start or 0
         limit = min(start + self.settings.epochs * self.epoch, self._step_budget() * _FIRST_PHASE_SHARE)
         with Meter("train", math.ceil(limit), "steps", progress.step) as meter:
-            done = progress.step >= limit or self._has_stalled()
+            done = progress.step >= limit or self._stopping.has_stalled(progress)
             while not done:
                 self._step(objective, feed, min(1, (progress.step - start + 1) / _WARM_UP))
                 meter.advance()
                 done = progress.step >= limit or self._seconds_left(_FIRST_PHASE_SHARE) <= 0
                 if done or progress.step % self.epoch == 0:
                     self._validate()
-                    done = done or self._has_stalled()
+                    done = done or self._stopping.has_stalled(progress)
                 self._save_when_due()
 
     def _attention_is_worth_trying(self) -> bool:
@@ -157,26 +154,20 @@ class Trainer:
         self.objective.take_snapshot()
         progress.trial_start = progress.gained_at = progress.step
         progress.figures[WITHOUT_ATTENTION] = progress.best_score
-        progress.best_score *= _MIN_GAIN
-
-    def _has_stalled(self) -> bool:
-        """Whether to stop early. The score is noisy, so patience grows with short epochs and with a long rise."""
-        progress = self.progress
-        wait = max(self.settings.patience * self.epoch, min(self._pass, _MIN_PATIENCE), progress.gained_at / 3)
-        return bool(progress.curve) and progress.curve[-1]["step"] - progress.gained_at >= wait
+        progress.best_score *= MIN_GAIN
 
     def _validate(self) -> None:
         progress = self.progress
         steps = progress.step - (progress.curve[-1]["step"] if progress.curve else 0)
         point = {"step": progress.step, "epoch": progress.step / self.epoch, "loss": progress.loss_sum / steps}
         # With nothing to validate on, each epoch scores higher than the last.
-        score = float(_MIN_GAIN_BESIDE_PATHS ** (2 * len(progress.curve)))
+        score = float(MIN_GAIN_BESIDE_PATHS ** (2 * len(progress.curve)))
         if len(self.validator.examples):
             point |= self.validator.scores()
             score = self.context.broadcast(point["ndcg@100"])  # steadier than at 10
         progress.curve.append(point)
         progress.loss_sum = 0.0
-        if score > progress.best_score * (_MIN_GAIN_BESIDE_PATHS if self._paths_lead else _MIN_GAIN):
+        if self._stopping.is_clear_gain(score, progress):
             progress.gained_at = progress.step
         if score > progress.best_score:
             progress.best_score, progress.best_step = score, progress.step
@@ -206,19 +197,11 @@ class Trainer:
             progress.figures["validation_users"] = len(self.validator.users)
             progress.figures |= {f"importance/{n}": v for n, v in self.validator.relation_importance().items()}
             self._keep_as_best()
-        wanted = self._final_epochs() * self.epoch * (_WARM_SHARE if self.warm else 1)
+        wanted = self._stopping.final_epochs(progress) * self.epoch * (_WARM_SHARE if self.warm else 1)
         seconds = self._seconds_left(1.0)
         affordable = max(1, seconds / max(step_seconds, 1e-3))
         progress.final_start, progress.final_seconds = progress.step, seconds if 0 < seconds < math.inf else None
         progress.final_steps = int(self.context.broadcast(min(wanted, self._step_budget() - progress.step, affordable)))
-
-    def _final_epochs(self) -> float:
-        if self.settings.final_epochs is not None:
-            return self.settings.final_epochs
-        best = self.progress.best_step / self.epoch
-        overfits_at_once = best == 1 and len(self.progress.curve) > 1
-        usual = min(max(_FEWEST_FINAL_EPOCHS, _FINAL_STEPS / self.epoch), _MOST_FINAL_EPOCHS)
-        return 1 if overfits_at_once else max(usual, best)
 
     def _train_on_all_events(self) -> None:
         progress = self.progress

@@ -1,4 +1,5 @@
 import itertools
+import math
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,7 +15,7 @@ from intentgc.model.folder import ModelFolder
 from intentgc.model.trend import NEW_SIGNAL
 from intentgc.node_store.reader import ViewReader
 from intentgc.storage.paths import StoragePath
-from intentgc.training import loop, snapshot
+from intentgc.training import loop, snapshot, stopping
 from intentgc.training.distributed import DistributedContext
 from intentgc.training.loop import Trainer, scaled_for_ranks
 from intentgc.training.optimizers import RowOptimizer
@@ -105,16 +106,14 @@ def test_the_boost_lifts_items_without_events_and_no_others(trainer):
     torch.testing.assert_close(logits(1.5) - logits(0), torch.tensor([[0, 1.5]]))
 
 
-@pytest.mark.parametrize(
-    ("epoch", "best", "tried", "final"),
-    [(25, 1, 2, 1), (25, 1, 1, 6), (25, 2, 3, 6), (25, 9, 12, 9), (25, 0, 0, 6), (100, 2, 3, 5), (900, 2, 3, 3.5)],
-)
-def test_the_last_phase_follows_the_best_epoch_of_the_first(trainer, epoch, best, tried, final):
-    training = trainer("train.final_epochs=null")
-    training.epoch = epoch
-    training.progress.best_step, training.progress.curve = best * training.epoch, [{}] * tried
+def test_a_large_log_is_validated_three_times_a_pass(trainer, monkeypatch):
+    settings = ["train.final_epochs=null", "train.batch_size=8"]
+    whole = trainer(*settings).epoch
+    monkeypatch.setattr(stopping, "_LONG_EPOCH", 1)
 
-    assert training._final_epochs() == final
+    progress = trainer(*settings, f"train.max_steps={whole}", "model.trend=false").train().progress
+
+    assert progress.curve[0]["step"] == math.ceil(whole / 3)
 
 
 def test_the_best_weights_stay_finite_when_a_table_outgrows_16_bits(trainer):
